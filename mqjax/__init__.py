@@ -1,0 +1,3 @@
+from mqjax import bases
+from mqjax._distribution.mixture import MixtureQuantile
+from mqjax._distribution.transport import barycenter, wasserstein

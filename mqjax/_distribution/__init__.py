@@ -1,0 +1,1 @@
+"""The distribution: evaluation, inversion and functionals. Nothing here knows of data."""

@@ -1,0 +1,104 @@
+"""Summaries of one member. Tail indices decide what exists; quadrature never does."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mqjax._distribution.inversion import survey
+from mqjax._distribution.member import Member, heavy_columns, mix
+from mqjax._numerics import elementary
+from mqjax._numerics.level import Level
+from mqjax._numerics.quadrature import Rule, unit_interval_rule
+from mqjax.bases import _generic
+
+
+def unless_divergent(value: Array, lower: Array, upper: Array, lower_sign: Any = -1) -> Array:
+    """`value`, or the sum of the infinities that the divergent tails contribute."""
+    infinite = jnp.where(lower, lower_sign * jnp.inf, 0) + jnp.where(upper, jnp.inf, 0)
+    return jnp.where(lower | upper, infinite.astype(value.dtype), value)
+
+
+def _rule(member: Member) -> Rule:
+    return unit_interval_rule(member.basis._breakpoints(member.dtype))
+
+
+def _weighted_columns(member: Member, rule: Rule, power: int) -> Array:
+    """Columns times the power-th root of the rule's weights. Those whose power diverges are zeroed."""
+    lower, upper = heavy_columns(member, power)
+    return _generic.scaled_values(
+        member.basis, rule.level.at(None), jnp.where(lower | upper, -jnp.inf, rule.log_weight / power)
+    )
+
+
+def _mean_offset(member: Member) -> Array:
+    median = Level.from_logit(jnp.zeros(1, member.dtype))
+    return (member.integral(median, 1, True) + member.integral(median, 1, False))[0]
+
+
+def support(member: Member) -> Array:
+    return member.loc + jnp.stack(member.end_offsets())
+
+
+def mean(member: Member) -> Array:
+    return unless_divergent(member.loc + _mean_offset(member), *member.diverges(1))
+
+
+def _central_moments(member: Member, *powers: int) -> tuple[Array, list[Array]]:
+    """A scale, and central moments in its units, which keeps their powers in range."""
+    largest = lax.stop_gradient(member.weights.max())
+    scale = jnp.where(largest > 0, largest, 1)
+    unit = member._replace(weights=member.weights / scale)
+    rule, centre = _rule(member), _mean_offset(unit)
+    deviations = (
+        mix(unit.weights, _weighted_columns(unit, rule, power)) - centre * jnp.exp(rule.log_weight / power)
+        for power in powers
+    )
+    return scale, [(deviation**power).sum() for deviation, power in zip(deviations, powers, strict=True)]
+
+
+def variance(member: Member) -> Array:
+    scale, (second,) = _central_moments(member, 2)
+    value = jnp.where(jnp.logical_or(*member.diverges(2)), jnp.inf, scale * (scale * second))
+    return jnp.where(jnp.logical_and(*member.diverges(1)), jnp.nan, value)
+
+
+def _standardised(member: Member, power: int) -> tuple[Array, Array]:
+    """A standardised moment, and whether there is a variance to standardise by."""
+    _, (second, higher) = _central_moments(member, 2, power)
+    defined = (second > 0) & ~jnp.logical_or(*member.diverges(2))
+    return higher / jnp.where(defined, second, 1) ** (power / 2), defined
+
+
+def skewness(member: Member) -> Array:
+    value, defined = _standardised(member, 3)
+    return jnp.where(defined & ~jnp.logical_or(*member.diverges(3)), value, jnp.nan)
+
+
+def kurtosis(member: Member) -> Array:
+    value, defined = _standardised(member, 4)
+    return jnp.where(defined, jnp.where(jnp.logical_or(*member.diverges(4)), jnp.inf, value - 3), jnp.nan)
+
+
+def entropy(member: Member) -> Array:
+    """∫ log Q′. A node that rounds onto a zero of Q′ has a weight below rounding, and is left out."""
+    rule = _rule(member)
+    value = (jnp.exp(rule.log_weight) * elementary.finite_or_zero(member.inner_log_slope(rule.level))).sum()
+    return jnp.where((survey(member, jnp.zeros(0, member.dtype)).atoms.mass > 0).any(), -jnp.inf, value)
+
+
+def column_l_moments(member: Member, count: int) -> Array:
+    """∫ B(p) P*ᵣ(p) dp with the shifted Legendre polynomials: (columns, count), zero for a column with no mean."""
+    rule = _rule(member)
+    x = rule.level.p - rule.level.q
+    polynomials = [jnp.ones_like(x), x]
+    for n in range(1, count - 1):
+        polynomials.append(((2 * n + 1) * x * polynomials[n] - n * polynomials[n - 1]) / (n + 1))
+    return elementary.matmul(_weighted_columns(member, rule, 1), jnp.stack(polynomials[:count], axis=1))
+
+
+def l_moments(member: Member, count: int) -> Array:
+    values = mix(member.weights, column_l_moments(member, count)).at[0].add(member.loc)
+    return unless_divergent(values, *member.diverges(1), lower_sign=jnp.where(jnp.arange(count) % 2, 1, -1))

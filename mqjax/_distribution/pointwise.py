@@ -1,0 +1,120 @@
+"""Functions of a level or of a value, for one member and a vector of valid arguments."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mqjax._distribution import moments
+from mqjax._distribution.inversion import Position, invert
+from mqjax._distribution.member import Member
+from mqjax._numerics import elementary
+from mqjax._numerics.level import Level
+from mqjax._numerics.roots import find_root, implicit_root
+from mqjax.bases import _generic
+
+_EXPECTILE_REACH = 1500.0  # no expectile's logit is beyond twice that of the smallest float
+
+
+def quantile(member: Member, level: Level) -> Array:
+    return member.loc + member.offset(level)
+
+
+def quantile_density(member: Member, level: Level) -> Array:
+    probes = Level.from_logit(jnp.asarray(_generic.end_probes(member.dtype)))
+    return elementary.exp(member.log_slope(level, member.basis._log_slope(probes.at(None))))
+
+
+def upper_cvar(member: Member, level: Level) -> Array:
+    return _cvar(member, level, upper=True)
+
+
+def lower_cvar(member: Member, level: Level) -> Array:
+    return _cvar(member, level, upper=False)
+
+
+def _cvar(member: Member, level: Level, upper: bool) -> Array:
+    outward = level if upper else level.reflect()
+    empty, whole = outward.is_one, outward.is_zero
+    level = level.where(~empty & ~whole)
+    average = member.integral(level, 1, upper) / (level.q if upper else level.p)
+    average = jnp.where(member.diverges(1)[upper], jnp.inf if upper else -jnp.inf, average)
+    return jnp.where(whole, moments.mean(member), member.loc + jnp.where(empty, member.end_offsets()[upper], average))
+
+
+def _tilted_mean(member: Member, tau: Level, level: Level) -> Array:
+    """The mean offset, with weight τ above the level and 1 − τ below it."""
+    total = tau.p * member.integral(level, 1, True) + tau.q * member.integral(level, 1, False)
+    return total / (tau.p * level.q + tau.q * level.p)
+
+
+def _expectile_residual(logit: Array, parameters: tuple[Member, Level]) -> Array:
+    member, tau = parameters
+    level = Level.from_logit(logit)
+    return member.inner_offset(level) - _tilted_mean(member, tau, level)
+
+
+def expectile(member: Member, tau: Level) -> Array:
+    """The expectile is the value that equals the mean tilted at its own level."""
+    lower, upper = member.diverges(1)
+    finite = member._replace(weights=jnp.where(lower | upper, 0, member.weights))
+    parameters = (finite, tau.where(~tau.is_zero & ~tau.is_one))
+    start = parameters[1].logit / 2
+    root = find_root(_expectile_residual, parameters, start, -_EXPECTILE_REACH, _EXPECTILE_REACH)
+    offset = _tilted_mean(*parameters, Level.from_logit(implicit_root(_expectile_residual, parameters, root)))
+    offset = moments.unless_divergent(offset, lower, upper)
+    first, last = member.end_offsets()
+    return member.loc + jnp.where(tau.is_zero, first, jnp.where(tau.is_one, last, offset))
+
+
+def cdf(member: Member, x: Array) -> Array:
+    return invert(member, x, lambda position, _: position.level.p)
+
+
+def sf(member: Member, x: Array) -> Array:
+    return invert(member, x, lambda position, _: position.level.q)
+
+
+def log_cdf(member: Member, x: Array) -> Array:
+    return invert(member, x, lambda position, _: jnp.where(position.level.is_zero, -jnp.inf, position.level.log_p))
+
+
+def log_sf(member: Member, x: Array) -> Array:
+    return invert(member, x, lambda position, _: jnp.where(position.level.is_one, -jnp.inf, position.level.log_q))
+
+
+def log_prob(member: Member, x: Array) -> Array:
+    return invert(member, x, lambda position, _: position.log_prob)
+
+
+def pdf(member: Member, x: Array) -> Array:
+    return elementary.exp(log_prob(member, x))
+
+
+def crps(member: Member, x: Array) -> Array:
+    """(2u − 1)(x − loc) + 2 (∫ᵤ¹ (1 − p) Q − ∫₀ᵘ p Q) with u = F(x). It is finite for tail indices under 2."""
+
+    def finish(position: Position, x: Array) -> Array:
+        level = position.level
+        tails = member.integral(level, 2, True) - member.integral(level, 2, False)
+        return (level.p - level.q) * (x - member.loc) + 2 * tails
+
+    lower, upper = member.diverges(0.5)
+    return jnp.where(lower | upper | jnp.isinf(x), jnp.inf, invert(member, elementary.finite_or_zero(x), finish))
+
+
+def uniform_pair(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> tuple[Array, Array]:
+    """Uniform draws as (p, 1 − p). The smaller has 64 random bits, so both tails reach 2⁻⁶⁶, and it is never 0."""
+    return pair_from_bits(jax.random.bits(key, (3, *shape), jnp.uint32), dtype)
+
+
+def pair_from_bits(bits: Array, dtype: jnp.dtype) -> tuple[Array, Array]:
+    small = (bits[0].astype(dtype) + (bits[1].astype(dtype) + 0.5) * 2.0**-32) * 2.0**-33
+    lower = bits[2] % 2 == 0
+    return jnp.where(lower, small, 1 - small), jnp.where(lower, 1 - small, small)
+
+
+def draw(member: Member, level: Level) -> Array:
+    largest = jnp.finfo(member.dtype).max
+    return jnp.clip(member.loc + member.inner_offset(level), -largest, largest)

@@ -1,0 +1,217 @@
+"""Wasserstein distances and barycenters, which act on quantile functions directly."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from scipy import special
+
+from mqjax._distribution.member import Member, mix
+from mqjax._distribution.mixture import MixtureQuantile, check_distribution
+from mqjax._numerics import batching, elementary
+from mqjax._numerics.arrays import as_real, broadcast_shapes, float_dtype, require
+from mqjax._numerics.host import in_float64
+from mqjax._numerics.level import Level
+from mqjax._numerics.pytree import Constant, is_constant, is_traced
+from mqjax._numerics.quadrature import unit_interval_rule
+from mqjax._numerics.roots import find_root
+from mqjax.bases import _generic
+from mqjax.bases._basis import Basis, join, spans
+from mqjax.bases._family import Family
+
+Weight = Callable[[Array], Array]
+
+_MAX_CROSSINGS = 256
+_MAX_JOINED = 256
+
+
+def wasserstein(a: MixtureQuantile, b: MixtureQuantile, q: float = 2, weight: Weight | None = None) -> Array:
+    """(∫ |Q_a(p) − Q_b(p)|^q weight(p) dp)^(1/q), for batches that broadcast; inf where the integral diverges.
+
+    Args:
+        a, b: Distributions, on any bases.
+        q: The order, a plain number of at least 1.
+        weight: A nonnegative, elementwise JAX function of p. It may have jumps and kinks. Within 2⁻⁴⁴ of an end
+            (2⁻¹⁸ in float32) it is continued as a power law.
+
+    >>> a, b = (mq.MixtureQuantile(bases.Normal(), loc, 1.0) for loc in (0.0, 3.0))
+    >>> print(f"{mq.wasserstein(a, b):.4f}")
+    3.0000
+    """
+    check_distribution(a, "a")
+    check_distribution(b, "b")
+    if not isinstance(q, numbers.Real) or not 1 <= float(q) < np.inf:
+        raise ValueError(f"q must be a plain, finite number of at least 1, but got {q!r}.")
+    if not (weight is None or callable(weight)):
+        raise TypeError("weight must be a function of p, such as lambda p: p * (1 - p).")
+    batch = broadcast_shapes(a=a.batch_shape, b=b.batch_shape)
+    return _distances(a._member(), b._member(), batch, float(q), weight)
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4))
+def _distances(a: Member, b: Member, batch: tuple[int, ...], q: float, weight: Weight | None) -> Array:
+    dtype = float_dtype(a.weights, b.weights)
+    pair = (a.whole(batch, dtype), b.whole(batch, dtype))
+    return batching.map_members(lambda pair: _distance(*pair, q, weight), pair, batch)
+
+
+def _distance(a: Member, b: Member, q: float, weight: Weight | None) -> Array:
+    (a, a_valid), (b, b_valid) = a.checked(), b.checked()
+    gap = _difference(a, b, q)
+    largest = lax.stop_gradient(jnp.maximum(jnp.abs(gap.weights).max(), jnp.abs(gap.loc)))
+    scale = jnp.where(largest > 0, largest, 1)
+    gap = Member(gap.basis, gap.loc / scale, gap.weights / scale)
+
+    cuts = gap.basis._breakpoints(gap.dtype)
+    if weight is not None:
+        cuts = jnp.concatenate([cuts, _rough_spots(weight).astype(gap.dtype)])
+    if q % 2:
+        cuts = jnp.concatenate([cuts, _crossings(gap, cuts)])
+    level, log_weight = unit_interval_rule(cuts)
+    decay: Any = (0.0, 0.0)
+    if weight is not None:
+        log_factor, decay = _log_weight(weight, level)
+        log_weight += log_factor
+    slack = 2 * jnp.finfo(gap.dtype).eps if weight is None else 1e-3  # the weight's decay is only estimated
+    lower, upper = gap.basis._tail_indices(gap.dtype)
+    heavy = (q * lower - decay[0] >= 1 - slack) | (q * upper - decay[1] >= 1 - slack)
+
+    columns = _generic.scaled_values(gap.basis, level.at(None), jnp.where(heavy, -jnp.inf, log_weight / q))
+    terms = jnp.abs(gap.loc * jnp.exp(log_weight / q) + mix(gap.weights, columns))
+    total = jnp.exp(q * elementary.log(terms)).sum()
+    distance = jnp.where((heavy[:, 0] & (gap.weights != 0)).any(), jnp.inf, scale * jnp.exp(elementary.log(total) / q))
+    return jnp.where(a_valid & b_valid, distance, jnp.nan)
+
+
+def _difference(a: Member, b: Member, q: float) -> Member:
+    """Q_a − Q_b, with signed weights. A heavy column that both have is counted once, so that it can cancel."""
+    if is_constant((a.basis, b.basis)) and jax.tree.structure(a.basis) == jax.tree.structure(b.basis):
+        return Member(a.basis, a.loc - b.loc, a.weights - b.weights)
+    basis, weights = join([a.basis, b.basis]), jnp.concatenate([a.weights, -b.weights])
+    probes = Level.from_logit(jnp.array([[-12, -2, 0.3, 3, 12]], a.dtype))
+    values = lax.stop_gradient(basis._value(probes))
+    same = (jnp.abs(values[:, None] - values) <= 64 * jnp.finfo(a.dtype).eps * jnp.abs(values)).all(-1)
+    heavy = q * jnp.maximum(*basis._tail_indices(a.dtype)) >= 0.999
+    owner = jnp.argmax((same & heavy) | jnp.eye(len(basis), dtype=bool), axis=1)
+    return Member(basis, a.loc - b.loc, jnp.zeros_like(weights).at[owner].add(weights))
+
+
+def _signed_gap(logit: Array, parameters: tuple[Member, Array]) -> Array:
+    gap, direction = parameters
+    return direction * (gap.loc + gap.inner_offset(Level.from_logit(logit)))
+
+
+def _crossings(gap: Member, cuts: Array) -> Array:
+    """The logits where the two quantile functions cross, at which |gap|^q has a kink. Spare slots hold the median."""
+    gap, cuts = lax.stop_gradient((gap, cuts))
+    grid = jnp.clip(unit_interval_rule(cuts).level.logit, -50, 50)
+    positive = _signed_gap(grid, (gap, jnp.ones((), gap.dtype))) > 0
+    slots = min(len(gap.basis) + 4, _MAX_CROSSINGS)
+    (cell,) = jnp.nonzero(positive[1:] != positive[:-1], size=slots, fill_value=-1)
+    lower, upper = (jnp.where(cell >= 0, grid[index], 0) for index in (cell, cell + 1))
+    direction = jnp.where(positive[cell], -1, 1).astype(gap.dtype)
+    return find_root(_signed_gap, (gap, direction), (lower + upper) / 2, lower, upper)
+
+
+def _log_weight(weight: Weight, level: Level) -> tuple[Array, Array]:
+    """log weight(p), and the powers of p and of 1 − p at which it decays."""
+    floor = 2.0**-18 if level.dtype == jnp.float32 else 2.0**-44
+
+    def log_at(p: Array) -> Array:
+        value = jnp.broadcast_to(jnp.asarray(weight(p), level.dtype), p.shape)
+        return jnp.where(value >= 0, elementary.log(value), jnp.nan)
+
+    ends, inner = (log_at(jnp.array([mass, 1 - mass], level.dtype)) for mass in (floor, 16 * floor))
+    decay = lax.stop_gradient(jnp.where(jnp.isinf(ends), 1e3, (inner - ends) / np.log(16).item()))
+    beyond = [jnp.minimum(log_mass - np.log(floor).item(), 0) for log_mass in (level.log_p, level.log_q)]
+    return log_at(jnp.clip(level.p, floor, 1 - floor)) + decay[0] * beyond[0] + decay[1] * beyond[1], decay
+
+
+@lru_cache(maxsize=64)
+def _rough_spots(weight: Weight) -> np.ndarray:
+    """Logits at the weight's jumps and kinks, found by halving every cell where a polynomial fails to match it."""
+    nodes = (1 - np.cos(np.linspace(0, np.pi, 17))) / 2
+    to_coefficients = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * nodes - 1, 16))
+    cells = 256
+
+    def search() -> np.ndarray:
+        compiled = jax.jit(lambda p: jnp.broadcast_to(jnp.asarray(weight(p), float), p.shape))
+        starts, width, found = np.arange(-64, 64) / 4 + 0.01, 0.25, []
+        for _ in range(36):
+            levels = special.expit(np.resize(starts, cells)[:, None] + width * nodes)
+            values = np.asarray(compiled(levels.ravel())).reshape(levels.shape)[: len(starts)]
+            if not (values >= 0).all():
+                raise ValueError(f"weight must be nonnegative on (0, 1), but gives {values[~(values >= 0)][0]}.")
+            rough = np.abs(values @ to_coefficients[-3:].T).max(1) > 1e-8 * values.max(1)
+            if width < 0.25:  # a rough cell whose halves are both smooth was as good as smooth, so cut it in two
+                found.extend(starts[1::2][~rough[::2] & ~rough[1::2]])
+            width /= 2
+            starts = (starts[rough][: cells // 2, None] + [0, width]).ravel()
+            if not starts.size:
+                break
+        return np.unique(np.round([*found, *starts[1::2]], 10))
+
+    try:
+        return in_float64(search)
+    except jax.errors.UnexpectedTracerError:
+        raise TypeError("weight must not close over traced values, because it is probed for jumps first.") from None
+
+
+def barycenter(dist: MixtureQuantile, weights: ArrayLike | None = None) -> MixtureQuantile:
+    """The Wasserstein barycenter of a whole batch: the distribution whose quantile function is their average.
+
+    Args:
+        dist: A batch of distributions. If their bases differ, the result has the columns of all of them.
+        weights: Nonnegative shares, of shape `batch_shape`; they need not sum to 1. A member with share 0 is left
+            out even if its fit failed, so `weights=fit.ok` averages the good ones.
+
+    >>> pair = mq.MixtureQuantile(bases.Normal(), [0.0, 4.0], [[1.0], [3.0]])
+    >>> mq.barycenter(pair)
+    MixtureQuantile(2 + 2 * Normal())
+    """
+    check_distribution(dist, "dist")
+    batch = dist.batch_shape
+    member = batching.flatten(Member(dist.basis, dist.loc, dist.weights).whole(), batch)
+    given = np.ones(batch) if weights is None else as_real(weights, "weights")
+    if given.shape != batch:
+        raise ValueError(f"weights must have the batch's shape {batch}, one share a member, but has {given.shape}.")
+    require(given, lambda share: (share >= 0) & np.isfinite(share), "weights must be finite and nonnegative.")
+    require(given.sum(), lambda total: total > 0, "A barycenter needs at least one member of positive weight.")
+    shares = jnp.asarray(given, member.dtype).ravel()
+    shares = jnp.where((shares >= 0).all(), shares / shares.sum(), jnp.nan)
+
+    def weighted(values: Array) -> Array:
+        return shares[:, None] * jnp.where(jnp.isnan(values) & (shares[:, None] == 0), 0, values)
+
+    merged = [_merge(part, weighted(member.weights[:, span])) for part, span in spans(member.basis)]
+    basis, coefficients = join([part for part, _ in merged]), jnp.concatenate([each for _, each in merged])
+    return MixtureQuantile(basis, weighted(member.loc[:, None]).sum(), coefficients)
+
+
+def _merge(part: Basis, weights: Array) -> tuple[Basis, Array]:
+    """One unbatched basis, and its weights, for a flat batch of bases."""
+    count = len(weights)
+    if not is_traced(part) and all((np.asarray(leaf) == np.asarray(leaf)[0]).all() for leaf in jax.tree.leaves(part)):
+        return jax.tree.map(lambda leaf: leaf[0], part), weights.sum(0)
+    if isinstance(part, Family):
+        shapes = {
+            name: Constant(np.broadcast_to(value.value, weights.shape).ravel())
+            if isinstance(value, Constant)
+            else jnp.broadcast_to(value, weights.shape).ravel()
+            for name, value in part._shapes.items()
+        }
+        return part._replace(_size=weights.size, **shapes), weights.ravel()
+    if count > _MAX_JOINED:
+        raise ValueError(
+            f"A barycenter of splines or tails with array parameters takes at most {_MAX_JOINED} members, but got "
+            f"{count}. Give those parameters as plain numbers, so that the members share their columns."
+        )
+    return join([jax.tree.map(lambda leaf, n=n: leaf[n], part) for n in range(count)]), weights.ravel()

@@ -1,0 +1,72 @@
+"""A probability, carried in every form that the tails need."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mqjax._numerics import elementary
+
+
+def logit_limit(dtype: Any) -> float:
+    """The logit that stands for p = 1. It is finite, and so is its square, which keeps derivatives free of NaN."""
+    return 2.0**60 if dtype == jnp.float32 else 2.0**500
+
+
+class Level(NamedTuple):
+    """A probability `p` with `q = 1 − p`. The logarithms go on where `p` or `q` underflows."""
+
+    p: Array
+    q: Array
+    log_p: Array
+    log_q: Array
+    logit: Array
+
+    @classmethod
+    def from_pair(cls, p: Array, q: Array) -> Level:
+        """From p and 1 − p, of which the smaller is trusted."""
+        lower = p < q
+        small = jnp.where(lower, p, q)
+        log_small = jnp.maximum(elementary.log(small), -logit_limit(p.dtype))
+        log_large = jnp.log1p(-small)
+        central = small > 0.25
+        inner = jnp.where(central, small, 0.5)
+        distance = jnp.where(central, jnp.log1p((1 - 2 * inner) / inner), log_large - log_small)
+        log_p, log_q = jnp.where(lower, log_small, log_large), jnp.where(lower, log_large, log_small)
+        return cls(p, q, log_p, log_q, jnp.where(lower, -distance, distance))
+
+    @classmethod
+    def from_logit(cls, logit: Array) -> Level:
+        lower = logit < 0
+        distance = jnp.where(lower, -logit, logit)  # not `abs`, whose derivative at the median would mix both sides
+        odds = jnp.exp(-distance)
+        large, log_large = 1 / (1 + odds), -jnp.log1p(odds)
+        upper = cls(large, odds * large, log_large, log_large - distance, distance)
+        return upper.reflect().where(lower, upper)
+
+    def reflect(self) -> Level:
+        """The level 1 − p."""
+        return Level(self.q, self.p, self.log_q, self.log_p, -self.logit)
+
+    def where(self, keep: Array, other: Level | None = None) -> Level:
+        """This level where `keep`, and elsewhere `other`, by default the median."""
+        fill = (0.5, 0.5, -0.6931471805599453, -0.6931471805599453, 0.0) if other is None else other
+        return Level(*(jnp.where(keep, mine, theirs) for mine, theirs in zip(self, fill, strict=True)))
+
+    def at(self, index: Any) -> Level:
+        return jax.tree.map(lambda field: field[index], self)
+
+    @property
+    def dtype(self) -> Any:
+        return self.p.dtype
+
+    @property
+    def is_zero(self) -> Array:
+        return self.logit <= -logit_limit(self.dtype)
+
+    @property
+    def is_one(self) -> Array:
+        return self.logit >= logit_limit(self.dtype)

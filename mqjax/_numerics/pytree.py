@@ -1,0 +1,104 @@
+"""Immutable pytrees whose NumPy parameters are compile-time constants."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from typing import Any, ClassVar, Self, final
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+@final
+@jax.tree_util.register_static
+class Constant:
+    """A read-only float64 array that hashes by value, so that it can sit in a tree's structure."""
+
+    __slots__ = ("_hash", "_key", "value")
+
+    def __init__(self, value: ArrayLike) -> None:
+        self.value = np.array(value, dtype=np.float64)
+        self.value.setflags(write=False)
+        self._key = (self.value.shape, self.value.tobytes())
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and self._key == other._key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Constant, (self.value,)  # hashes of bytes differ between processes
+
+    def __repr__(self) -> str:
+        return f"Constant({np.array2string(self.value, threshold=8)})"
+
+
+Parameter = Constant | jax.Array
+
+
+def unwrap(parameter: Parameter) -> Any:
+    """The NumPy or JAX array behind a parameter."""
+    return parameter.value if isinstance(parameter, Constant) else parameter
+
+
+class Pytree:
+    """Base of every immutable pytree. Attributes are children, except those named in `_static`.
+
+    `jax.tree_util.register_dataclass` is not used because it gives classes with equal fields one tree structure,
+    which lets `jit` run one family's code for another.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten, cls._flatten)
+
+    def _set(self, **fields: Any) -> None:
+        """Assign fields. For constructors only."""
+        self.__dict__.update(fields)
+
+    def _replace(self, **fields: Any) -> Self:
+        """A copy with some fields changed, and no validation."""
+        copy = object.__new__(type(self))
+        copy._set(**{**self.__dict__, **fields})
+        return copy
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable: build a new one instead of setting {name!r}.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable: {name!r} cannot be deleted.")
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        children, layout = [], []
+        for name, value in self.__dict__.items():
+            static = name in self._static
+            layout.append((name, static, value if static else None))
+            if not static:
+                children.append(value)
+        return children, tuple(layout)
+
+    def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Hashable]:
+        children, layout = self._flatten()
+        keys = [jax.tree_util.GetAttrKey(name) for name, static, _ in layout if not static]
+        return list(zip(keys, children, strict=True)), layout
+
+    @classmethod
+    def _unflatten(cls, layout: Any, children: Iterable[Any]) -> Self:
+        node, remaining = object.__new__(cls), iter(children)
+        node._set(**{name: value if static else next(remaining) for name, static, value in layout})
+        return node
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is abstract, so that its value can't be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_constant(tree: Any) -> bool:
+    """Whether a tree has no leaves, so that its structure says everything about it."""
+    return not jax.tree.leaves(tree)

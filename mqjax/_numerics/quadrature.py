@@ -1,0 +1,78 @@
+"""Fixed quadrature rules for singular ends and long tails (Takahasi and Mori's double exponential maps)."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mqjax._numerics import elementary
+from mqjax._numerics.level import Level
+
+# An integrand that decays like exp(−rate·s) is resolved for every rate above 40 / _TAIL_REACH.
+_TAIL_REACH = 1e9
+_TAIL_NODES = 288
+# Between breakpoints, nodes are spread in asinh(logit / _LOGIT_SCALE): evenly in the body, geometrically beyond.
+_LOGIT_SCALE = 3.0
+
+
+class Rule(NamedTuple):
+    """∫ f(p) dp ≈ Σ exp(log_weight) · f(level), summed over the last axis."""
+
+    level: Level
+    log_weight: Array
+
+
+@cache
+def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on (0, 1)."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def half_line(near: Any, far: Any, count: int, xp: Any = jnp) -> tuple[Any, Any]:
+    """Nodes and weights, on a new last axis, for ∫₀^∞ of a function that varies on scales from `near` to `far`."""
+    first = -3.5  # the first node is 1e-16 of `near`
+    step = (xp.log(far / near)[..., None] - first) / (count - 1)
+    t = first + step * xp.arange(count, dtype=step.dtype)
+    nodes = near[..., None] * xp.exp(t - xp.exp(-t))
+    return nodes, nodes * (1 + xp.exp(-t)) * step
+
+
+def upper_tail_rule(start: Array, reach: Array, count: int) -> Rule:
+    """From the logit `start` ≥ 0 up to p = 1, for an integrand that has died out `reach` logits further on."""
+    reach = lax.stop_gradient(reach)
+    nodes, weights = half_line(jnp.ones_like(reach), reach, count)
+    level = Level.from_logit(start[..., None] + nodes)
+    return Rule(level, jnp.log(weights) + level.log_p + level.log_q)
+
+
+def segment_rule(start: Array, stop: Array) -> Rule:
+    """Between two logits. The integrand may be singular at both, and must be smooth in between."""
+    t, step = np.linspace(-3.1, 3.1, 37 if start.dtype == jnp.float32 else 73, retstep=True)
+    inner = np.pi / 2 * np.sinh(t)
+    fraction = jnp.asarray((1 + np.tanh(inner)) / 2, start.dtype)
+    weights = jnp.asarray(step * np.pi / 4 * np.cosh(t) / np.cosh(inner) ** 2, start.dtype)
+    low, high = (jnp.arcsinh(end / _LOGIT_SCALE)[..., None] for end in (start, stop))
+    position = low + (high - low) * fraction
+    level = Level.from_logit(_LOGIT_SCALE * jnp.sinh(position))
+    log_jacobian = elementary.log(high - low) + jnp.log(_LOGIT_SCALE * jnp.cosh(position) * weights)
+    return Rule(level, log_jacobian + level.log_p + level.log_q)
+
+
+def unit_interval_rule(breakpoints: Array) -> Rule:
+    """Over all of (0, 1), split at the median and at the given logits."""
+    cuts = jnp.sort(jnp.append(breakpoints, 0))
+    reach = jnp.asarray(_TAIL_REACH, cuts.dtype)
+    lower = upper_tail_rule(-cuts[0], reach, _TAIL_NODES)
+    pieces = (
+        Rule(lower.level.reflect().at(slice(None, None, -1)), lower.log_weight[::-1]),
+        segment_rule(cuts[:-1], cuts[1:]),
+        upper_tail_rule(cuts[-1], reach, _TAIL_NODES),
+    )
+    fields = zip(*((*piece.level, piece.log_weight) for piece in pieces), strict=True)
+    *level, log_weight = (jnp.concatenate([array.ravel() for array in field]) for field in fields)
+    return Rule(Level(*level), log_weight)

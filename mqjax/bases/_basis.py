@@ -1,0 +1,213 @@
+"""The protocol that every basis follows, and the joining of bases."""
+
+from __future__ import annotations
+
+import abc
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from mqjax._numerics import batching
+from mqjax._numerics.arrays import broadcast_shapes
+from mqjax._numerics.level import Level
+from mqjax._numerics.probability import probability_pair
+from mqjax._numerics.pytree import Pytree
+from mqjax.bases import _generic
+
+
+class Basis(Pytree, abc.ABC):
+    """A set of nondecreasing functions of p, its *columns*.
+
+    `a + b` joins two bases, `basis[index]` selects columns, and `basis(p)` evaluates them.
+    """
+
+    # The protocol. Its methods see one basis, never a batch: `batching.map_members` lifts them. A `Level` arrives
+    # with shape (1, points), or (columns, points) to give each column its own, and results are (columns, points).
+
+    @abc.abstractmethod
+    def __len__(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def names(self) -> tuple[str, ...]:
+        """A label for each column."""
+
+    @abc.abstractmethod
+    def _select(self, index: np.ndarray) -> Basis:
+        """The columns at these nonnegative positions."""
+
+    @abc.abstractmethod
+    def _value(self, level: Level) -> Array:
+        """B(p). It may be anything but NaN at p = 0 and 1, where `_ends` takes over."""
+
+    @abc.abstractmethod
+    def _log_slope(self, level: Level) -> Array:
+        """log B′(p), from the right at a kink."""
+
+    @abc.abstractmethod
+    def _ends(self, dtype: Any) -> tuple[Array, Array]:
+        """B(0) and B(1), each of shape (columns, 1)."""
+
+    def _tail_indices(self, dtype: Any) -> tuple[Array, Array]:
+        """The ξ ≥ 0 with |B| growing like p^−ξ at 0, and like (1 − p)^−ξ at 1; each of shape (columns, 1)."""
+        return (jnp.zeros((len(self), 1), dtype),) * 2
+
+    def _breakpoints(self, dtype: Any) -> Array:
+        """Logits between which every column is smooth. The median needs no mention."""
+        return jnp.zeros(0, dtype)
+
+    def _integral(self, level: Level, order: int, upper: bool) -> Array:
+        """∫ (1 − p)^(order − 1) B from the level to 1 if `upper`, else ∫ p^(order − 1) B from 0 to the level.
+
+        `order` is 1 or 2. Where that tail's index is `order` or more, the result is finite and means nothing.
+        """
+        return _generic.integral(self, level, order, upper)
+
+    def _valid(self) -> Any:
+        """Whether traced parameters, which no constructor could check, are in range."""
+        return True
+
+    def _neighbours(self) -> np.ndarray | None:
+        """For a spline, the pairs of columns that `smoothness` ties together, as rows. Otherwise None."""
+        return None
+
+    @property
+    def _may_jump(self) -> bool:
+        return False
+
+    @property
+    def _parts(self) -> tuple[Basis, ...]:
+        return (self,)
+
+    # What every basis offers on top of it.
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of the parameters that are JAX arrays."""
+        return np.broadcast_shapes(*(leaf.shape[:-1] for leaf in jax.tree.leaves(self)))
+
+    def __call__(self, p: ArrayLike) -> Array:
+        """Every column at every level: shape `p.shape + batch_shape + (len(self),)`. NaN outside [0, 1]."""
+        return _evaluate(self, *probability_pair(p, "p", jax.tree.leaves(self)))
+
+    def __add__(self, other: Basis) -> Basis:
+        if not isinstance(other, Basis):
+            hint = f"; call it: {other.__name__}(...)" if isinstance(other, type) else ""
+            raise TypeError(f"Only another basis can be joined to a basis, but got {other!r}{hint}.")
+        return join([self, other])
+
+    def __getitem__(self, index: Any) -> Basis:
+        if isinstance(index, jax.core.Tracer):
+            raise TypeError("The index of a basis sets its length, so it can't be traced. Select outside jit.")
+        positions = np.atleast_1d(np.arange(len(self))[index])
+        if positions.ndim != 1 or positions.size == 0:
+            raise ValueError(f"The index must pick a flat, nonempty list of columns, but picks {positions.shape}.")
+        return self._select(positions)
+
+    def __iter__(self) -> Iterator[Basis]:
+        return (self[position] for position in range(len(self)))
+
+    def __repr__(self) -> str:
+        names = self.names
+        shown = names if len(names) <= 6 else (*names[:3], "...", *names[-2:])
+        return f"<basis of {len(names)}: {', '.join(shown)}>"
+
+
+@jax.jit
+def _evaluate(basis: Basis, p: Array, q: Array) -> Array:
+    def one(basis: Basis, p: Array, q: Array) -> Array:
+        valid = (p >= 0) & (q >= 0) & basis._valid()
+        level = Level.from_pair(jnp.where(valid, p, 0.5), jnp.where(valid, q, 0.5))
+        return jnp.where(valid, _generic.values(basis, level.at(None)), jnp.nan).T
+
+    return batching.outer(one, basis, basis.batch_shape, (p, q))
+
+
+def check_basis(basis: Any, name: str = "basis") -> None:
+    if not isinstance(basis, Basis):
+        hint = "call it" if isinstance(basis, type) else "join families with +"
+        raise TypeError(f"{name} must be a basis, but got {basis!r}; {hint}, as in bases.Normal() + bases.ISpline(5).")
+
+
+def broadcast_basis(basis: Any, batch_shape: tuple[int, ...]) -> Any:
+    """Give every leaf the whole batch shape, so that an axis added or removed by `vmap` lines up in all of them."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch_shape + leaf.shape[-1:]), basis)
+
+
+def join(bases: Sequence[Basis]) -> Basis:
+    parts = tuple(part for basis in bases for part in basis._parts)
+    batch_shape = broadcast_shapes(**{f"batch of part {n}": part.batch_shape for n, part in enumerate(parts)})
+    return parts[0] if len(parts) == 1 else Joined(broadcast_basis(parts, batch_shape))
+
+
+@final
+class Joined(Basis):
+    """Several bases side by side."""
+
+    parts: tuple[Basis, ...]
+
+    def __init__(self, parts: tuple[Basis, ...]) -> None:
+        self._set(parts=parts)
+
+    def __len__(self) -> int:
+        return sum(map(len, self.parts))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for part in self.parts for name in part.names)
+
+    @property
+    def _parts(self) -> tuple[Basis, ...]:
+        return self.parts
+
+    @property
+    def _may_jump(self) -> bool:
+        return any(part._may_jump for part in self.parts)
+
+    def _select(self, index: np.ndarray) -> Basis:
+        starts = [span.start for _, span in spans(self)]
+        runs = itertools.groupby(index, key=lambda position: np.searchsorted(starts, position, side="right") - 1)
+        return join([self.parts[n]._select(np.array(list(run)) - starts[n]) for n, run in runs])
+
+    def _each(self, level: Level) -> list[tuple[Basis, Level]]:
+        return [(part, level if len(level.p) == 1 else level.at(span)) for part, span in spans(self)]
+
+    def _value(self, level: Level) -> Array:
+        return jnp.concatenate([part._value(own) for part, own in self._each(level)])
+
+    def _log_slope(self, level: Level) -> Array:
+        return jnp.concatenate([part._log_slope(own) for part, own in self._each(level)])
+
+    def _integral(self, level: Level, order: int, upper: bool) -> Array:
+        return jnp.concatenate([part._integral(own, order, upper) for part, own in self._each(level)])
+
+    def _ends(self, dtype: Any) -> tuple[Array, Array]:
+        return _stack_pairs([part._ends(dtype) for part in self.parts])
+
+    def _tail_indices(self, dtype: Any) -> tuple[Array, Array]:
+        return _stack_pairs([part._tail_indices(dtype) for part in self.parts])
+
+    def _breakpoints(self, dtype: Any) -> Array:
+        return jnp.concatenate([part._breakpoints(dtype) for part in self.parts])
+
+    def _valid(self) -> Any:
+        valid: Any = True
+        for part in self.parts:
+            valid &= part._valid()
+        return valid
+
+
+def _stack_pairs(pairs: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    return jnp.concatenate([pair[0] for pair in pairs]), jnp.concatenate([pair[1] for pair in pairs])
+
+
+def spans(basis: Basis) -> list[tuple[Basis, slice]]:
+    """Each part of a basis, with the columns that it occupies."""
+    stops = itertools.accumulate(map(len, basis._parts))
+    return [(part, slice(stop - len(part), stop)) for part, stop in zip(basis._parts, stops, strict=True)]

@@ -1,0 +1,119 @@
+"""The common part of parametric families: reading, checking, naming and selecting their shape parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mqjax._numerics.arrays import as_parameter, as_real, broadcast_shapes, require
+from mqjax._numerics.pytree import Constant, Parameter, unwrap
+from mqjax.bases._basis import Basis, broadcast_basis
+
+
+def column_parameter(value: Any, name: str) -> Parameter:
+    """A parameter whose last axis is columns."""
+    parameter = as_parameter(value, name)
+    array = unwrap(parameter)
+    if array.size == 0:
+        raise ValueError(f"{name} is empty; give at least one value.")
+    if not isinstance(parameter, Constant):
+        return jnp.atleast_1d(parameter)
+    if array.ndim > 1:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but a constant is a number or a flat list, one value a column. "
+            "For a batch of bases pass a JAX array; for every combination of values use bases.grid."
+        )
+    return Constant(np.atleast_1d(array))
+
+
+def select_columns(parameter: Parameter, index: np.ndarray) -> Parameter:
+    array = unwrap(parameter)
+    if array.shape[-1] == 1:
+        index = np.zeros_like(index)
+    return Constant(array[index]) if isinstance(parameter, Constant) else array[..., index]
+
+
+def label(parameter: Parameter, column: int) -> str:
+    """A constant's value. A leaf has none while it is traced, so it is named by its position."""
+    if isinstance(parameter, Constant):
+        return f"{parameter.value[column % parameter.value.size]:.10g}"
+    return f"#{column % parameter.shape[-1]}"
+
+
+class Family(Basis):
+    """One column for each set of shape parameters. A subclass passes them to `__init__` by name."""
+
+    _static: ClassVar[tuple[str, ...]] = ("_size",)
+    _signed: ClassVar[tuple[str, ...]] = ()  # the shapes that need not be positive
+    _size: int
+
+    def __init__(self, **shapes: Any) -> None:
+        family = type(self).__name__
+        parameters = {name: column_parameter(value, f"{family}'s {name}") for name, value in shapes.items()}
+        for name, parameter in parameters.items():
+            allowed = "finite" if name in self._signed else "positive and finite"
+            require(unwrap(parameter), self._in_range(name, np), f"{family}'s {name} must be {allowed}.")
+        shape = broadcast_shapes(**{name: unwrap(parameter).shape for name, parameter in parameters.items()})
+        self._set(_size=shape[-1] if shape else 1, **broadcast_basis(parameters, shape[:-1]))
+
+    def _in_range(self, name: str, xp: Any = jnp) -> Callable[[Any], Any]:
+        return lambda value: xp.isfinite(value) & ((value > 0) | (name in self._signed))
+
+    @property
+    def _shapes(self) -> dict[str, Parameter]:
+        return {name: value for name, value in self.__dict__.items() if name != "_size"}
+
+    def _shape(self, name: str, dtype: Any) -> Array:
+        """A shape parameter, as (columns, 1). A bad traced value is replaced, and `_valid` reports it."""
+        given = self._shapes[name]
+        if isinstance(given, Constant):
+            return jnp.asarray(np.broadcast_to(given.value, len(self))[:, None], dtype)
+        return jnp.broadcast_to(jnp.where(self._in_range(name)(given), given, 1).astype(dtype), (len(self),))[:, None]
+
+    def _columns(self, value: Any, dtype: Any) -> Array:
+        return jnp.broadcast_to(jnp.asarray(value, dtype), (len(self), 1))
+
+    def _spread(self, array: Array) -> Array:
+        """Repeat a result that is the same for every column."""
+        return jnp.broadcast_to(array, (len(self), array.shape[1]))
+
+    def __len__(self) -> int:
+        return self._size
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(
+            f"{type(self).__name__}({', '.join(f'{name}={label(value, n)}' for name, value in self._shapes.items())})"
+            for n in range(len(self))
+        )
+
+    def _select(self, index: np.ndarray) -> Basis:
+        return self._replace(_size=len(index), **{n: select_columns(v, index) for n, v in self._shapes.items()})
+
+    def _valid(self) -> Any:
+        valid: Any = True
+        for name, value in self._shapes.items():
+            if not isinstance(value, Constant):
+                valid &= self._in_range(name)(value).all()
+        return valid
+
+
+def grid(family: Callable[..., Basis], **values: Any) -> Basis:
+    """A family at every combination of the given parameter values. The last parameter varies fastest.
+
+    >>> len(bases.grid(bases.GB2, a=[0.5, 1], p=[1, 2, 3], q=4))
+    6
+    """
+    if isinstance(family, Basis) or not callable(family):
+        raise TypeError(f"grid takes a family itself, as in grid(bases.GB2, a=..., p=..., q=...), not {family!r}.")
+    arrays = {name: as_real(value, name) for name, value in values.items()}
+    for name, array in arrays.items():
+        if array.ndim > 1:
+            raise ValueError(f"grid takes a flat list for each parameter, but {name} has shape {array.shape}.")
+    positions = np.indices([array.size for array in arrays.values()])
+    chosen = zip(arrays.items(), positions, strict=True)
+    return family(**{name: array.ravel()[index.ravel()] for (name, array), index in chosen})

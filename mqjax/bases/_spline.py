@@ -1,0 +1,126 @@
+"""Monotone splines (Ramsay, 1988)."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any, ClassVar, final
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mqjax._numerics import elementary
+from mqjax._numerics.arrays import as_count, as_parameter, require
+from mqjax._numerics.level import Level
+from mqjax._numerics.pytree import Constant, Parameter, unwrap
+from mqjax._numerics.quadrature import gauss_legendre
+from mqjax.bases._basis import Basis
+
+
+@final
+class ISpline(Basis):
+    """Integrated M-splines: `knots + order` columns, each rising from 0 to 1 over `order` knot intervals.
+
+    Args:
+        knots: A count of evenly spaced interior knots, or their increasing positions inside (0, 1).
+        order: The order of the M-splines, which is the degree of the columns. 1 is piecewise linear.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ("order", "_kept")
+    knots: Parameter
+    order: int
+    _kept: tuple[int, ...]
+
+    def __init__(self, knots: Any, order: int = 3) -> None:
+        order = as_count(order, "ISpline's order", 1)
+        if isinstance(knots, numbers.Integral) or (getattr(knots, "ndim", None) == 0 and knots.dtype.kind in "iu"):
+            count = as_count(knots, "ISpline's count of knots", 0)
+            knots = np.arange(1, count + 1) / (count + 1)
+        positions = as_parameter(knots, "ISpline's knots")
+        array = unwrap(positions)
+        if array.ndim == 0 or (array.ndim > 1 and isinstance(positions, Constant)):
+            raise ValueError(f"ISpline's knots must be an integer count or a flat list of positions, but got {knots}.")
+        require(array, lambda knot: (knot > 0) & (knot < 1), "ISpline's knots must lie strictly between 0 and 1.")
+        require(array, lambda knot: np.diff(knot, prepend=0) > 0, "ISpline's knots must increase; sort them.")
+        self._set(knots=positions, order=order, _kept=tuple(range(array.shape[-1] + order)))
+
+    def __len__(self) -> int:
+        return len(self._kept)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"ISpline(knots={unwrap(self.knots).shape[-1]}, order={self.order})[{n}]" for n in self._kept)
+
+    def _select(self, index: np.ndarray) -> Basis:
+        return self._replace(_kept=tuple(self._kept[position] for position in index))
+
+    def _neighbours(self) -> np.ndarray:
+        position = {column: n for n, column in enumerate(self._kept)}
+        pairs = [(n, position[column + 1]) for column, n in position.items() if column + 1 in position]
+        return np.array(pairs, dtype=int).reshape(-1, 2)
+
+    def _valid(self) -> Any:
+        return isinstance(self.knots, Constant) or (jnp.diff(self.knots, prepend=0, append=1) > 0).all()
+
+    def _interior(self, dtype: Any) -> tuple[Any, Any]:
+        """The array module to compute in, and the interior knots."""
+        if isinstance(self.knots, Constant):
+            return np, self.knots.value
+        even = np.linspace(0, 1, len(self.knots) + 2, dtype=dtype)[1:-1]
+        return jnp, jnp.where(self._valid(), self.knots.astype(dtype), even)
+
+    def _breakpoints(self, dtype: Any) -> Array:
+        xp, knots = self._interior(dtype)
+        return jnp.asarray(xp.log(knots) - xp.log1p(-knots), dtype)
+
+    def _own_knots(self, dtype: Any) -> tuple[Any, list[Any]]:
+        """The order + 1 knots of each column, each as (columns, 1)."""
+        xp, interior = self._interior(dtype)
+        padded = xp.concatenate([xp.zeros(self.order, interior.dtype), interior, xp.ones(self.order, interior.dtype)])
+        return xp, [padded[np.array(self._kept) + n][:, None] for n in range(self.order + 1)]
+
+    def _recur(self, p: Array, q: Array, slope: bool) -> Array:
+        """De Boor's recurrence, which M-splines share with their integrals. No term in it is negative."""
+        xp, knots = self._own_knots(p.dtype)
+
+        def inverse_width(first: Any, last: Any) -> Any:
+            return ((last > first) / xp.where(last > first, last - first, 1)).astype(p.dtype)
+
+        # p − knot, by way of 1 − p for the knot at 1
+        past = [jnp.where(knot == 1, -q, p - knot.astype(p.dtype)) for knot in knots]
+        terms = [((gap >= 0) & (knot < 1)).astype(p.dtype) for gap, knot in zip(past, knots, strict=True)]
+        for width in range(1, self.order + 1):
+            merged = []
+            for n in range(len(terms) - 1):
+                inverse, left, right = inverse_width(knots[n], knots[n + width]), terms[n], terms[n + 1]
+                if not slope:
+                    merged.append(right + past[n] * inverse * (left - right))
+                elif width == 1:
+                    merged.append(inverse * (left - right))
+                else:
+                    merged.append(width / (width - 1) * inverse * (past[n] * left - past[n + width] * right))
+            terms = merged
+        return terms[0]
+
+    def _value(self, level: Level) -> Array:
+        return self._recur(level.p, level.q, slope=False)
+
+    def _log_slope(self, level: Level) -> Array:
+        return elementary.log(self._recur(level.p, level.q, slope=True))
+
+    def _ends(self, dtype: Any) -> tuple[Array, Array]:
+        return jnp.zeros((len(self), 1), dtype), jnp.ones((len(self), 1), dtype)
+
+    def _integral(self, level: Level, order: int, upper: bool) -> Array:
+        # Gauss's rule is exact on each polynomial piece. Positions are measured from the end that is integrated to.
+        xp, knots = self._own_knots(level.dtype)
+        limit = level.q if upper else level.p
+        edges = xp.stack([*knots, xp.ones_like(knots[0])], axis=-1)
+        edges = (1 - edges[..., ::-1] if upper else edges).astype(level.dtype)
+        edges = jnp.where(limit[..., None] < edges, limit[..., None], edges)
+        first, last = edges[..., :-1, None], edges[..., 1:, None]
+        nodes, weights = (array.astype(level.dtype) for array in gauss_legendre((self.order + order + 1) // 2))
+        position = first + (last - first) * nodes
+        flat = position.reshape(len(self), -1)
+        value = self._recur(*((1 - flat, flat) if upper else (flat, 1 - flat)), slope=False).reshape(position.shape)
+        return ((last - first) * weights * position ** (order - 1) * value).sum((-2, -1))

@@ -1,0 +1,212 @@
+"""Families with median 0 and interquartile range 1."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar, final
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import special
+
+from mqjax._numerics import elementary
+from mqjax._numerics.level import Level
+from mqjax._numerics.pytree import Constant
+from mqjax._numerics.student import normal_quantile, student_quantile
+from mqjax.bases import _generic
+from mqjax.bases._family import Family
+
+NORMAL_QUARTILE = float(special.ndtri(0.75))
+LOG_SQRT_2PI = math.log(2 * math.pi) / 2
+_LOG_2 = math.log(2)
+# Each tabulated df costs about 30 ms once. Beyond this many, or below this df, they are solved for instead.
+_MAX_TABLES = 64
+_MIN_TABULATED_DF = 0.1
+
+
+class _Unbounded(Family):
+    def _ends(self, dtype: Any) -> tuple[Array, Array]:
+        return self._columns(-jnp.inf, dtype), self._columns(jnp.inf, dtype)
+
+
+@final
+class Normal(_Unbounded):
+    """The normal distribution. A weight of 1.349 is a standard deviation of 1."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def _value(self, level: Level) -> Array:
+        return self._spread(normal_quantile(level) / (2 * NORMAL_QUARTILE))
+
+    def _log_slope(self, level: Level) -> Array:
+        return self._spread(normal_quantile(level) ** 2 / 2 + LOG_SQRT_2PI - math.log(2 * NORMAL_QUARTILE))
+
+    def _integral(self, level: Level, order: int, upper: bool) -> Array:
+        level = level if upper else level.reflect()
+        x = normal_quantile(level)
+        total = jnp.exp(-(x**2) / 2 - LOG_SQRT_2PI)
+        if order == 2:
+            total = level.q * total - lax.erfc(x) / (4 * math.sqrt(math.pi))
+        return self._spread((1 if upper else -1) * total / (2 * NORMAL_QUARTILE))
+
+
+@final
+class Logistic(_Unbounded):
+    """The logistic distribution: log(p / (1 − p)), scaled."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def _value(self, level: Level) -> Array:
+        return self._spread(level.logit / math.log(9))
+
+    def _log_slope(self, level: Level) -> Array:
+        return self._spread(-level.log_p - level.log_q - math.log(math.log(9)))
+
+    def _integral(self, level: Level, order: int, upper: bool) -> Array:
+        p, q, log_p, log_q, _ = level if upper else level.reflect()
+        total = -p * log_p - q * log_q if order == 1 else -(p * (1 + q) * log_p + q**2 * log_q + q) / 2
+        return self._spread((1 if upper else -1) * total / math.log(9))
+
+
+@final
+class Laplace(_Unbounded):
+    """The Laplace, or double exponential, distribution."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def _value(self, level: Level) -> Array:
+        side = jnp.where(level.logit < 0, -1, 1)
+        distance = side * level.logit
+        return self._spread(side * (distance + jnp.log1p(jnp.expm1(-distance) / 2)) / (2 * _LOG_2))
+
+    def _log_slope(self, level: Level) -> Array:
+        return self._spread(-jnp.where(level.logit < 0, level.log_p, level.log_q) - math.log(2 * _LOG_2))
+
+    def _integral(self, level: Level, order: int, upper: bool) -> Array:
+        p, q, log_p, log_q, logit = level if upper else level.reflect()
+        beyond = q**order * (1 / order - log_q - _LOG_2) / order
+        across = p * (1 - log_p - _LOG_2)
+        if order == 2:
+            across += p**2 * (log_p + _LOG_2 - 0.5) / 2 - 3 / 8
+        return self._spread((1 if upper else -1) * jnp.where(logit < 0, across, beyond) / (2 * _LOG_2))
+
+
+class _Student(_Unbounded):
+    """Student's t with each side stretched by its own factor."""
+
+    def _stretch(self, dtype: Any) -> tuple[Any, Any]:
+        """The factors below and above the median. Their mean is 1."""
+        return 1.0, 1.0
+
+    def _standard(self, level: Level) -> tuple[Array, Array]:
+        """The value and the log slope of the symmetric t of unit IQR."""
+        given = self._shapes["df"]
+        df: Any
+        if (
+            isinstance(given, Constant)
+            and given.value.min() >= _MIN_TABULATED_DF
+            and len({*given.value}) <= _MAX_TABLES
+        ):
+            df = np.broadcast_to(given.value, len(self))[:, None]
+            log_scale = -np.log(2 * special.stdtrit(np.minimum(df, 1e30), 0.75)).astype(level.dtype)
+        else:
+            df = self._shape("df", level.dtype)
+            quartile = Level.from_logit(jnp.full((1, 1), math.log(3), level.dtype))
+            log_scale = -jnp.log(2 * student_quantile(quartile, df, 0.0)[0])
+        value, log_density = student_quantile(level, df, log_scale)
+        return value, log_scale - log_density
+
+    def _factor(self, level: Level) -> Array:
+        return jnp.where(level.logit < 0, *self._stretch(level.dtype)).astype(level.dtype)
+
+    def _value(self, level: Level) -> Array:
+        return elementary.times(self._standard(level)[0], self._factor(level))
+
+    def _log_slope(self, level: Level) -> Array:
+        return self._standard(level)[1] + jnp.log(self._factor(level))
+
+    def _tail_indices(self, dtype: Any) -> tuple[Array, Array]:
+        return (1 / self._shape("df", dtype),) * 2
+
+    def _integral(self, level: Level, order: int, upper: bool) -> Array:
+        if order == 2:
+            return _generic.integral(self, level, order, upper)
+        # ∫ t beyond t is (ν + t²) f(t) / (ν − 1), and ν + t² is ν (f(t) / f(0))^(−2 / (ν + 1)).
+        df = self._shape("df", level.dtype)
+        df = jnp.where(df > 1, df, 2)
+        median = Level.from_logit(jnp.zeros((1, 1), level.dtype))
+        log_slope, central = self._standard(level)[1], self._standard(median)[1]
+        log_peak = student_quantile(median, df, 0.0)[1]
+        half = jnp.exp(central + 2 * log_peak) * df / (df - 1)
+        beyond = jnp.exp(jnp.minimum(central - log_slope, 1) * (df - 1) / (df + 1))
+        near, far = self._stretch(level.dtype)[:: 1 if upper else -1]
+        across = level.logit < 0 if upper else level.logit >= 0
+        return (1 if upper else -1) * half * jnp.where(across, far - near + near * beyond, far * beyond)
+
+
+@final
+class StudentT(_Student):
+    """Student's t with `df` degrees of freedom. `df=1` is the Cauchy distribution, which has no mean."""
+
+    def __init__(self, df: Any) -> None:
+        super().__init__(df=df)
+
+
+@final
+class SkewT(_Student):
+    """Student's t, divided by `gamma` below the median and multiplied by `gamma` above it."""
+
+    def __init__(self, df: Any, gamma: Any) -> None:
+        super().__init__(df=df, gamma=gamma)
+
+    def _stretch(self, dtype: Any) -> tuple[Any, Any]:
+        square = self._shape("gamma", dtype) ** 2
+        return 2 / (1 + square), 2 * square / (1 + square)
+
+
+@final
+class GEV(Family):
+    """The generalized extreme value distribution. `xi > 0` is a heavy upper tail, and `xi = 0` is Gumbel's."""
+
+    _signed: ClassVar[tuple[str, ...]] = ("xi",)
+
+    def __init__(self, xi: Any) -> None:
+        super().__init__(xi=xi)
+
+    def _shape_and_log_scale(self, dtype: Any) -> tuple[Array, Array]:
+        xi = self._shape("xi", dtype)
+        first, third = (math.log(_LOG_2 / -math.log(p)) for p in (0.25, 0.75))
+        return xi, -xi * first - jnp.log(elementary.box_cox(jnp.asarray(third - first, dtype), xi))
+
+    def _value(self, level: Level) -> Array:
+        xi, log_scale = self._shape_and_log_scale(level.dtype)
+        return elementary.box_cox(_gumbel(level), xi, log_scale)
+
+    def _log_slope(self, level: Level) -> Array:
+        xi, log_scale = self._shape_and_log_scale(level.dtype)
+        return (1 + xi) * _gumbel(level) - level.log_p + log_scale - math.log(_LOG_2)
+
+    def _ends(self, dtype: Any) -> tuple[Array, Array]:
+        xi, log_scale = self._shape_and_log_scale(dtype)
+        bound = -jnp.exp(log_scale) / jnp.where(xi == 0, 1, xi)
+        return jnp.where(xi > 0, bound, -jnp.inf), jnp.where(xi < 0, bound, jnp.inf)
+
+    def _tail_indices(self, dtype: Any) -> tuple[Array, Array]:
+        return self._columns(0, dtype), jnp.maximum(self._shape("xi", dtype), 0)
+
+
+def log_exponential(level: Level) -> Array:
+    """log(−log(1 − p)), which is log p once p underflows."""
+    tiny = level.log_p < -40
+    return jnp.where(tiny, level.log_p, jnp.log(jnp.where(tiny, 1, -level.log_q)))
+
+
+def _gumbel(level: Level) -> Array:
+    """log(log 2 / −log p): the Gumbel quantile, measured from its median."""
+    central = jnp.abs(level.logit) < 1
+    excess = jnp.log1p(jnp.expm1(-jnp.where(central, level.logit, 0)) / 2)  # −log p − log 2
+    return jnp.where(central, -jnp.log1p(excess / _LOG_2), math.log(_LOG_2) - log_exponential(level.reflect()))

@@ -1,0 +1,27 @@
+"""Tests run with 64-bit types on. The `dtype` fixture repeats a test as JAX's default runs it, with them off."""
+
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+# Compiling is nearly all of the suite's time, and most of that is LLVM's optimiser.
+jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+@pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])
+def dtype(request):
+    with jax.enable_x64(request.param is np.float64):
+        yield request.param
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    folder = os.environ.get("MQJAX_DATA")
+    if not folder:
+        pytest.skip("needs the public data sets listed in docs/contributing.md; set MQJAX_DATA to their folder")
+    return Path(folder)
