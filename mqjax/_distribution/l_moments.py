@@ -1,0 +1,97 @@
+"""Unbiased sample L-moments (Hosking, 1990)."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from mqjax._distribution.mixture import as_l_moment_count
+from mqjax._numerics.arrays import as_count, as_real, require
+from mqjax._numerics.probability import argument_dtype
+
+
+def sample_l_moments(y: ArrayLike, m: int, *, axis: int = -1, nan_policy: Literal["raise", "omit"] = "raise") -> Array:
+    """The first m unbiased sample L-moments (not their ratios), with shape `batch_shape + (m,)`.
+
+    The r-th is NaN for a series of fewer than r values, and all are NaN for one that holds an infinity.
+
+    Args:
+        y: Unsorted samples along `axis`; the other axes are the batch.
+        m: How many, from 1 to 12.
+        axis: The axis of the samples.
+        nan_policy: "omit" treats NaN as missing. "raise" refuses it; under `jit` it gives that series NaN instead.
+
+    >>> print(" ".join(f"{each:.4f}" for each in mq.sample_l_moments([8, 1, 4, 2], 3)))
+    3.7500 1.9167 0.7500
+    """
+    count = as_l_moment_count(m)
+    if nan_policy not in ("raise", "omit"):
+        raise ValueError(f"nan_policy must be 'raise' or 'omit', but got {nan_policy!r}.")
+    values = as_real(y, "y")
+    if values.ndim == 0:
+        raise ValueError("y must hold samples along an axis, but is a single number.")
+    if as_count(axis, "axis", -values.ndim) >= values.ndim:
+        raise ValueError(f"axis must be less than {values.ndim} for y of shape {values.shape}, but got {axis}.")
+    dtype = argument_dtype(y, [values])
+    if nan_policy == "raise":
+        require(values, lambda x: ~np.isnan(x), "y holds NaN; pass nan_policy='omit' to treat it as missing.")
+    if isinstance(values, jax.Array):
+        return _of_samples(jnp.moveaxis(values.astype(dtype), axis, -1), 0.0, count, nan_policy == "omit")
+    # Host data is centred before it is rounded, so a small spread on a large offset survives in float32.
+    values = np.moveaxis(values.astype(np.float64), axis, -1)
+    finite = np.isfinite(values)
+    centre = (values / np.maximum(finite.sum(-1, keepdims=True), 1)).sum(-1, where=finite)
+    return _of_samples((values - centre[..., None]).astype(dtype), centre.astype(dtype), count, nan_policy == "omit")
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _of_samples(values: Array, centre: Array, m: int, omit: bool) -> Array:
+    values = jnp.sort(values)
+    present = ~jnp.isnan(values) if omit else jnp.ones(values.shape, bool)
+    return sorted_l_moments(values, present, m).at[..., 0].add(centre)
+
+
+def sorted_l_moments(sorted_values: Array, counts: ArrayLike, m: int) -> Array:
+    """Sample L-moments along the last axis, each value repeated `counts` times: shape `batch_shape + (m,)`.
+
+    A value of count 0 is absent: it may be NaN, and may sit anywhere. The r-th L-moment is NaN if the counts sum to
+    less than r, and all are NaN if a value that is present is not finite.
+    """
+    values, repeats = jnp.broadcast_arrays(sorted_values, jnp.asarray(counts, sorted_values.dtype))
+    finite = jnp.isfinite(values)
+    usable = (finite | (repeats == 0)).all(-1, keepdims=True)
+    values = jnp.where(finite & (repeats > 0), values, 0)
+    total = repeats.sum(-1, keepdims=True)
+    shares = repeats / jnp.where(total > 0, total, 1)
+    centre = lax.stop_gradient((shares * values).sum(-1))
+    terms = shares * (values - centre[..., None])
+    higher = [(terms * each).sum(-1) for each in _coefficients(repeats, total, m)]
+    moments = jnp.stack([centre + terms.sum(-1), *higher], axis=-1)
+    return jnp.where(usable & (total > np.arange(m)), moments, jnp.nan)
+
+
+def _coefficients(repeats: Array, total: Array, m: int) -> list[Array]:
+    """For L-moments 2 to m, the discrete Legendre polynomial averaged over the ranks that each value occupies.
+
+    Its sum over the first k of n ranks is −k (n − k) / (n − 1) · H(t), where t = 2k / n − 1 and H is a Hahn polynomial.
+    The average is a divided difference of that, which H's recurrence gives with no cancellation.
+    """
+    n = jnp.where(total > 1, total, 2)
+    cumulative = jnp.cumsum(repeats, axis=-1)
+    first, last = (2 * (cumulative - repeats) - n) / n, (2 * cumulative - n) / n
+    zero = jnp.zeros_like(first)
+    hahn, hahn_before, difference, difference_before = zero + 1, zero, zero, zero
+    coefficients = []
+    for r in range(m - 1):
+        coefficients.append(n / (2 * (n - 1)) * ((first + last) * hahn - (1 - last**2) * difference))
+        divisor = (r + 3) * jnp.where(n - 2 > r, n - 2 - r, 1)
+        ahead, behind = (2 * r + 3) * n / divisor, r * (n + r + 1) / divisor
+        difference, difference_before = ahead * (last * difference + hahn) - behind * difference_before, difference
+        hahn, hahn_before = ahead * first * hahn - behind * hahn_before, hahn
+    return coefficients
