@@ -1,0 +1,1 @@
+"""From samples to one convex problem a series, and from its solution to a distribution."""

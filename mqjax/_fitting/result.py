@@ -1,0 +1,117 @@
+"""What a fit returns, and the one warning about what went wrong in it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from typing import Any, ClassVar, final
+
+import jax
+import numpy as np
+from jax import Array
+
+from mqjax._distribution.mixture import MixtureQuantile, index_batch
+from mqjax._fitting.settings import Settings
+from mqjax._fitting.targets import Spread
+from mqjax._numerics.pytree import Pytree, is_traced
+from mqjax._solvers.status import Status
+
+# float32 is too coarse for a series once one unit in the last place of its values exceeds this share of its scale.
+_COARSE = 2e-3
+
+
+class FitWarning(UserWarning, RuntimeWarning):
+    """Some series of a batch were not fitted, or lost digits to float32."""
+
+
+@final
+class Record(Pytree):
+    """What standard errors need to know of how a series was fitted."""
+
+    _static: ClassVar[tuple[str, ...]] = ("length",)
+    settings: Settings  # without the constraints
+    spread: Spread
+    binding: Array  # whether a constraint binds, or rules out a column
+    length: int | None  # of the row of samples; None for stated quantiles, and 0 where `spread.count` tells
+    counts: Array | None  # the sample weights, by rank
+    pilot: Array | None  # the weights, in units of the scale, that optimal weighting was estimated from
+
+    def __init__(self, **fields: Any) -> None:
+        self._set(**fields)
+
+
+@final
+class Fit(Pytree):
+    """The result of a fit: an immutable pytree with one entry a series. `fit[i]` indexes the batch.
+
+    Attributes:
+        dist: The fitted distributions. A series with no answer has NaN parameters.
+        status: An `mq.Status` code.
+        objective: The minimised expression, in units of the series' IQR.
+        optimality: How far the optimality conditions are from holding, relative to the size of the problem: the
+            largest projected gradient for squared loss, and the duality gap for the others.
+    """
+
+    dist: MixtureQuantile
+    status: Array
+    objective: Array
+    optimality: Array
+    _record: Record
+
+    def __init__(self, **fields: Any) -> None:
+        self._set(**fields)
+
+    @property
+    def ok(self) -> Array:
+        """Whether optimality was checked."""
+        return self.status == Status.OK.value
+
+    def __getitem__(self, index: Any) -> Fit:
+        return index_batch(self, self.status.shape, index)
+
+    def __iter__(self) -> Iterator[Fit]:
+        if not self.status.shape:
+            raise TypeError("This is the fit of one series, so it can't be iterated over. Its distribution is .dist.")
+        return (self[n] for n in range(len(self.status)))
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array) or is_traced(self):
+            return f"Fit(status={self.status!r})"
+        if self.status.ndim == 0:
+            return f"Fit({Status(int(self.status)).name}, objective={float(self.objective):.6g}, dist={self.dist!r})"
+        tally = ", ".join(f"{count} {status.name}" for status, count in _tally(np.asarray(self.status)))
+        return f"Fit({tally or 'no series'}, dist={self.dist!r})"
+
+
+def _tally(codes: np.ndarray) -> list[tuple[Status, int]]:
+    return [(Status(code), int(count)) for code, count in enumerate(np.bincount(codes.ravel())) if count]
+
+
+def _lost_to_rounding(spread: Spread, unrounded: np.ndarray | None) -> np.ndarray:
+    centre, scale, constant = map(np.asarray, (spread.centre, spread.scale, spread.constant))
+    coarse = np.finfo(np.float32).eps * np.abs(centre) > _COARSE * scale
+    if unrounded is not None and constant.any():
+        coarse |= constant & (np.fmax.reduce(unrounded, axis=-1) > np.fmin.reduce(unrounded, axis=-1))
+    return coarse
+
+
+def warn_of_failures(fit: Fit, unrounded: np.ndarray | None = None) -> None:
+    """Call this from a public function, so that the warning points at that function's caller."""
+    if isinstance(fit.status, jax.core.Tracer) or isinstance(fit._record.spread.scale, jax.core.Tracer):
+        return
+    codes, notes = np.asarray(fit.status), []
+    if codes.any():
+        causes = [f"{count} {status.name} ({status.message})" for status, count in _tally(codes) if status]
+        notes.append(
+            f"{np.count_nonzero(codes)} of {codes.size} series are not ok: {'; '.join(causes)}. See fit.status."
+        )
+    if (
+        fit.objective.dtype == np.float32
+        and (coarse := _lost_to_rounding(fit._record.spread, unrounded) & (codes == 0)).any()
+    ):
+        notes.append(
+            f"float32 can barely resolve the spread of {coarse.sum()} of {codes.size} series. Subtract an offset from "
+            "the data, or pass float64 after jax.config.update('jax_enable_x64', True)."
+        )
+    if notes:
+        warnings.warn(" ".join(notes), FitWarning, stacklevel=3)

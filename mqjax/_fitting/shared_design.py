@@ -1,0 +1,223 @@
+"""The fast path. For a constant basis and unweighted samples, the design depends on the length alone.
+
+It is factored once, in float64, and cached. Each series then shrinks to one number a column by a sort and a matrix
+product, which NumPy does block by block on a CPU.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array, lax
+
+from mqjax._fitting.regression import Design, Response, rounding_sizes, varies
+from mqjax._fitting.targets import Spread, choose_scale
+from mqjax._fitting.weighting import normal_weights
+from mqjax._numerics import sorting
+from mqjax._numerics.elementary import matmul
+from mqjax._numerics.host import in_float64
+from mqjax._numerics.level import Level
+from mqjax._solvers.status import Status
+from mqjax.bases._basis import Basis
+
+_CACHE_BYTES = 2**28
+_BLOCK_LEVELS = 512  # the basis is compiled for this many levels, and for no particular length
+
+
+class Recipe(NamedTuple):
+    basis: Basis
+    plotting_position: float
+    normal: bool  # "normal" weighting, or else equal
+    dtype: np.dtype
+
+    def key(self, length: int) -> Hashable:
+        return jax.tree.structure(self.basis), *self[1:], length
+
+
+class Factored(NamedTuple):
+    design: Design  # its rows are those of R, in √w · (1, columns) = QR
+    root: np.ndarray | None  # √w
+    q: np.ndarray  # (length, 1 + rows)
+
+
+Summary = tuple[Response, Spread]
+
+_cache: OrderedDict[Hashable, Factored] = OrderedDict()
+_lock = threading.Lock()
+
+
+@partial(jax.jit, static_argnums=3)
+def _evaluate(basis: Basis, p: Array, q: Array, normal: bool) -> tuple[Array, Array]:
+    level = Level.from_pair(p, q)
+    return basis._value(level.at(None)).T, normal_weights(level) if normal else jnp.ones_like(p)
+
+
+def _tabulate(recipe: Recipe, lengths: Sequence[int]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The columns and weights at the plotting positions of each length."""
+    offset = recipe.plotting_position
+    positions = [(np.arange(1, length + 1) - offset) / (length + 1 - 2 * offset) for length in lengths]
+    padding = np.full(-sum(lengths) % _BLOCK_LEVELS, 0.5)
+    p, q = (np.concatenate([*(each[::step] for each in positions), padding]) for step in (1, -1))
+    columns, weights = np.empty((len(p), len(recipe.basis))), np.empty(len(p))
+
+    def fill() -> None:
+        for start in range(0, len(p), _BLOCK_LEVELS):
+            block = slice(start, start + _BLOCK_LEVELS)
+            columns[block], weights[block] = _evaluate(recipe.basis, p[block], q[block], recipe.normal)
+
+    in_float64(fill)
+    stops = np.cumsum(lengths)
+    return list(zip(np.split(columns, stops)[:-1], np.split(weights, stops)[:-1], strict=True))
+
+
+def _factor(recipe: Recipe, columns: np.ndarray, weights: np.ndarray) -> Factored:
+    length, dtype = len(weights), recipe.dtype
+    usable = np.abs(columns).max(0) < np.finfo(dtype).max ** 0.5
+    columns = np.where(usable, columns, 0)
+    weights = weights / weights.mean()
+    means, root = weights @ columns / length, np.sqrt(weights)
+    moving = varies(columns[0], columns[-1], rounding_sizes(recipe.basis), float(np.finfo(dtype).eps), np)
+    stacked = root[:, None] * np.column_stack([np.ones(length), (columns - means) * moving])
+    q, r = scipy.linalg.qr(stacked, mode="economic", overwrite_a=True, check_finite=False)
+    q[:, 0], r[0] = root / np.sqrt(length), 0
+    r[0, 0] = np.sqrt(length)
+    rows = (r[:, 0], r[:, 1:], np.ones(len(r)), means)
+    design = Design(*(array.astype(dtype) for array in rows), usable, dtype.type(length))  # type: ignore[arg-type, call-arg]
+    return Factored(design, root.astype(dtype) if recipe.normal else None, np.ascontiguousarray(q, dtype))
+
+
+def factored(recipe: Recipe, lengths: Sequence[int]) -> list[Factored]:
+    keys = [recipe.key(length) for length in lengths]
+    with _lock:
+        found = {length: _cache[key] for length, key in zip(lengths, keys, strict=True) if key in _cache}
+    if missing := [length for length in lengths if length not in found]:
+        found |= {n: _factor(recipe, *table) for n, table in zip(missing, _tabulate(recipe, missing), strict=True)}
+    with _lock:
+        for length, key in zip(lengths, keys, strict=True):
+            _cache[key] = found[length]
+            _cache.move_to_end(key)
+        excess = sum(map(_size, _cache.values())) - _CACHE_BYTES if missing else 0
+        while excess > 0 and len(_cache) > 1:
+            excess -= _size(_cache.popitem(last=False)[1])
+    return [found[length] for length in lengths]
+
+
+def _size(factors: Factored) -> int:
+    return factors.q.nbytes + factors.design.matrix.nbytes
+
+
+def _summarise(ordered: Any, factors: Factored, xp: Any) -> Summary:
+    """For sorted series along the last axis, in NumPy or in JAX."""
+    length, product = ordered.shape[-1], np.matmul if xp is np else matmul
+
+    def percentile(share: float) -> Any:
+        below, rest = divmod(share * (length - 1), 1)
+        low, high = ordered[..., int(below)], ordered[..., min(int(below) + 1, length - 1)]
+        return (low - centre) + rest * (high - low)
+
+    centre = ordered[..., (length - 1) // 2]
+    centre = centre if xp is np else lax.stop_gradient(centre)
+    extent = ordered[..., -1] - ordered[..., 0]
+    scale = choose_scale(percentile(0.75) - percentile(0.25), extent, centre, xp)
+    broken = ~xp.isfinite((extent / scale) ** 2)
+    values = ordered - centre[..., None]
+    values *= (1 / scale)[..., None]
+    if factors.root is not None:
+        values *= factors.root
+    coefficients = product(values, factors.q)
+    values -= product(coefficients, factors.q.T)
+    unexplained = np.einsum("...n,...n->...", values, values) if xp is np else (values**2).sum(-1)
+
+    def clean(array: Any, fill: float = 0) -> Any:
+        return xp.where(broken.reshape(broken.shape + (1,) * (array.ndim - broken.ndim)), fill, array)
+
+    target = clean(coefficients * (np.arange(factors.q.shape[1]) > 0))
+    status = xp.where(broken, Status.NON_FINITE, Status.OK).astype(np.int32)
+    response = Response(target, clean(coefficients[..., 0] / length**0.5), clean(unexplained))
+    return response, Spread(clean(centre), clean(scale, 1), extent == 0, xp.full_like(scale, length), status)
+
+
+def _blank(size: int, rows: int, dtype: Any) -> Summary:
+    """Summaries of empty series."""
+    response = Response(np.zeros((size, rows), dtype), np.zeros(size, dtype), np.zeros(size, dtype))  # type: ignore[arg-type]
+    status = np.full(size, Status.EMPTY, np.int32)
+    return response, Spread(
+        np.zeros(size, dtype), np.ones(size, dtype), np.ones(size, bool), np.zeros(size, dtype), status
+    )  # type: ignore[arg-type]
+
+
+def _store(whole: Summary, index: Any, part: Summary) -> None:
+    whole[0].target[index, : part[0].target.shape[1]] = part[0].target  # type: ignore[index]
+    for array, values in zip((*whole[0][1:], *whole[1]), (*part[0][1:], *part[1]), strict=True):
+        array[index] = values  # type: ignore[index]
+
+
+def _summarise_rows(factors: Factored, width: int, y: np.ndarray) -> Summary:
+    rows = y.reshape(-1, y.shape[-1])
+    whole = _blank(len(rows), width, y.dtype)
+
+    def task(block: slice) -> None:
+        with np.errstate(all="ignore"):
+            _store(whole, block, _summarise(np.sort(rows[block]), factors, np))
+
+    sorting.for_row_blocks(task, *rows.shape)
+    return whole if y.ndim == 2 else jax.tree.map(lambda array: array.reshape(y.shape[:-1] + array.shape[1:]), whole)
+
+
+def _widen(design: Design, rows: int) -> Design:
+    if len(design.weights) == rows:
+        return design
+    constant, matrix = np.zeros(rows, design.matrix.dtype), np.zeros((rows, len(design.means)), design.matrix.dtype)
+    constant[0], matrix[: len(design.matrix)] = design.constant[0], design.matrix
+    return design._replace(constant=constant, matrix=matrix, weights=np.ones_like(constant))  # type: ignore[arg-type]
+
+
+def summarise_on_host(recipe: Recipe, rows: np.ndarray, omit: bool) -> tuple[Design, Any, Summary]:
+    """The designs, the index of each row's among them (None if there is just one), and the rows' summaries.
+
+    The shapes don't depend on the length, unless the basis is far wider than that, so one compilation serves all.
+    """
+    size, length = rows.shape
+    width = min(1 + len(recipe.basis), max(257, -(-length // 128) * 128))
+    counts = length - np.isnan(rows).sum(1) if omit else None
+    if counts is None or (counts == length).all():
+        (factors,) = factored(recipe, [length])
+        return _widen(factors.design, width), None, _summarise_rows(factors, width, rows)
+    lengths, index = np.unique(np.maximum(counts, 1), return_inverse=True)
+    every, whole = factored(recipe, lengths.tolist()), _blank(size, width, rows.dtype)
+    groups = np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
+    for count, factors, members in zip(lengths.tolist(), every, groups, strict=True):
+        members = members[counts[members] > 0]
+        with np.errstate(all="ignore"):
+            _store(whole, members, _summarise(np.sort(rows[members])[:, :count], factors, np))
+    designs = [_widen(factors.design, width) for factors in every]
+    designs += designs[-1:] * (
+        min(1 << (len(designs) - 1).bit_length(), size) - len(designs)
+    )  # fewer shapes to compile
+    return Design(*map(np.stack, zip(*designs, strict=True))), index.astype(np.int32), whole  # type: ignore[arg-type]
+
+
+def summarise_traced(recipe: Recipe, y: Array, callbacks: bool) -> tuple[Design, Summary]:
+    """For one series with no missing value."""
+    (factors,) = factored(recipe, [len(y)])
+
+    def in_jax(y: Array, callbacks: bool) -> Summary:
+        broken = ~jnp.isfinite(y.max() - y.min())
+        response, spread = _summarise(sorting.sort(jnp.where(broken, 0, y), callbacks), factors, jnp)
+        return response, spread._replace(status=jnp.where(broken, Status.NON_FINITE, spread.status).astype(jnp.int32))
+
+    @jax.custom_jvp
+    def summarise(y: Array) -> Summary:
+        host = partial(_summarise_rows, factors, factors.q.shape[1])
+        return sorting.on_host_if_cpu(host, partial(in_jax, callbacks=False), y, callbacks)
+
+    summarise.defjvp(lambda primals, tangents: jax.jvp(partial(in_jax, callbacks=callbacks), primals, tangents))
+    return jax.tree.map(jnp.asarray, factors.design), summarise(y)

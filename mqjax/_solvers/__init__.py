@@ -1,0 +1,1 @@
+"""Convex problems on plain matrices, with their implicit derivatives. Nothing here knows of quantiles."""

@@ -1,0 +1,46 @@
+"""The few things about solving that a user may want to change."""
+
+from __future__ import annotations
+
+import dataclasses
+import numbers
+from typing import Literal, final
+
+from mqjax._numerics.arrays import as_count
+
+BACKENDS = ("admm", "jaxopt.ProjectedGradient", "jaxopt.BoxOSQP")
+
+
+@final
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Solver:
+    """Options for `fit(..., solver=)`. The defaults solve to the limits of the precision.
+
+    Args:
+        tolerance: The largest `optimality` that counts as `ok`. By default 1e-9 in float64 and 1e-4 in float32 for
+            squared loss, and 1e-7 and 1e-3 for the others.
+        max_steps: The limit on active-set or interior-point steps.
+        backend: The first-order method that starts a squared-loss fit. The exact finish, the status check and the
+            derivatives are the same for all. The jaxopt ones need the `jaxopt` extra.
+        max_nodes: The budget of the branch and bound for `max_terms` above 2. By default 2,000, and fewer for
+            large bases, where each node costs more.
+        callbacks: Whether traced code on a CPU may sort with NumPy, in a host callback. That is several times
+            faster, but rules out `jax.export` and automatic sharding. Other devices never call back.
+    """
+
+    tolerance: float | None = None
+    max_steps: int | None = None
+    backend: Literal["admm", "jaxopt.ProjectedGradient", "jaxopt.BoxOSQP"] = "admm"
+    max_nodes: int | None = None
+    callbacks: bool = True
+
+    def __post_init__(self) -> None:
+        if self.tolerance is not None and not (isinstance(self.tolerance, numbers.Real) and 0 < self.tolerance < 1):
+            raise ValueError(f"tolerance must be a plain number between 0 and 1, but got {self.tolerance!r}.")
+        for name in ("max_steps", "max_nodes"):
+            if getattr(self, name) is not None:
+                as_count(getattr(self, name), name, 1)
+        if self.backend not in BACKENDS:
+            raise ValueError(f"backend must be one of {BACKENDS}, but got {self.backend!r}.")
+        if not isinstance(self.callbacks, bool):
+            raise TypeError(f"callbacks must be True or False, but got {self.callbacks!r}.")

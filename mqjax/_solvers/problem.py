@@ -1,0 +1,105 @@
+"""The one problem that every solver takes, and the one form of answer."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mqjax._numerics.elementary import matmul
+from mqjax._solvers.losses import Loss
+
+
+class Problem(NamedTuple):
+    """Minimise, over x with `constraints @ x ≥ bounds`,
+
+        Σ weights · loss(target − matrix @ x) + smoothness · ‖penalty @ x‖² + Σ ridge · x² + linear · x.
+
+    Entries of x are nonnegative, except that `signed` ones are free and those not `allowed` are 0.
+    """
+
+    matrix: Array  # (rows, columns)
+    target: Array
+    weights: Array
+    penalty: Array  # (any, columns)
+    smoothness: Array
+    ridge: Array
+    linear: Array | None
+    allowed: Array
+    signed: Array
+    constraints: Array  # (any, columns)
+    bounds: Array  # −inf switches a constraint off
+    tie_break: Array  # a ridge too small to matter, which picks the optimum of least norm among equals
+
+    @property
+    def dtype(self) -> Any:
+        return self.target.dtype
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[1]
+
+    def take(self, columns: Array) -> Problem:
+        """The problem on some of its columns. An index past the end stands for a column that isn't allowed."""
+
+        def pick(array: Any) -> Any:
+            return None if array is None else jnp.take(array, columns, axis=-1, mode="fill", fill_value=0)
+
+        names = ("matrix", "penalty", "ridge", "linear", "allowed", "signed", "constraints")
+        chosen = {name: pick(getattr(self, name)) for name in names}
+        return self._replace(**chosen, tie_break=jnp.take(self.tie_break, columns, mode="clip"))
+
+    def residual(self, x: Array) -> Array:
+        return self.target - matmul(self.matrix, x)
+
+    def penalties(self, x: Array) -> Array:
+        total = self.smoothness * (matmul(self.penalty, x) ** 2).sum() + (self.ridge * x**2).sum()
+        return total if self.linear is None else total + (self.linear * x).sum()
+
+    def objective(self, loss: Loss, x: Array) -> Array:
+        return (self.weights * loss(self.residual(x))).sum() + self.penalties(x)
+
+    def gradient(self, x: Array, influence: Array, multipliers: Array) -> Array:
+        """The gradient of the Lagrangian: zero for a column in use, and nonnegative for the others at an optimum."""
+        total = 2 * (self.smoothness * matmul(matmul(self.penalty, x), self.penalty) + self.ridge * x)
+        total -= matmul(self.weights * influence, self.matrix) + matmul(multipliers, self.constraints)
+        return total if self.linear is None else total + self.linear
+
+    def column_norms(self) -> Array:
+        return jnp.sqrt(matmul(self.weights, self.matrix**2))
+
+    def relative_gradient(self, solution: Solution) -> Array:
+        """`gradient` over the size of the terms that cancel in it. A negative entry is a column worth adding."""
+        size = self.column_norms() * jnp.sqrt((self.weights * solution.influence**2).sum())
+        size += matmul(solution.multipliers, jnp.abs(self.constraints))
+        gradient = self.gradient(solution.x, solution.influence, solution.multipliers)
+        return gradient / jnp.where(size > 0, size, 1)
+
+    def penalty_rows(self) -> Array:
+        """Rows whose squares add up to the quadratic penalties and the tie-break."""
+        diagonal = jnp.diag(jnp.sqrt(self.ridge + self.tie_break))
+        return jnp.concatenate([jnp.sqrt(self.smoothness) * self.penalty, diagonal])
+
+
+class Solution(NamedTuple):
+    x: Array
+    status: Array
+    optimality: Array
+    # What the derivative, and the pricing of further columns, need:
+    influence: Array  # the loss's slope at each residual
+    curvature: Array | None  # half its second derivative, or None where that is 1 throughout
+    multipliers: Array  # positive for the constraints that bind
+
+    def spread(self, columns: Array, size: int) -> Solution:
+        """From the solution of `problem.take(columns)` to one of the whole problem."""
+        return self._replace(x=jnp.zeros(size, self.x.dtype).at[columns].add(self.x, mode="drop"))
+
+
+def by_precision(dtype: Any, float64: float, float32: float) -> float:
+    return float32 if dtype == jnp.float32 else float64
+
+
+def positive_or_one(x: Array) -> Array:
+    """A safe divisor."""
+    return jnp.where(x > 0, x, 1)

@@ -1,0 +1,44 @@
+"""How a fit ended."""
+
+from __future__ import annotations
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The outcome for one series. `Status(int(fit.status)).message` gives its cause and remedy."""
+
+    OK = 0
+    NON_FINITE = 1
+    EMPTY = 2
+    INFEASIBLE = 3
+    STEP_LIMIT = 4
+    SUBSET_UNPROVEN = 5
+    INVALID_ARGUMENT = 6
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "optimality was checked",
+    Status.NON_FINITE: (
+        "the input holds NaN or infinity, or overflows this precision; pass nan_policy='omit' for missing values, "
+        "remove infinities, or use float64"
+    ),
+    Status.EMPTY: "no value, or no level within the sample's range, is left to fit; give more data or inner levels",
+    Status.INFEASIBLE: "no distribution on this basis meets the constraints; loosen them or add columns",
+    Status.STEP_LIMIT: (
+        "the solver stopped before optimality could be checked, and the result is its last iterate; raise "
+        "Solver(max_steps=...) or use float64"
+    ),
+    Status.SUBSET_UNPROVEN: (
+        "the result is the best subset found, but a better one may exist; raise Solver(max_nodes=...) or lower "
+        "max_terms"
+    ),
+    Status.INVALID_ARGUMENT: (
+        "a traced argument is out of range, such as a negative penalty, weight or shape, or sample weights that sum "
+        "to 1; call outside jit to see which"
+    ),
+}
