@@ -33,7 +33,7 @@ def exact(values, m):
 
 def test_ragged_rows_match_the_definition(dtype):
     rows = np.random.default_rng(0).lognormal(size=(7, 60)).astype(dtype)
-    for row, length in zip(rows, [60, 25, 12, 3, 2, 1, 0], strict=True):
+    for row, length in zip(rows, [60, 25, 8, 3, 2, 1, 0], strict=True):
         row[: 60 - length] = np.nan
     found = sample_l_moments(rows.T, 12, axis=0, nan_policy="omit")
     assert found.dtype == dtype

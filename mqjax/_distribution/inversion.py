@@ -1,4 +1,4 @@
-"""From a value x to its level F(x): ends and atoms by comparison, everything else by a bracketed search in the logit."""
+"""From a value x to its level F(x): ends and atoms by comparison, the rest by a bracketed search in the logit."""
 
 from __future__ import annotations
 

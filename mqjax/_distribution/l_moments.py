@@ -85,13 +85,15 @@ def _coefficients(repeats: Array, total: Array, m: int) -> list[Array]:
     n = jnp.where(total > 1, total, 2)
     cumulative = jnp.cumsum(repeats, axis=-1)
     first, last = (2 * (cumulative - repeats) - n) / n, (2 * cumulative - n) / n
+    # H is large at t = ±1, so it is evaluated at the end of each run of ranks that is nearer the middle.
+    inner, outer = jnp.where(first + last < 0, last, first), jnp.where(first + last < 0, first, last)
     zero = jnp.zeros_like(first)
     hahn, hahn_before, difference, difference_before = zero + 1, zero, zero, zero
     coefficients = []
     for r in range(m - 1):
-        coefficients.append(n / (2 * (n - 1)) * ((first + last) * hahn - (1 - last**2) * difference))
+        coefficients.append(n / (2 * (n - 1)) * ((first + last) * hahn - (1 - outer**2) * difference))
         divisor = (r + 3) * jnp.where(n - 2 > r, n - 2 - r, 1)
         ahead, behind = (2 * r + 3) * n / divisor, r * (n + r + 1) / divisor
-        difference, difference_before = ahead * (last * difference + hahn) - behind * difference_before, difference
-        hahn, hahn_before = ahead * first * hahn - behind * hahn_before, hahn
+        difference, difference_before = ahead * (outer * difference + hahn) - behind * difference_before, difference
+        hahn, hahn_before = ahead * inner * hahn - behind * hahn_before, hahn
     return coefficients

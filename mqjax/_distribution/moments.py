@@ -33,17 +33,14 @@ def _weighted_columns(member: Member, rule: Rule, power: int) -> Array:
     )
 
 
-def _mean_offset(member: Member) -> Array:
-    median = Level.from_logit(jnp.zeros(1, member.dtype))
-    return (member.integral(median, 1, True) + member.integral(median, 1, False))[0]
-
-
 def support(member: Member) -> Array:
     return member.loc + jnp.stack(member.end_offsets())
 
 
 def mean(member: Member) -> Array:
-    return unless_divergent(member.loc + _mean_offset(member), *member.diverges(1))
+    median = Level.from_logit(jnp.zeros(1, member.dtype))
+    offset = (member.integral(median, 1, True) + member.integral(median, 1, False))[0]
+    return unless_divergent(member.loc + offset, *member.diverges(1))
 
 
 def _central_moments(member: Member, *powers: int) -> tuple[Array, list[Array]]:
@@ -51,11 +48,10 @@ def _central_moments(member: Member, *powers: int) -> tuple[Array, list[Array]]:
     largest = lax.stop_gradient(member.weights.max())
     scale = jnp.where(largest > 0, largest, 1)
     unit = member._replace(weights=member.weights / scale)
-    rule, centre = _rule(member), _mean_offset(unit)
-    deviations = (
-        mix(unit.weights, _weighted_columns(unit, rule, power)) - centre * jnp.exp(rule.log_weight / power)
-        for power in powers
-    )
+    rule = _rule(member)
+    scaled = [mix(unit.weights, _weighted_columns(unit, rule, power)) for power in powers]
+    centre = (scaled[0] * jnp.exp(rule.log_weight * (1 - 1 / powers[0]))).sum()
+    deviations = [each - centre * jnp.exp(rule.log_weight / power) for each, power in zip(scaled, powers, strict=True)]
     return scale, [(deviation**power).sum() for deviation, power in zip(deviations, powers, strict=True)]
 
 

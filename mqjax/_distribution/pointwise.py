@@ -38,15 +38,19 @@ def _cvar(member: Member, level: Level, upper: bool) -> Array:
     outward = level if upper else level.reflect()
     empty, whole = outward.is_one, outward.is_zero
     level = level.where(~empty & ~whole)
-    average = member.integral(level, 1, upper) / (level.q if upper else level.p)
-    average = jnp.where(member.diverges(1)[upper], jnp.inf if upper else -jnp.inf, average)
-    return jnp.where(whole, moments.mean(member), member.loc + jnp.where(empty, member.end_offsets()[upper], average))
+    # The whole range is the tail beyond the median, plus the rest.
+    beyond = member.integral(level, 1, upper)
+    rest = member.integral(Level.from_logit(jnp.zeros(1, member.dtype)), 1, not upper)
+    average = jnp.where(whole, beyond + rest, elementary.divide(beyond, level.q if upper else level.p))
+    below, above = member.diverges(1)
+    average = moments.unless_divergent(average, below & (whole | (not upper)), above & (whole | upper))
+    return member.loc + jnp.where(empty, member.end_offsets()[upper], average)
 
 
 def _tilted_mean(member: Member, tau: Level, level: Level) -> Array:
     """The mean offset, with weight τ above the level and 1 − τ below it."""
     total = tau.p * member.integral(level, 1, True) + tau.q * member.integral(level, 1, False)
-    return total / (tau.p * level.q + tau.q * level.p)
+    return elementary.divide(total, tau.p * level.q + tau.q * level.p)
 
 
 def _expectile_residual(logit: Array, parameters: tuple[Member, Level]) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -12,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from scipy import special
 
 from mqjax._distribution.member import Member, mix
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
@@ -21,7 +21,7 @@ from mqjax._numerics.arrays import as_real, broadcast_shapes, float_dtype, requi
 from mqjax._numerics.host import in_float64
 from mqjax._numerics.level import Level
 from mqjax._numerics.pytree import Constant, is_constant, is_traced
-from mqjax._numerics.quadrature import unit_interval_rule
+from mqjax._numerics.quadrature import ROUGH_CELLS, ROUGH_NODES, rough_spots, unit_interval_rule
 from mqjax._numerics.roots import find_root
 from mqjax.bases import _generic
 from mqjax.bases._basis import Basis, join, spans
@@ -31,6 +31,7 @@ Weight = Callable[[Array], Array]
 
 _MAX_CROSSINGS = 256
 _MAX_JOINED = 256
+_DECAY_SLACK = 1e-3  # the power at which a weight decays is only estimated
 
 
 def wasserstein(a: MixtureQuantile, b: MixtureQuantile, q: float = 2, weight: Weight | None = None) -> Array:
@@ -39,8 +40,8 @@ def wasserstein(a: MixtureQuantile, b: MixtureQuantile, q: float = 2, weight: We
     Args:
         a, b: Distributions, on any bases.
         q: The order, a plain number of at least 1.
-        weight: A nonnegative, elementwise JAX function of p. It may have jumps and kinks. Within 2⁻⁴⁴ of an end
-            (2⁻¹⁸ in float32) it is continued as a power law.
+        weight: A nonnegative, integrable, elementwise JAX function of p. It may have jumps and kinks. Within 2⁻⁴⁴ of
+            an end (2⁻¹⁸ in float32) it is continued as a power law.
 
     >>> a, b = (mq.MixtureQuantile(bases.Normal(), loc, 1.0) for loc in (0.0, 3.0))
     >>> print(f"{mq.wasserstein(a, b):.4f}")
@@ -65,7 +66,14 @@ def _distances(a: Member, b: Member, batch: tuple[int, ...], q: float, weight: W
 
 def _distance(a: Member, b: Member, q: float, weight: Weight | None) -> Array:
     (a, a_valid), (b, b_valid) = a.checked(), b.checked()
-    gap = _difference(a, b, q)
+    decay = jnp.zeros(2, a.dtype) if weight is None else _decay(weight, a.dtype)
+    slack = 2 * jnp.finfo(a.dtype).eps if weight is None else _DECAY_SLACK
+
+    def heavy_in(basis: Basis) -> Array:
+        lower, upper = basis._tail_indices(a.dtype)
+        return (q * lower - decay[0] >= 1 - slack) | (q * upper - decay[1] >= 1 - slack)
+
+    gap = _difference(a, b, heavy_in)
     largest = lax.stop_gradient(jnp.maximum(jnp.abs(gap.weights).max(), jnp.abs(gap.loc)))
     scale = jnp.where(largest > 0, largest, 1)
     gap = Member(gap.basis, gap.loc / scale, gap.weights / scale)
@@ -76,22 +84,19 @@ def _distance(a: Member, b: Member, q: float, weight: Weight | None) -> Array:
     if q % 2:
         cuts = jnp.concatenate([cuts, _crossings(gap, cuts)])
     level, log_weight = unit_interval_rule(cuts)
-    decay: Any = (0.0, 0.0)
     if weight is not None:
-        log_factor, decay = _log_weight(weight, level)
-        log_weight += log_factor
-    slack = 2 * jnp.finfo(gap.dtype).eps if weight is None else 1e-3  # the weight's decay is only estimated
-    lower, upper = gap.basis._tail_indices(gap.dtype)
-    heavy = (q * lower - decay[0] >= 1 - slack) | (q * upper - decay[1] >= 1 - slack)
-
+        log_weight += _log_weight(weight, level, decay)
+    heavy = heavy_in(gap.basis)
     columns = _generic.scaled_values(gap.basis, level.at(None), jnp.where(heavy, -jnp.inf, log_weight / q))
     terms = jnp.abs(gap.loc * jnp.exp(log_weight / q) + mix(gap.weights, columns))
-    total = jnp.exp(q * elementary.log(terms)).sum()
-    distance = jnp.where((heavy[:, 0] & (gap.weights != 0)).any(), jnp.inf, scale * jnp.exp(elementary.log(total) / q))
+    top = lax.stop_gradient(jnp.where(terms.max() > 0, terms.max(), 1))  # so that a large q can't overflow
+    total = jnp.exp(q * elementary.log(terms / top)).sum()
+    norm = scale * top * jnp.exp(elementary.log(total) / q)
+    distance = jnp.where((heavy[:, 0] & (gap.weights != 0)).any(), jnp.inf, norm)
     return jnp.where(a_valid & b_valid, distance, jnp.nan)
 
 
-def _difference(a: Member, b: Member, q: float) -> Member:
+def _difference(a: Member, b: Member, heavy_in: Callable[[Basis], Array]) -> Member:
     """Q_a − Q_b, with signed weights. A heavy column that both have is counted once, so that it can cancel."""
     if is_constant((a.basis, b.basis)) and jax.tree.structure(a.basis) == jax.tree.structure(b.basis):
         return Member(a.basis, a.loc - b.loc, a.weights - b.weights)
@@ -99,8 +104,8 @@ def _difference(a: Member, b: Member, q: float) -> Member:
     probes = Level.from_logit(jnp.array([[-12, -2, 0.3, 3, 12]], a.dtype))
     values = lax.stop_gradient(basis._value(probes))
     same = (jnp.abs(values[:, None] - values) <= 64 * jnp.finfo(a.dtype).eps * jnp.abs(values)).all(-1)
-    heavy = q * jnp.maximum(*basis._tail_indices(a.dtype)) >= 0.999
-    owner = jnp.argmax((same & heavy) | jnp.eye(len(basis), dtype=bool), axis=1)
+    heavy = heavy_in(basis) & (values != 0).any(-1, keepdims=True)  # columns that no probe reaches can't be compared
+    owner = jnp.argmax((same & heavy & heavy.T) | jnp.eye(len(basis), dtype=bool), axis=1)
     return Member(basis, a.loc - b.loc, jnp.zeros_like(weights).at[owner].add(weights))
 
 
@@ -121,43 +126,46 @@ def _crossings(gap: Member, cuts: Array) -> Array:
     return find_root(_signed_gap, (gap, direction), (lower + upper) / 2, lower, upper)
 
 
-def _log_weight(weight: Weight, level: Level) -> tuple[Array, Array]:
-    """log weight(p), and the powers of p and of 1 − p at which it decays."""
-    floor = 2.0**-18 if level.dtype == jnp.float32 else 2.0**-44
+def _floor(dtype: Any) -> float:
+    """The distance from an end within which the weight is not evaluated."""
+    return 2.0**-18 if dtype == jnp.float32 else 2.0**-44
 
-    def log_at(p: Array) -> Array:
-        value = jnp.broadcast_to(jnp.asarray(weight(p), level.dtype), p.shape)
-        return jnp.where(value >= 0, elementary.log(value), jnp.nan)
 
-    ends, inner = (log_at(jnp.array([mass, 1 - mass], level.dtype)) for mass in (floor, 16 * floor))
-    decay = lax.stop_gradient(jnp.where(jnp.isinf(ends), 1e3, (inner - ends) / np.log(16).item()))
-    beyond = [jnp.minimum(log_mass - np.log(floor).item(), 0) for log_mass in (level.log_p, level.log_q)]
-    return log_at(jnp.clip(level.p, floor, 1 - floor)) + decay[0] * beyond[0] + decay[1] * beyond[1], decay
+def _log_at(weight: Weight, p: Array) -> Array:
+    value = jnp.broadcast_to(jnp.asarray(weight(p), p.dtype), p.shape)
+    return jnp.where(value >= 0, elementary.log(value), jnp.nan)
+
+
+def _decay(weight: Weight, dtype: Any) -> Array:
+    """The powers of p and of 1 − p at which the weight decays."""
+    ends, inner = (_log_at(weight, jnp.array([mass, 1 - mass], dtype)) for mass in (_floor(dtype), 2 * _floor(dtype)))
+    power = (inner - ends) / math.log(2)
+    return jnp.where(jnp.isneginf(ends), 1e3, jnp.where(jnp.isneginf(inner), 0, power))
+
+
+def _log_weight(weight: Weight, level: Level, decay: Array) -> Array:
+    floor = _floor(level.dtype)
+    beyond = [jnp.minimum(log_mass - math.log(floor), 0) for log_mass in (level.log_p, level.log_q)]
+    return _log_at(weight, jnp.clip(level.p, floor, 1 - floor)) + decay[0] * beyond[0] + decay[1] * beyond[1]
 
 
 @lru_cache(maxsize=64)
 def _rough_spots(weight: Weight) -> np.ndarray:
-    """Logits at the weight's jumps and kinks, found by halving every cell where a polynomial fails to match it."""
-    nodes = (1 - np.cos(np.linspace(0, np.pi, 17))) / 2
-    to_coefficients = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * nodes - 1, 16))
-    cells = 256
+    """Check the weight, and find the logits of its jumps and kinks."""
 
     def search() -> np.ndarray:
         compiled = jax.jit(lambda p: jnp.broadcast_to(jnp.asarray(weight(p), float), p.shape))
-        starts, width, found = np.arange(-64, 64) / 4 + 0.01, 0.25, []
-        for _ in range(36):
-            levels = special.expit(np.resize(starts, cells)[:, None] + width * nodes)
-            values = np.asarray(compiled(levels.ravel())).reshape(levels.shape)[: len(starts)]
-            if not (values >= 0).all():
-                raise ValueError(f"weight must be nonnegative on (0, 1), but gives {values[~(values >= 0)][0]}.")
-            rough = np.abs(values @ to_coefficients[-3:].T).max(1) > 1e-8 * values.max(1)
-            if width < 0.25:  # a rough cell whose halves are both smooth was as good as smooth, so cut it in two
-                found.extend(starts[1::2][~rough[::2] & ~rough[1::2]])
-            width /= 2
-            starts = (starts[rough][: cells // 2, None] + [0, width]).ravel()
-            if not starts.size:
-                break
-        return np.unique(np.round([*found, *starts[1::2]], 10))
+
+        def sample(levels: np.ndarray) -> np.ndarray:
+            values = np.asarray(compiled(np.resize(levels, ROUGH_CELLS * ROUGH_NODES)))[: len(levels)]
+            require(values, lambda value: (value >= 0) & (value < np.inf), "weight must be finite and nonnegative.")
+            return values
+
+        masses = _floor(np.float64) * np.array([1, 2])
+        ends, inner = sample(np.concatenate([masses, 1 - masses])).reshape(2, 2).T
+        if (ends > inner * 2 ** (1 - _DECAY_SLACK)).any():
+            raise ValueError("weight must be integrable, but it grows like 1 / p or 1 / (1 − p), or faster. Cap it.")
+        return rough_spots(sample)
 
     try:
         return in_float64(search)
@@ -191,7 +199,12 @@ def barycenter(dist: MixtureQuantile, weights: ArrayLike | None = None) -> Mixtu
     def weighted(values: Array) -> Array:
         return shares[:, None] * jnp.where(jnp.isnan(values) & (shares[:, None] == 0), 0, values)
 
-    merged = [_merge(part, weighted(member.weights[:, span])) for part, span in spans(member.basis)]
+    def repaired(leaf: Array) -> Array:
+        failed = jnp.isnan(leaf).any(-1, keepdims=True) & (shares[:, None] == 0)
+        return jnp.where(failed, leaf[shares.argmax()], leaf)
+
+    columns = weighted(jnp.where(member.weights < 0, jnp.nan, member.weights))  # traced weights were not checked
+    merged = [_merge(part, columns[:, span]) for part, span in spans(jax.tree.map(repaired, member.basis))]
     basis, coefficients = join([part for part, _ in merged]), jnp.concatenate([each for _, each in merged])
     return MixtureQuantile(basis, weighted(member.loc[:, None]).sum(), coefficients)
 

@@ -47,6 +47,19 @@ def _times_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     return times(a, b), da * finite_or_zero(b) + finite_or_zero(a) * db
 
 
+@jax.custom_jvp
+def divide(a: Array, b: Array) -> Array:
+    """`a / b`. JAX's own derivative squares `b`, which underflows for a small probability."""
+    return a / b
+
+
+@divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (a, b), (da, db) = primals, tangents
+    ratio = divide(a, b)
+    return ratio, (da - finite_or_zero(ratio) * db) / b
+
+
 def _series_or(x: Array, coefficients: list[float], direct: Any) -> Array:
     """A power series for |x| < 0.1, where the `direct` form or its derivatives would cancel."""
     small = jnp.abs(x) < 0.1
@@ -63,6 +76,8 @@ def exprel(x: Array) -> Array:
 
 def box_cox(log_x: Array, power: Any, log_scale: Any = 0.0) -> Array:
     """scale · (x^power − 1) / power, smooth through power = 0. It overflows only if the result does."""
+    if isinstance(power, np.ndarray) and ((power != 0) & (np.abs(power) < 1e-4)).any():
+        power = jnp.asarray(power, log_x.dtype)  # its product with a small log_x may underflow
     if isinstance(power, np.ndarray):  # a constant needs no series for its derivative
         zero = power == 0
         half = jnp.expm1(jnp.minimum((power / 2).astype(log_x.dtype) * log_x, math.log(jnp.finfo(log_x.dtype).max) - 9))

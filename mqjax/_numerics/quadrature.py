@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy import special
 
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
@@ -17,6 +19,8 @@ _TAIL_REACH = 1e9
 _TAIL_NODES = 288
 # Between breakpoints, nodes are spread in asinh(logit / _LOGIT_SCALE): evenly in the body, geometrically beyond.
 _LOGIT_SCALE = 3.0
+# The search for rough spots follows this many cells at a time, and samples each at this many levels.
+ROUGH_CELLS, ROUGH_NODES = 240, 17
 
 
 class Rule(NamedTuple):
@@ -76,3 +80,28 @@ def unit_interval_rule(breakpoints: Array) -> Rule:
     fields = zip(*((*piece.level, piece.log_weight) for piece in pieces), strict=True)
     *level, log_weight = (jnp.concatenate([array.ravel() for array in field]) for field in fields)
     return Rule(Level(*level), log_weight)
+
+
+def rough_spots(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Logits, within ±16, at the jumps, kinks and sharp bends of a float64 function of p, for a rule to be cut at.
+
+    Every cell in which a polynomial fails to match the function is halved. If there are too many, the worst are.
+    """
+    nodes = (1 - np.cos(np.linspace(0, np.pi, ROUGH_NODES))) / 2
+    to_last_coefficients = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * nodes - 1, ROUGH_NODES - 1))[-3:].T
+    starts, width, found = np.arange(-16, 16, 2) + 0.0123, 2.0, []  # offset, to keep round levels off the cells' edges
+    for depth in range(42):
+        levels = special.expit(starts[:, None] + width * nodes)
+        values = function(levels.ravel()).reshape(levels.shape)
+        values = np.where(np.isfinite(values), values, 0)
+        rounding = 1e-15 * (1 + np.exp(starts)) * np.ptp(values, axis=1) / width  # what rounding p does to them
+        misfit = np.abs(values @ to_last_coefficients).max(1)
+        rough = misfit > 1e-9 * np.abs(values).max(1) + rounding
+        if depth:  # a rough cell whose halves are both smooth needs one cut, between them
+            found.extend(starts[1::2][~rough[::2] & ~rough[1::2]])
+        width /= 2
+        worst = np.argsort(-(misfit * levels[:, 0] * (1 - levels[:, 0]))[rough])[: ROUGH_CELLS // 2]
+        starts = (starts[rough][worst, None] + [0, width]).ravel()
+        if not starts.size:
+            break
+    return np.unique([*found, *starts[1::2]])

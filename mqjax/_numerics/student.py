@@ -144,25 +144,24 @@ def _residual(u: Array, parameters: tuple[Array, Array]) -> Array:
     return _logit(u, df, jnp) - distance
 
 
-def student_quantile(level: Level, df: Any, log_scale: Any) -> tuple[Array, Array]:
-    """The quantile t times exp(log_scale), and the log density at t. A NumPy `df` is read from a table."""
+def student_log_peak(df: Any) -> Any:
+    """The log density at 0."""
+    xp = np if isinstance(df, np.ndarray) else jnp
+    return -xp.log(2 * xp.sqrt(df) * _half_mass(df, xp))
+
+
+def student_quantile(level: Level, df: Any) -> tuple[Array, Array]:
+    """The quantile t as (bounded, rise), with t = bounded · exp(rise). A NumPy `df` is read from a table.
+
+    The density at t is its peak times exp(−(ν + 1) · rise).
+    """
     side, distance = _distance(level)
     if isinstance(df, np.ndarray):
-        df = np.minimum(df, 1e30)
         radius = _radius(level, df)
-        log_mass = np.log(2 * np.sqrt(df) * _half_mass(df, np)).astype(level.dtype)
-        inverse = (1 / df).astype(level.dtype)
-        rise = radius**2 * inverse
-        # sinh² = cosh² · (1 − cosh⁻²)
-        bounded = radius * jnp.sqrt(2 * elementary.exprel(-2 * rise))
-        log_density = -(radius**2) - rise - log_mass
-    else:
-        guess = _angle(_depth(level) ** 2 / df, jnp)  # the radius never exceeds the depth by much
-        parameters = (df, distance)
-        root = find_root(_residual, parameters, 0.9 * guess, 0.0, 4 * guess, unit=0.0)
-        u = implicit_root(_residual, parameters, root)
-        rise = _log_cosh(u, jnp)
-        bounded = jnp.sqrt(df) * jnp.tanh(u)
-        log_density = -(df + 1) * rise - jnp.log(2 * jnp.sqrt(df) * _half_mass(df, jnp))
-    root = elementary.exp((rise + log_scale) / 2)
-    return elementary.times(elementary.times(root, side * bounded), root), log_density
+        rise = radius**2 * (1 / df).astype(level.dtype)
+        return side * radius * jnp.sqrt(2 * elementary.exprel(-2 * rise)), rise  # sinh² = cosh² · (1 − cosh⁻²)
+    guess = _angle(_depth(level) ** 2 / df, jnp)  # the radius never exceeds the depth by much
+    parameters = (df, distance)
+    root = find_root(_residual, parameters, 0.9 * guess, 0.0, 4 * guess, unit=0.0)
+    u = implicit_root(_residual, parameters, root)
+    return side * jnp.sqrt(df) * jnp.tanh(u), _log_cosh(u, jnp)

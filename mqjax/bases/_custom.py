@@ -15,6 +15,7 @@ from mqjax._numerics import elementary
 from mqjax._numerics.arrays import as_real, require
 from mqjax._numerics.host import in_float64
 from mqjax._numerics.level import Level
+from mqjax._numerics.quadrature import rough_spots
 from mqjax._numerics.roots import with_slope
 from mqjax.bases._basis import Basis
 
@@ -23,6 +24,7 @@ Function = Callable[[Array], Array]
 _DEPTHS = 2.0 ** -np.arange(13, 41)
 _PROBES = np.concatenate([_DEPTHS[::-1], np.arange(1, 4096) / 4096, 1 - _DEPTHS])
 _MAX_BREAKPOINTS = 256
+_SAME_SPOT = 1e-4  # in logits: a kink is located no better than this, so a known one nearby is the same
 _HEAVY = 0.05  # an estimated tail index above this marks an infinite end, even if rounding makes fn finite there
 
 
@@ -38,21 +40,22 @@ class Custom(Basis):
         tail_indices: The ξ of the lower and of the upper tail, where |fn| grows like p^−ξ and q^−ξ (0 for a light or
             bounded tail). They decide which moments exist. Without them, each is estimated to three decimals from the
             slopes at 2⁻²⁴ and 2⁻³⁰ from its end, which overstates slowly varying tails such as the lognormal's.
-        breakpoints: Levels where `fn` has a kink or a jump, which quadrature must not straddle. The ends of flat
-            stretches wider than 1/2048 are found without being listed.
+        breakpoints: Levels where `fn` has a kink or a jump, which quadrature must not straddle. Up to 120 of them
+            between 1e-7 and 1 − 1e-7, and the ends of flat stretches wider than 1/2048, are found without being listed.
 
     >>> square = bases.Custom(lambda p: p**2, name="square")
     >>> print(square(0.5))
     [0.25]
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("fn", "name", "upper", "_limits", "_indices", "_cuts", "_size")
+    _static: ClassVar[tuple[str, ...]] = ("fn", "name", "upper", "_limits", "_indices", "_cuts", "_coarse", "_size")
     fn: Function
     name: str
     upper: Function | None
     _limits: tuple[float, float]
     _indices: tuple[float, float]  # negative where the end is finite
     _cuts: tuple[float, ...]
+    _coarse: tuple[bool, bool]  # whether the function can't tell levels within an ulp of 1 from that end
     _size: int
 
     def __init__(
@@ -74,9 +77,8 @@ class Custom(Basis):
             given = np.asarray(as_real(tail_indices, "tail_indices"))
             if given.shape != (2,) or not np.isfinite(given).all():
                 raise ValueError(f"tail_indices must be two finite numbers, (lower, upper), but got {tail_indices}.")
-        limits, indices, flats = in_float64(lambda: _probe(fn, upper, name, tail_indices))
-        found = tuple(map(float, np.union1d(cuts, flats)))
-        self._set(fn=fn, name=name, upper=upper, _limits=limits, _indices=indices, _cuts=found, _size=1)
+        found = in_float64(lambda: _probe(fn, upper, name, tail_indices, np.asarray(cuts, float)))
+        self._set(fn=fn, name=name, upper=upper, _size=1, **found)
 
     def __len__(self) -> int:
         return self._size
@@ -98,7 +100,8 @@ class Custom(Basis):
         mass, log_mass = jnp.where(high, level.q, level.p), jnp.where(high, level.log_q, level.log_p)
         # Stop short of where a slope like mass^−(1 + ξ), or the next derivative, would overflow.
         floors = [float(info.tiny) ** (0.9 / (2 + max(index, 0))) for index in self._indices]
-        floor = jnp.where(high, max(floors[1], float(info.eps) * (self.upper is None)), floors[0])
+        floors = [max(floor, float(info.eps) * coarse) for floor, coarse in zip(floors, self._coarse, strict=True)]
+        floor = jnp.where(high, floors[1], floors[0])
         inner = jnp.where(mass < floor, floor, mass)
         p = jnp.where(high, 1 - inner, inner)
         value, slope = with_slope(lambda p: self.fn(p).astype(p.dtype), jnp.where(high & bool(self.upper), 0.5, p))
@@ -152,9 +155,9 @@ def _sampler(function: Function, name: str) -> Callable[[Any], tuple[np.ndarray,
 
 
 def _probe(
-    fn: Function, upper: Function | None, name: str, given: tuple[float, float] | None
-) -> tuple[tuple[float, float], tuple[float, float], np.ndarray]:
-    """The limits at both ends, the tail indices, and the ends of flat stretches."""
+    fn: Function, upper: Function | None, name: str, given: tuple[float, float] | None, cuts: np.ndarray
+) -> dict[str, Any]:
+    """The fields of a `Custom` that describe its ends and its breakpoints."""
     sample = _sampler(fn, name)
     values, slopes = sample(_PROBES)
     if (bad := np.isnan(values) | (np.isinf(values) & (np.abs(_PROBES - 0.5) < 0.499))).any():
@@ -170,7 +173,7 @@ def _probe(
             f"Custom {name!r} decreases near p = {_PROBES[1:][falls][0]:g}. A quantile function must be nondecreasing; "
             "check its sign."
         )
-    depths = np.array([0, 2.0**-24, 2.0**-30])
+    depths = np.array([0, 2.0**-24, 2.0**-30, 2.0**-60, 2.0**-70])
     low, high = sample(depths), sample(1 - depths)
     if upper is not None:
         sample_upper = _sampler(upper, name)
@@ -182,8 +185,20 @@ def _probe(
         high = sample_upper(depths)
     lower_end = _describe_end(*low, -1, None if given is None else given[0])
     upper_end = _describe_end(*high, 1, None if given is None else given[1])
-    flats = _flat_ends(sample, values, slopes, name)
-    return (lower_end[0], upper_end[0]), (lower_end[1], upper_end[1]), flats
+    limits, indices = zip(lower_end, upper_end, strict=True)
+    # A function such as tan(π (p − ½)) rounds small levels away, and may even change sign there.
+    coarse = tuple(
+        bool(np.isinf(limit) and end[0][3] == end[0][4]) for limit, end in zip(limits, (low, high), strict=True)
+    )
+    cuts = np.union1d(cuts, _flat_ends(sample, values, slopes, name))
+    rough = rough_spots(lambda p: sample(p)[0])
+    rough = rough[(np.abs(rough[:, None] - special.logit(cuts)) > _SAME_SPOT).all(1)]
+    return {
+        "_limits": limits,
+        "_indices": indices,
+        "_coarse": (coarse[0], coarse[1] or upper is None),
+        "_cuts": tuple(map(float, np.union1d(cuts, special.expit(rough)))),
+    }
 
 
 def _describe_end(values: np.ndarray, slopes: np.ndarray, side: int, given: float | None) -> tuple[float, float]:

@@ -53,23 +53,29 @@ def scaled_values(basis: Basis, level: Level, log_factor: Array) -> Array:
 
 
 def integral(basis: Basis, level: Level, order: int, upper: bool) -> Array:
-    """`Basis._integral` by quadrature: segments from the level to the last breakpoint, then the tail."""
+    """`Basis._integral` by quadrature: from the level to the next breakpoint, whole segments, and then the tail."""
     side = 1 if upper else -1
     start = jnp.clip(side * level.logit, -_NEGLIGIBLE_LOGIT, _NEGLIGIBLE_LOGIT)
     cuts = jnp.sort(jnp.append(side * basis._breakpoints(level.dtype), 0))
-    cuts = jnp.where(start[..., None] >= cuts, start[..., None], cuts)
-    edges = jnp.concatenate([start[..., None], cuts], axis=-1)
+    ahead, past_all = cuts > start[..., None], start >= cuts[-1]
+    following = jnp.where(past_all, start, jnp.where(ahead, cuts, cuts[-1]).min(-1))
     index = basis._tail_indices(level.dtype)[int(upper)]
     exists = index < order
     reach = 100 / jnp.where(exists, order - index, 1)  # the integrand decays at the rate order − index
-    body = segment_rule(edges[..., :-1], edges[..., 1:])
-    tail = upper_tail_rule(cuts[..., -1], reach, 40 if level.dtype == jnp.float32 else 80)
+
+    def totals(rule: Rule) -> Array:
+        """Sums over the last axis of a rule of shape (1 or columns, intervals, nodes)."""
+        nodes, log_weight = jax.tree.map(lambda field: field.reshape(len(field), -1), rule)
+        log_factor = jnp.where(exists, log_weight + (order - 1) * nodes.log_q, -jnp.inf)
+        terms = scaled_values(basis, nodes if upper else nodes.reflect(), log_factor)
+        return terms.reshape(len(terms), *rule.log_weight.shape[1:]).sum(-1)
 
     def merge(inner: Array, outer: Array) -> Array:
-        inner = jnp.broadcast_to(inner.reshape(*inner.shape[:2], -1), (*outer.shape[:2], inner[0, 0].size))
-        return jnp.concatenate([inner, outer], axis=-1).reshape(len(outer), -1)
+        return jnp.concatenate([jnp.broadcast_to(inner, (*outer.shape[:2], inner.shape[2])), outer], axis=-1)
 
-    rule: Rule = jax.tree.map(merge, body, tail)
-    log_factor = jnp.where(exists, rule.log_weight + (order - 1) * rule.level.log_q, -jnp.inf)
-    terms = scaled_values(basis, rule.level if upper else rule.level.reflect(), log_factor)
-    return terms.reshape(len(terms), start.shape[1], -1).sum(-1)
+    tail = upper_tail_rule(jnp.where(past_all, start, cuts[-1]), reach, 40 if level.dtype == jnp.float32 else 80)
+    total = totals(jax.tree.map(merge, segment_rule(start, following), tail))
+    if len(cuts) > 1:
+        whole = totals(segment_rule(cuts[None, :-1], cuts[None, 1:]))
+        total += jnp.where(ahead[..., :-1], whole[:, None], 0).sum(-1)
+    return total

@@ -16,8 +16,9 @@ from mqjax._numerics.level import Level
 from mqjax._numerics.pytree import Constant
 from mqjax._numerics.quadrature import gauss_legendre
 from mqjax._numerics.student import normal_quantile
+from mqjax.bases import _generic
 from mqjax.bases._family import Family
-from mqjax.bases._two_sided import LOG_SQRT_2PI, log_exponential
+from mqjax.bases._two_sided import LOG_3, LOG_SQRT_2PI, log_exponential, prepend
 
 
 class OneSided(Family):
@@ -131,13 +132,14 @@ class _Exponentiated(OneSided):
         """g, up to a constant, and log g′."""
 
     def _logs(self, level: Level) -> tuple[Array, Array]:
-        quartiles = Level.from_logit(jnp.full((len(level.p), 2), math.log(3), level.dtype) * np.array([-1, 1]))
-        # One evaluation serves the quartiles too, since each solved family compiles a loop.
-        both = Level(*(jnp.concatenate(pair, axis=1) for pair in zip(quartiles, level, strict=True)))
-        exponent, log_rate = self._exponent(both)
+        """log B and log B′."""
+        exponent, log_rate = self._exponent(prepend(level, -LOG_3, LOG_3, *_generic.end_probes(level.dtype)))
         first, third = exponent[:, :1], exponent[:, 1:2]
         log_value = exponent[:, 2:] - third - jnp.log(-jnp.expm1(first - third))
-        return log_value, log_value + log_rate[:, 2:]
+        log_slope = log_value + log_rate[:, 2:]
+        # At p = 0, which a tail asks for at its threshold, those two terms are huge and may cancel.
+        start = _generic.end_log_slopes(log_slope[:, :4])[:, :1]
+        return log_value[:, 4:], jnp.where(level.is_zero, start, log_slope[:, 4:])
 
     def _value(self, level: Level) -> Array:
         return elementary.exp(self._logs(level)[0])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar, final
+from typing import Any, ClassVar, NamedTuple, final
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,17 +12,19 @@ from scipy import special
 
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
-from mqjax._numerics.pytree import Constant
-from mqjax._numerics.student import normal_quantile, student_quantile
+from mqjax._numerics.pytree import Constant, unwrap
+from mqjax._numerics.student import normal_quantile, student_log_peak, student_quantile
 from mqjax.bases import _generic
 from mqjax.bases._family import Family
 
 NORMAL_QUARTILE = float(special.ndtri(0.75))
 LOG_SQRT_2PI = math.log(2 * math.pi) / 2
+LOG_3 = math.log(3)  # the logit of the upper quartile
 _LOG_2 = math.log(2)
 # Each tabulated df costs about 30 ms once. Beyond this many, or below this df, they are solved for instead.
 _MAX_TABLES = 64
 _MIN_TABULATED_DF = 0.1
+_NORMAL_DF = 1e20  # a larger df changes nothing, and its reciprocal would underflow in float32
 
 
 class _Unbounded(Family):
@@ -95,6 +97,16 @@ class Laplace(_Unbounded):
         return self._spread((1 if upper else -1) * jnp.where(logit < 0, across, beyond) / (2 * _LOG_2))
 
 
+class _Standard(NamedTuple):
+    """The symmetric t of unit IQR is bounded · exp(rise + log_scale)."""
+
+    bounded: Array
+    rise: Array
+    df: Any
+    log_scale: Any
+    log_peak: Any  # the log density at 0, before scaling
+
+
 class _Student(_Unbounded):
     """Student's t with each side stretched by its own factor."""
 
@@ -102,32 +114,35 @@ class _Student(_Unbounded):
         """The factors below and above the median. Their mean is 1."""
         return 1.0, 1.0
 
-    def _standard(self, level: Level) -> tuple[Array, Array]:
-        """The value and the log slope of the symmetric t of unit IQR."""
+    def _df(self, dtype: Any) -> Any:
+        """The df of each column: a NumPy array if its quantiles are read from tables."""
         given = self._shapes["df"]
-        df: Any
-        if (
-            isinstance(given, Constant)
-            and given.value.min() >= _MIN_TABULATED_DF
-            and len({*given.value}) <= _MAX_TABLES
-        ):
-            df = np.broadcast_to(given.value, len(self))[:, None]
-            log_scale = -np.log(2 * special.stdtrit(np.minimum(df, 1e30), 0.75)).astype(level.dtype)
-        else:
-            df = self._shape("df", level.dtype)
-            quartile = Level.from_logit(jnp.full((1, 1), math.log(3), level.dtype))
-            log_scale = -jnp.log(2 * student_quantile(quartile, df, 0.0)[0])
-        value, log_density = student_quantile(level, df, log_scale)
-        return value, log_scale - log_density
+        tabulated = isinstance(given, Constant) and given.value.min() >= _MIN_TABULATED_DF
+        if tabulated and len({*unwrap(given)}) <= _MAX_TABLES:
+            return np.minimum(np.broadcast_to(unwrap(given), len(self))[:, None], _NORMAL_DF)
+        return self._shape("df", dtype)
+
+    def _standard(self, level: Level) -> _Standard:
+        df = self._df(level.dtype)
+        if isinstance(df, np.ndarray):
+            bounded, rise = student_quantile(level, df)
+            constants = (df, -np.log(2 * special.stdtrit(df, 0.75)), student_log_peak(df))
+            return _Standard(bounded, rise, *(each.astype(level.dtype) for each in constants))
+        bounded, rise = student_quantile(prepend(level, LOG_3), df)
+        log_scale = -jnp.log(2 * bounded[:, :1]) - rise[:, :1]
+        return _Standard(bounded[:, 1:], rise[:, 1:], df, log_scale, student_log_peak(df))
 
     def _factor(self, level: Level) -> Array:
         return jnp.where(level.logit < 0, *self._stretch(level.dtype)).astype(level.dtype)
 
     def _value(self, level: Level) -> Array:
-        return elementary.times(self._standard(level)[0], self._factor(level))
+        t = self._standard(level)
+        root = elementary.exp((t.rise + t.log_scale) / 2)  # in two halves, so that it overflows only if the result does
+        return elementary.times(elementary.times(root, t.bounded * self._factor(level)), root)
 
     def _log_slope(self, level: Level) -> Array:
-        return self._standard(level)[1] + jnp.log(self._factor(level))
+        t = self._standard(level)
+        return (t.df + 1) * t.rise + (t.log_scale - t.log_peak) + jnp.log(self._factor(level))
 
     def _tail_indices(self, dtype: Any) -> tuple[Array, Array]:
         return (1 / self._shape("df", dtype),) * 2
@@ -135,14 +150,11 @@ class _Student(_Unbounded):
     def _integral(self, level: Level, order: int, upper: bool) -> Array:
         if order == 2:
             return _generic.integral(self, level, order, upper)
-        # ∫ t beyond t is (ν + t²) f(t) / (ν − 1), and ν + t² is ν (f(t) / f(0))^(−2 / (ν + 1)).
-        df = self._shape("df", level.dtype)
-        df = jnp.where(df > 1, df, 2)
-        median = Level.from_logit(jnp.zeros((1, 1), level.dtype))
-        log_slope, central = self._standard(level)[1], self._standard(median)[1]
-        log_peak = student_quantile(median, df, 0.0)[1]
-        half = jnp.exp(central + 2 * log_peak) * df / (df - 1)
-        beyond = jnp.exp(jnp.minimum(central - log_slope, 1) * (df - 1) / (df + 1))
+        # ∫ t beyond t is (ν + t²) f(t) / (ν − 1), and ν + t² is ν exp(2 · rise).
+        t = self._standard(level)
+        df = jnp.where(t.df > 1, t.df, 2)
+        half = jnp.exp(t.log_scale + t.log_peak) * df / (df - 1)
+        beyond = jnp.exp((1 - df) * t.rise)
         near, far = self._stretch(level.dtype)[:: 1 if upper else -1]
         across = level.logit < 0 if upper else level.logit >= 0
         return (1 if upper else -1) * half * jnp.where(across, far - near + near * beyond, far * beyond)
@@ -197,6 +209,12 @@ class GEV(Family):
 
     def _tail_indices(self, dtype: Any) -> tuple[Array, Array]:
         return self._columns(0, dtype), jnp.maximum(self._shape("xi", dtype), 0)
+
+
+def prepend(level: Level, *logits: float) -> Level:
+    """These levels, then the given ones. One evaluation serves them all, since a solved family compiles a loop."""
+    first = Level.from_logit(jnp.asarray(np.tile(logits, (len(level.p), 1)), level.dtype))
+    return Level(*(jnp.concatenate(pair, axis=1) for pair in zip(first, level, strict=True)))
 
 
 def log_exponential(level: Level) -> Array:
