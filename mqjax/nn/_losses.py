@@ -1,0 +1,98 @@
+"""Training losses: each is the mean of a score over the entries that a mask keeps."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from mqjax._distribution.mixture import MixtureQuantile, check_distribution
+from mqjax._distribution.transport import wasserstein
+from mqjax._numerics.arrays import as_real, broadcast_shapes, require
+from mqjax._numerics.probability import argument_dtype
+
+
+def crps_loss(dist: MixtureQuantile, y: ArrayLike, *, mask: ArrayLike | None = None) -> Array:
+    """The mean of `dist.crps(y)`: the loss to try first, since it is finite wherever y falls.
+
+    Args:
+        dist: Predictions.
+        y: Targets. One of `y.shape` and `dist.batch_shape` must broadcast to the other.
+        mask: Booleans that broadcast to that shape. Where they are False, neither the target nor the prediction has
+            any effect on the value or the gradient, even if it is NaN. With nothing kept, the loss is 0.
+
+    >>> dist = mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0)
+    >>> y = jnp.array([2.0, jnp.nan])
+    >>> print(f"{mq.nn.crps_loss(dist, y, mask=~jnp.isnan(y)):.4f}")
+    0.3333
+    """
+    targets, kept = _targets(dist, y, mask)
+    return _mean(dist.crps(targets), kept)
+
+
+def nll_loss(dist: MixtureQuantile, y: ArrayLike, *, mask: ArrayLike | None = None) -> Array:
+    """The negative log-likelihood: the mean of `−dist.log_prob(y)`. Arguments are as in `crps_loss`.
+
+    It is inf if a target is outside the support, so give the basis a two-sided column, such as `Logistic()`.
+    """
+    targets, kept = _targets(dist, y, mask)
+    return _mean(-dist.log_prob(targets), kept)
+
+
+def pinball_loss(dist: MixtureQuantile, y: ArrayLike, levels: ArrayLike, *, mask: ArrayLike | None = None) -> Array:
+    """The mean of max(p·e, (p − 1)·e) with e = y − Q(p), over the targets and over every p in `levels`.
+
+    It needs no root finding. Over evenly spread levels it tends to half the CRPS. Other arguments are as in
+    `crps_loss`.
+    """
+    targets, kept = _targets(dist, y, mask)
+    p = as_real(levels, "levels")
+    if p.ndim > 1 or p.size == 0:
+        raise ValueError(f"levels must be one level or a flat, nonempty list of them, but has shape {p.shape}.")
+    require(p, lambda p: (p > 0) & (p < 1), "levels are probabilities, strictly between 0 and 1.")
+    quantiles = jnp.moveaxis(dist.quantile(levels).reshape(p.size, *dist.batch_shape), 0, -1)
+    error = jnp.where(kept[..., None], targets[..., None] - quantiles, 0)
+    return _mean((error * (jnp.asarray(p, error.dtype) - (error < 0))).mean(-1), kept)
+
+
+def wasserstein_loss(
+    dist: MixtureQuantile, target: MixtureQuantile, q: float = 2, *, mask: ArrayLike | None = None
+) -> Array:
+    """The mean of ∫ |Q(p) − Q_target(p)|^q dp, which is `mq.wasserstein(dist, target, q) ** q`.
+
+    It is for targets that are whole distributions, such as fits. `mask` is as in `crps_loss`; `mask=fit.ok` leaves
+    out the fits that failed.
+    """
+    check_distribution(dist, "dist")
+    check_distribution(target, "target")
+    kept = _kept(dist, target.batch_shape, mask)
+    return _mean(jnp.where(kept, wasserstein(dist, target, q), 1) ** q, kept)
+
+
+def _targets(dist: MixtureQuantile, y: Any, mask: Any) -> tuple[Array, Array]:
+    check_distribution(dist, "dist")
+    values = jnp.asarray(as_real(y, "y"), argument_dtype(y, [dist.loc]))
+    kept = _kept(dist, values.shape, mask)
+    return jnp.where(kept, values, jnp.nan), kept  # the distribution's methods pass no gradient through a NaN
+
+
+def _kept(dist: MixtureQuantile, target_shape: tuple[int, ...], mask: Any) -> Array:
+    shape = broadcast_shapes(targets=target_shape, batch_shape=dist.batch_shape)
+    if np.prod(shape) not in (np.prod(target_shape), np.prod(dist.batch_shape)):
+        raise ValueError(
+            f"Targets of shape {target_shape} against predictions of batch shape {dist.batch_shape} would score "
+            f"every pair, {shape}. Drop the targets' extra axis, or broadcast them yourself if that is meant."
+        )
+    kept = jnp.asarray(True if mask is None else as_real(mask, "mask"))
+    if kept.dtype != bool:
+        raise TypeError(f"mask must be booleans, True where a target counts, but is {kept.dtype}; pass mask != 0.")
+    if broadcast_shapes(mask=kept.shape, scores=shape) != shape:
+        raise ValueError(f"mask has shape {kept.shape}, which must broadcast to that of the scores, {shape}.")
+    return jnp.broadcast_to(kept, shape)
+
+
+def _mean(scores: Array, kept: Array) -> Array:
+    return jnp.where(kept, scores, 0).sum() / jnp.maximum(kept.sum(), 1).astype(scores.dtype)

@@ -1,0 +1,76 @@
+"""Between a network's unconstrained outputs and a valid distribution."""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from mqjax._distribution.mixture import MixtureQuantile, check_distribution
+from mqjax._numerics.arrays import as_real, require
+from mqjax._numerics.probability import argument_dtype
+from mqjax.bases._basis import Basis, check_basis
+
+
+def to_distribution(raw: ArrayLike, basis: Basis) -> MixtureQuantile:
+    """The distribution with `loc = raw[..., 0]` and `weights = softplus(raw[..., 1:]) / (len(basis) · log 2)`.
+
+    All zeros gives the average of the columns, which has about unit spread. Weights are kept between the square
+    roots of the smallest and the largest float, so that no finite `raw` gives a point mass or an overflow. A row
+    with NaN or inf gives a NaN member, and leaves the values and gradients of the others alone.
+
+    Args:
+        raw: Any real numbers, of shape `batch_shape + (1 + len(basis),)`. Half precision is raised to float32.
+        basis: The columns.
+
+    >>> mq.nn.to_distribution(jnp.zeros(3), bases.Normal() + bases.Exponential())
+    MixtureQuantile(0 + 0.5 * Normal() + 0.5 * Exponential())
+    """
+    check_basis(basis)
+    values = jnp.asarray(as_real(raw, "raw"), argument_dtype(raw, ()))
+    if values.shape[-1:] != (1 + len(basis),):
+        raise ValueError(
+            f"raw needs 1 + len(basis) = {1 + len(basis)} values on its last axis, the location and then one for "
+            f"each column, but has shape {values.shape}. Give the network's last layer that many outputs."
+        )
+    valid = jnp.isfinite(values).all(-1)
+    values = jnp.where(valid[..., None], values, 0)
+    limits = jnp.finfo(values.dtype)
+    weights = jnp.clip(jax.nn.softplus(values[..., 1:]) / _divisor(basis), limits.tiny**0.5, limits.max**0.5)
+    return MixtureQuantile(basis, jnp.where(valid, values[..., 0], jnp.nan), weights)
+
+
+def to_raw(dist: MixtureQuantile, min_weight: ArrayLike | None = None) -> Array:
+    """The inverse of `to_distribution`, of shape `batch_shape + (1 + len(basis),)`: a way to start from a fit.
+
+    Args:
+        dist: Any distribution.
+        min_weight: Smaller weights are lifted to this, in the data's units, because softplus has no slope at a
+            weight of 0 and so could never learn. By default it is 1% of each member's mean weight.
+
+    >>> basis = bases.Normal() + bases.Exponential()
+    >>> raw = mq.nn.to_raw(mq.MixtureQuantile(basis, 5.0, [2.0, 0.0]))
+    >>> mq.nn.to_distribution(raw, basis)
+    MixtureQuantile(5 + 2 * Normal() + 0.01 * Exponential())
+    """
+    check_distribution(dist, "dist")
+    weights = jnp.broadcast_to(dist.weights, (*dist.batch_shape, len(dist.basis)))
+    if min_weight is None:
+        mean = weights.mean(-1, keepdims=True)
+        floor = 0.01 * jnp.where(mean == 0, 1, mean)  # a point mass has no scale of its own
+    else:
+        floor = jnp.asarray(as_real(min_weight, "min_weight"), weights.dtype)
+        require(floor, lambda w: (w > 0) & np.isfinite(w), "min_weight must be positive and finite.")
+        if floor.shape not in ((), weights.shape[-1:]):
+            raise ValueError(f"min_weight is one number, or one for each column, but has shape {floor.shape}.")
+    softplus = jnp.maximum(weights, floor) * _divisor(dist.basis)
+    loc = jnp.broadcast_to(dist.loc, dist.batch_shape)
+    return jnp.concatenate([loc[..., None], softplus + jnp.log(-jnp.expm1(-softplus))], axis=-1)
+
+
+def _divisor(basis: Basis) -> float:
+    return len(basis) * math.log(2)

@@ -1,0 +1,218 @@
+"""The numpyro distribution."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any, ClassVar, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, constraints
+
+from mqjax._distribution.mixture import MixtureQuantile, check_distribution
+from mqjax._distribution.pointwise import uniform_pair
+from mqjax._fitting.censoring import censored_log_prob
+from mqjax._fitting.refine_ends import bounded_ends
+from mqjax._numerics.arrays import as_real, broadcast_shapes, require
+from mqjax._numerics.probability import argument_dtype, probability_pair
+from mqjax._numerics.pytree import is_traced
+from mqjax.numpyro import _truncation
+
+
+@final
+class QuantileDistribution(Distribution):
+    """A `MixtureQuantile` as a numpyro distribution, optionally truncated to `low ≤ X ≤ high`.
+
+    The kind of `support` follows from the basis and from which bounds are given, never from the weights, so that it
+    is the same inside and outside `jit`. Where zero weights make the true support narrower, `log_prob` is −inf.
+
+    Args:
+        dist: The distribution. Its parameters may be sampled or learned.
+        low, high: Bounds to truncate at, which broadcast against the batch. None leaves that side as it is.
+        validate_args: As in numpyro.
+
+    >>> from mqjax.numpyro import QuantileDistribution
+    >>> uniform = mq.MixtureQuantile(bases.Uniform(), loc=0.0, weights=2.0)
+    >>> print(f"{QuantileDistribution(uniform, low=2.0).icdf(0.5):.3f}")
+    3.000
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+        "loc": constraints.real,
+        "weights": constraints.independent(constraints.nonnegative, 1),
+    }
+    reparametrized_params: ClassVar[list[str]] = ["loc", "weights"]  # type: ignore[misc]
+    # `_extent` is an empty array of shape `batch_shape + (0,)`, set by `expand`. As a leaf, it follows `vmap`.
+    pytree_data_fields = ("dist", "low", "high", "_extent")
+
+    dist: MixtureQuantile
+    low: Array | None
+    high: Array | None
+    _extent: Array | None
+
+    def __init__(
+        self,
+        dist: MixtureQuantile,
+        *,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        check_distribution(dist, "dist")
+        self.dist, self._extent = dist, None
+        self.low, self.high = self._bound(low, "low"), self._bound(high, "high")
+        shape = broadcast_shapes(dist=dist.batch_shape, low=_shape(self.low), high=_shape(self.high))
+        self._raise_rank(len(shape))
+        super().__init__(validate_args=validate_args)
+
+    def _bound(self, value: Any, name: str) -> Array | None:
+        if value is None:
+            return None
+        bound = as_real(value, name)
+        require(bound, np.isfinite, f"{name} must be finite; pass None to leave that side open.")
+        return jnp.asarray(bound, self.dist.loc.dtype)
+
+    def _raise_rank(self, rank: int) -> None:
+        """Give every leaf `rank` batch axes, so that an axis added by `vmap` or `scan` lines up in all of them."""
+        missing = rank - len(self.dist.batch_shape)
+        if missing:
+            self.dist = self.dist[(None,) * missing]
+        self.low, self.high = jax.tree.map(lambda bound: bound[(None,) * (rank - bound.ndim)], (self.low, self.high))
+
+    def validate_args(self, strict: bool = True) -> None:
+        """Raise `ValueError` for NaN parameters, and for bounds with no probability between them."""
+        if is_traced((self.dist, self.low, self.high)):
+            if strict:
+                raise RuntimeError("Cannot validate arguments inside jitted code.")
+            return
+        weights = np.asarray(self.weights)
+        if not (np.isfinite(self.loc).all() and ((weights >= 0) & (weights < np.inf)).all()):
+            raise ValueError(
+                "QuantileDistribution got an invalid loc or weights, as a failed fit has. Keep the good members with "
+                "fit.dist[fit.ok], or pass validate_args=False to get NaN for the others."
+            )
+        if self.low is not None and self.high is not None:
+            require(np.asarray(self.high) - np.asarray(self.low), lambda gap: gap > 0, "high − low must be positive.")
+        if self._truncated:
+            message = "low and high leave no probability between them; move them to overlap dist.support()."
+            require(self._window().log_mass, np.isfinite, message)
+
+    @property
+    def loc(self) -> Array:
+        return self.dist.loc
+
+    @property
+    def weights(self) -> Array:
+        return self.dist.weights
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(
+            self.dist.batch_shape, _shape(self.low), _shape(self.high), _shape(self._extent)[:-1]
+        )
+
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> constraints.Constraint:
+        below, above = bounded_ends(self.dist.basis)
+        below, above = below or self.low is not None, above or self.high is not None
+        if not (below or above):
+            return constraints.real
+        lower, upper = self.dist.support()
+        lower = lower if self.low is None else jnp.maximum(lower, self.low)
+        upper = upper if self.high is None else jnp.minimum(upper, self.high)
+        if below and above:
+            return constraints.interval(lower, upper)
+        return constraints.greater_than_eq(lower) if below else constraints.less_than_eq(upper)
+
+    def expand(self, batch_shape: Sequence[int]) -> QuantileDistribution:
+        """A larger batch that keeps `cdf` and `icdf`. Parameters are not copied, so its members share their work."""
+        shape, own = tuple(batch_shape), self.batch_shape
+        if len(shape) < len(own):
+            raise ValueError(f"Cannot broadcast distribution of shape {own} to shape {shape}.")
+        shape = broadcast_shapes(batch_shape=own, requested=shape)
+        if shape == own:
+            return self
+        expanded = copy.copy(self)
+        expanded._raise_rank(len(shape))
+        expanded._extent = jnp.zeros((*shape, 0), self.loc.dtype)
+        return expanded
+
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        if key is None:
+            raise TypeError("Sampling needs a random key: pass one, or run the model under numpyro.handlers.seed.")
+        if not self._truncated:
+            loc = jnp.broadcast_to(self.loc, self.batch_shape)
+            return MixtureQuantile(self.dist.basis, loc, self.weights).sample(key, sample_shape)
+        pair = uniform_pair(key, self.shape(tuple(sample_shape)), self.loc.dtype)
+        largest = jnp.finfo(self.loc.dtype).max
+        return jnp.clip(_truncation.icdf(self.dist, self._window(), *pair), -largest, largest)
+
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+        x = self._value(value, "value")
+        if self._validate_args and not is_traced(x):
+            self._validate_sample(x)  # only for its warning: the result is −inf outside the support anyway
+        if self._truncated:
+            return self._spread(_truncation.log_prob(self.dist, self._window(), x))
+        return self._spread(self.dist.log_prob(x))
+
+    def censored_log_prob(self, lower: ArrayLike, upper: ArrayLike) -> Array:
+        """log P(lower < X ≤ upper), and `log_prob` where the two are equal. Give it to `numpyro.factor`.
+
+        `lower = −inf` is a left-censored value and `upper = inf` a right-censored one. It stays accurate far into
+        both tails, where a difference of `cdf` values would be 0.
+        """
+        first, last = as_real(lower, "lower"), as_real(upper, "upper")
+        broadcast_shapes(lower=first.shape, upper=last.shape, batch_shape=self.batch_shape)
+        require(first > last, np.logical_not, "lower must not exceed upper; are they swapped?")
+        dtype = argument_dtype((lower, upper), [self.loc])
+        first, last = jnp.asarray(first, dtype), jnp.asarray(last, dtype)
+        if self._truncated:
+            return self._spread(_truncation.censored(self.dist, self._window(), first, last))
+        return self._spread(censored_log_prob(self.dist, first, last))
+
+    def cdf(self, value: ArrayLike) -> Array:
+        x = self._value(value, "value")
+        return self._spread(_truncation.cdf(self.dist, self._window(), x) if self._truncated else self.dist.cdf(x))
+
+    def icdf(self, q: ArrayLike) -> Array:
+        if self._truncated:
+            return self._spread(_truncation.icdf(self.dist, self._window(), *probability_pair(q, "q", [self.loc])))
+        return self._spread(self.dist.icdf(q))
+
+    @property
+    def mean(self) -> Array:
+        return self._spread(_truncation.moment(self.dist, self._window(), 1) if self._truncated else self.dist.mean())
+
+    @property
+    def variance(self) -> Array:
+        if self._truncated:
+            return self._spread(_truncation.moment(self.dist, self._window(), 2))
+        return self._spread(self.dist.variance())
+
+    def entropy(self) -> Array:
+        if self._truncated:
+            raise NotImplementedError("A truncated distribution has no entropy method; average −log_prob over draws.")
+        return self._spread(self.dist.entropy())
+
+    @property
+    def _truncated(self) -> bool:
+        return self.low is not None or self.high is not None
+
+    def _window(self) -> _truncation.Window:
+        infinity = jnp.full((), jnp.inf, self.loc.dtype)
+        low, high = -infinity if self.low is None else self.low, infinity if self.high is None else self.high
+        return _truncation.window(self.dist, low, high)
+
+    def _value(self, value: Any, name: str) -> Array:
+        return jnp.asarray(as_real(value, name), argument_dtype(value, [self.loc]))
+
+    def _spread(self, result: Array) -> Array:
+        return jnp.broadcast_to(result, broadcast_shapes(argument=result.shape, batch_shape=self.batch_shape))
+
+
+def _shape(array: Array | None) -> tuple[int, ...]:
+    return () if array is None else array.shape

@@ -1,0 +1,73 @@
+"""The quantile function as a numpyro transform."""
+
+from __future__ import annotations
+
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import Transform
+
+from mqjax._distribution.mixture import MixtureQuantile, check_distribution
+from mqjax._numerics.pytree import is_traced
+from mqjax.numpyro._distribution import QuantileDistribution
+
+
+@final
+class QuantileTransform(Transform):
+    """p ↦ Q(p), from the unit interval onto the support of `dist`. Its inverse is the CDF.
+
+    It is a bijection unless Q has a flat stretch or a jump.
+
+    >>> from mqjax.numpyro import QuantileTransform
+    >>> print(QuantileTransform(mq.MixtureQuantile(bases.Uniform(), loc=0.0, weights=2.0))(0.25))
+    1.0
+    """
+
+    def __init__(self, dist: MixtureQuantile) -> None:
+        check_distribution(dist, "dist")
+        self.dist = dist
+
+    @property
+    def domain(self) -> constraints.Constraint:
+        return constraints.unit_interval
+
+    @property
+    def codomain(self) -> constraints.Constraint:
+        return QuantileDistribution(self.dist, validate_args=False).support
+
+    @property
+    def sign(self) -> int:
+        return 1
+
+    def __call__(self, x: Any) -> Array:
+        return self.dist.icdf(x)
+
+    def _inverse(self, y: Any) -> Array:
+        return self.dist.cdf(y)
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+        # From y, since the x of a value far in the upper tail, or outside the support, has been rounded to 1.
+        return -self.dist.log_prob(y)
+
+    def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return np.broadcast_shapes(shape, self.dist.batch_shape)
+
+    def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return self.forward_shape(shape)
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self.dist,), (("dist",), {})
+
+    def eq(self, other: object, static: bool = False) -> Any:
+        if not isinstance(other, QuantileTransform) or jax.tree.structure(self.dist) != jax.tree.structure(other.dist):
+            return False
+        pairs = list(zip(jax.tree.leaves(self.dist), jax.tree.leaves(other.dist), strict=True))
+        if not is_traced(pairs):
+            return all(np.array_equal(*pair) for pair in pairs)
+        if static:
+            return all(mine is theirs for mine, theirs in pairs)
+        return jnp.stack([jnp.array_equal(*pair) for pair in pairs]).all()
