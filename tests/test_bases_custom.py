@@ -52,9 +52,9 @@ def test_tails_are_estimated_and_continued(dtype):
     )
     dist, tolerance = mq.MixtureQuantile(basis, 0.0, np.eye(4)), 1e-7 if dtype is np.float64 else 1e-4
     assert_allclose(dist.support(), [[-np.inf, 1, -np.inf, 0], [np.inf, np.inf, np.inf, 1]])
-    assert_allclose(dist.mean(), [np.nan, 1 / 0.6, 0, 1 / 3], rtol=tolerance, atol=tolerance)
-    assert_allclose(dist.sf(np.array([1, 1e8, 6, 0.25])), [0.25, 1e-20, stats.norm.sf(6), 0.5], rtol=tolerance)
-    deep = np.asarray(dist.icdf(1e-30))
+    assert_allclose(dist.l_moments(1)[:, 0], [np.nan, 1 / 0.6, 0, 1 / 3], rtol=tolerance, atol=tolerance)
+    assert_allclose(dist.isf([0.25, 1e-20, stats.norm.sf(6), 0.5]), [1, 1e8, 6, 0.25], rtol=tolerance)
+    deep = np.asarray(dist.icdf(np.full(4, 1e-30)))
     assert -1e30 < deep[0] < -1e29
 
 

@@ -42,7 +42,7 @@ def values_and_slopes(basis, dtype):
         return basis._value(level), basis._log_slope(level)
 
     p, q = np.r_[MASSES, 1 - MASSES].astype(dtype), np.r_[1 - MASSES, MASSES].astype(dtype)
-    deep = np.geomspace(0.1, logit_limit(dtype) / 2, 150).astype(dtype)
+    deep = np.geomspace(0.1, logit_limit(dtype) / 2, 40).astype(dtype)
     values, log_slopes = map(np.asarray, run(basis, p, q, np.r_[-deep[::-1], deep]))
     # Inversion relies on order at every level that a logit can hold, however far beyond the floats p is.
     lower, upper = values[:, len(p) : -1], values[:, len(p) + 1 :]

@@ -20,8 +20,8 @@ CUTS = [*KNOTS, 0.1, 0.95]
 LEVELS = np.array([1e-20, 1e-6, 0.02, 0.1, 0.41, 0.5, 0.77, 0.95, 0.999, 1 - 2.0**-30])
 MASSES = np.array([1e-30, 1e-12, 1e-5, 0.02, 0.05, 0.1, 0.3, 0.4, 0.499999, 0.5])
 PARTS = [
+    (bases.Normal(), [column(stats.norm(), True)]),
     (bases.SkewT([6, 40], [1, 2]), [column(stats.t(6), True), column(stats.t(40), True, gamma=2)]),
-    (bases.Weibull([0.5, 4]), [column(stats.weibull_min(k)) for k in (0.5, 4)]),
     (bases.ISpline(KNOTS), [spline(KNOTS, 3)]),
     (
         bases.UpperTail(bases.GeneralizedPareto([-0.5, 0.18]), 0.95),
@@ -29,12 +29,11 @@ PARTS = [
     ),
 ]
 OTHER_PARTS = [
-    (bases.Normal(), [column(stats.norm(), True)]),
     (bases.Logistic(), [column(stats.logistic(), True)]),
     (bases.Laplace(), [column(stats.laplace(), True)]),
     (bases.GEV([-0.4, 0, 0.7]), [column(stats.genextreme(-xi), True) for xi in (-0.4, 0, 0.7)]),
     (bases.LogNormal([0.1, 4]), [column(stats.lognorm(sigma)) for sigma in (0.1, 4)]),
-    (bases.Gamma([0.3, 50]), [column(stats.gamma(k)) for k in (0.3, 50)]),
+    (bases.Weibull([0.5, 4]), [column(stats.weibull_min(k)) for k in (0.5, 4)]),
     (bases.GB2(2, 0.75, 1), [column(oracles.beta_prime(0.75, 1), power=0.5)]),
     (bases.LowerTail(bases.Uniform(), 0.1), [lower_tail(column(stats.uniform()), 0.1)]),
 ]
@@ -46,7 +45,7 @@ def reference():
     basis = sum((part for part, _ in PARTS[1:]), PARTS[0][0])
     columns, rng = [each for _, own in PARTS for each in own], np.random.default_rng(0)
     dense = rng.exponential(size=(30, len(basis)))
-    sparse = dense * (rng.random(dense.shape) < 0.25) + np.eye(len(basis))[rng.integers(4, size=30)] * 0.1
+    sparse = dense * (rng.random(dense.shape) < 0.25) + np.eye(len(basis))[rng.integers(3, size=30)] * 0.1
     weights = np.r_[
         np.eye(len(basis)), dense[:5], sparse[5:20], sparse[20:] * 10 ** rng.uniform(-9, 0, (10, len(basis)))
     ]

@@ -9,7 +9,7 @@ from scipy import special, stats
 import mqjax as mq
 from mqjax import bases
 from mqjax._distribution.pointwise import pair_from_bits
-from tests.oracles import mostly_float32, mostly_float64
+from tests.oracles import exhaustive, mostly_float32, mostly_float64
 
 INF, NAN = np.inf, np.nan
 NORMAL_IQR = 2 * special.ndtri(0.75)
@@ -125,9 +125,14 @@ def test_summaries_of_heavy_and_flat_members():
     normal = stats.norm.pdf(stats.norm.ppf(0.99)) / 0.01
     expected = [[0, NAN, 7, 0.3, 1.2], [normal, INF, 7, 1 + np.log(30), 2 + np.log(30)], [INF, INF, 7, INF, INF]]
     assert_allclose(dist.cvar([0, 0.99, 1]), expected, rtol=1e-9, atol=1e-12)
-    assert_allclose(dist.expectile([0, 0.5]), [[-INF, -INF, 7, 0, 0], expected[0]], rtol=1e-9, atol=1e-12)
     assert_allclose(dist.entropy(), [stats.norm.entropy(), np.log(4 * np.pi), -INF, -INF, -INF], rtol=1e-9)
     assert_allclose(dist.l_moments(2)[:3], [[0, np.pi**-0.5], [NAN, INF], [7, 0]], rtol=1e-9, atol=1e-12)
+
+
+@exhaustive
+def test_expectiles_of_heavy_and_flat_members():
+    dist = mq.MixtureQuantile(BASIS, *map(np.array, zip(*ROWS.values(), strict=True)))[2:7]
+    assert_allclose(dist.expectile([0, 0.5]), [[-INF, -INF, 7, 0, 0], [0, NAN, 7, 0.3, 1.2]], rtol=1e-9, atol=1e-12)
 
 
 def test_sampling_reaches_both_far_tails_and_stays_finite():

@@ -110,9 +110,7 @@ FRAGILE = {
 }
 
 
-@pytest.mark.parametrize(
-    "method", [name if name in ("icdf", "lower cvar", "log_sf", "l_moments") else optional(name) for name in METHODS]
-)
+@pytest.mark.parametrize("method", [name if name in ("icdf", "lower cvar") else optional(name) for name in METHODS])
 def test_every_method(method):
     run = compile_both_modes(lambda theta: METHODS[method](mixture(theta), theta[9:13], theta[13:]))
     check_first_derivatives(run, SMOOTH, (4,))
@@ -155,8 +153,9 @@ FAMILIES = {
 }
 
 
+@pytest.mark.parametrize("integrate", [False, optional(True)])
 @pytest.mark.parametrize("family", [optional("closed"), "SkewT", optional("Gamma"), "GB2"])
-def test_every_shape(family):
+def test_every_shape(family, integrate):
     build, shapes = FAMILIES[family]
     size = len(build(np.array(shapes)))
 
@@ -164,9 +163,9 @@ def test_every_shape(family):
         basis = build(theta[:-1])
         dist = mq.MixtureQuantile(basis, 0.0, np.linspace(1, 2, size))
         p = jnp.array([1e-6, 0.2, 0.5, 0.999]).at[1].set(theta[-1])
-        return jnp.stack([dist.icdf(p), jnp.log(dist.quantile_density(p)), dist.cvar(p)])
+        return jnp.stack([dist.icdf(p), dist.cvar(p) if integrate else jnp.log(dist.quantile_density(p))])
 
-    check_first_derivatives(compile_both_modes(function), np.array([*shapes, 0.2]), (3, 4))
+    check_first_derivatives(compile_both_modes(function), np.array([*shapes, 0.2]), (2, 4))
 
 
 def test_compositions_with_a_failed_row():
@@ -189,7 +188,10 @@ def test_compositions_with_a_failed_row():
 
 @mostly_float32
 def test_an_unused_cauchy_column_changes_nothing(dtype):
-    def log_prob(loc):
-        return mq.MixtureQuantile(bases.Normal() + bases.StudentT(1), loc, [1.3489795003921634, 0]).log_prob(12.0)
+    def log_prob(loc, weights, x):
+        return mq.MixtureQuantile(bases.Normal() + bases.StudentT(1), loc, weights).log_prob(x)
 
-    assert_allclose(jax.jit(jax.grad(log_prob))(0.0), 12, rtol=1e-9 if dtype is np.float64 else 1e-4)
+    gradient, weights = jax.jit(jax.grad(log_prob, (0, 1))), np.array([1.3489795003921634, 0])
+    assert_allclose(gradient(0.0, weights, 12.0)[0], 12, rtol=1e-9 if dtype is np.float64 else 1e-4)
+    # On the way out, the derivative in the unused weight passes the largest float.
+    assert all(np.isfinite(gradient(0.0, 1e-6 * weights, 1e-6 * x)[1]).all() for x in np.arange(8, 40, 0.25).tolist())

@@ -88,9 +88,10 @@ def heavy_columns(member: Member, power: Any) -> tuple[Array, Array]:
 
 
 def _shield(weights: Array, columns: Array) -> Array:
-    """Drop the derivative of a huge column of weight zero: it may overflow, and zero times that is NaN."""
-    huge = (weights[:, None] == 0) & (jnp.abs(columns) > jnp.finfo(columns.dtype).max ** 0.5)
-    return jnp.where(huge, lax.stop_gradient(columns), columns)
+    """Cap a huge column of weight zero. Derivatives would overflow, and zero times that is NaN."""
+    cap = float(jnp.finfo(columns.dtype).max) ** 0.5
+    huge = (weights[:, None] == 0) & (jnp.abs(columns) > cap)
+    return jnp.where(huge, lax.stop_gradient(jnp.clip(elementary.finite_or_zero(columns), -cap, cap)), columns)
 
 
 def mix(weights: Array, columns: Array) -> Array:

@@ -61,7 +61,7 @@ def wasserstein(a: MixtureQuantile, b: MixtureQuantile, q: float = 2, weight: We
 def _distances(a: Member, b: Member, batch: tuple[int, ...], q: float, weight: Weight | None) -> Array:
     dtype = float_dtype(a.weights, b.weights)
     pair = (a.whole(batch, dtype), b.whole(batch, dtype))
-    return batching.map_members(lambda pair: _distance(*pair, q, weight), pair, batch)
+    return batching.map_members(lambda pair: _distance(pair[0], pair[1], q, weight), pair, batch)
 
 
 def _distance(a: Member, b: Member, q: float, weight: Weight | None) -> Array:
@@ -98,7 +98,7 @@ def _distance(a: Member, b: Member, q: float, weight: Weight | None) -> Array:
 
 def _difference(a: Member, b: Member, heavy_in: Callable[[Basis], Array]) -> Member:
     """Q_a − Q_b, with signed weights. A heavy column that both have is counted once, so that it can cancel."""
-    if is_constant((a.basis, b.basis)) and jax.tree.structure(a.basis) == jax.tree.structure(b.basis):
+    if is_constant((a.basis, b.basis)) and len({jax.tree.structure(each.basis) for each in (a, b)}) == 1:
         return Member(a.basis, a.loc - b.loc, a.weights - b.weights)
     basis, weights = join([a.basis, b.basis]), jnp.concatenate([a.weights, -b.weights])
     probes = Level.from_logit(jnp.array([[-12, -2, 0.3, 3, 12]], a.dtype))

@@ -29,10 +29,18 @@ def exp(x: Array) -> Array:
     return jnp.where(overflows, jnp.inf, jnp.exp(jnp.where(overflows, 0, x)))
 
 
+@jax.custom_jvp
 def log(x: Array) -> Array:
     """The logarithm of a nonnegative number."""
     positive = x >= jnp.finfo(x.dtype).tiny
     return jnp.where(positive, jnp.log(jnp.where(positive, x, 1)), -jnp.inf)
+
+
+@log.defjvp
+def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    positive = x >= jnp.finfo(x.dtype).tiny
+    return log(x), dx * divide(positive.astype(x.dtype), jnp.where(positive, x, 1))
 
 
 @jax.custom_jvp

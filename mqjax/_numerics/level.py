@@ -53,7 +53,7 @@ class Level(NamedTuple):
 
     def where(self, keep: Array, other: Level | None = None) -> Level:
         """This level where `keep`, and elsewhere `other`, by default the median."""
-        fill = (0.5, 0.5, -0.6931471805599453, -0.6931471805599453, 0.0) if other is None else other
+        fill: Any = (0.5, 0.5, -0.6931471805599453, -0.6931471805599453, 0.0) if other is None else other
         return Level(*(jnp.where(keep, mine, theirs) for mine, theirs in zip(self, fill, strict=True)))
 
     def at(self, index: Any) -> Level:
