@@ -69,7 +69,12 @@ def assert_matches(found, expected, dtype, names):
         assert_allclose(np.asarray(log_slopes)[shown], wanted[shown], rtol=0, atol=TOLERANCE[dtype], err_msg=name)
 
 
-@pytest.mark.parametrize("array", [np.array, jnp.array], ids=["constant", "leaf"])
+@pytest.mark.parametrize(
+    ("array", "dtype"),
+    [(np.array, np.float64), (np.array, np.float32), (jnp.array, np.float64), oracles.optional(jnp.array, np.float32)],
+    ids=["constant-float64", "constant-float32", "leaf-float64", "leaf-float32"],
+    indirect=["dtype"],
+)
 def test_families(array, dtype):
     table = [*SHAPES.items(), ("GeneralizedPareto", [(2.0**-60,)])]  # alone, since a tiny constant changes the formula
     parts = [getattr(bases, name)(*array(np.array(rows, float).T)) for name, rows in table]
@@ -123,6 +128,12 @@ def test_students_t_before_standardising():
     dist = mq.MixtureQuantile(bases.StudentT([5, 3]), 0.0, np.diag(2 * stats.t.ppf(0.75, [5, 3])))
     assert_allclose(dist.icdf([0.99, 1e-250]), [3.36492999891, -2.22576982382e83], rtol=1e-11)
     assert_allclose(dist.quantile_density(0.5)[0], 2.6343055, rtol=1e-7)
+
+
+def test_students_t_derivative_in_df_before_standardising():
+    value, slope = jax.jit(lambda df: jax.jvp(lambda df: bases.StudentT(df)(0.99)[0], (df,), (1.0,)))(5.0)
+    below, spread, above = 2 * stats.t.ppf(0.75, [5 - 1e-4, 5, 5 + 1e-4])
+    assert_allclose(slope * spread + value * (above - below) / 2e-4, -0.2813942874, rtol=1e-8)
 
 
 def test_a_tail_starts_with_the_slope_of_its_base():

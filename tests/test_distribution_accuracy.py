@@ -126,6 +126,7 @@ def test_the_density_is_right_and_integrates_to_one(case):
     assert_allclose(ratios @ case.grid.weights[nodes], 1, rtol=1e-7)
 
 
+@oracles.exhaustive
 def test_moments(case, dist):
     mean = case.values @ case.grid.weights
     second, third, fourth = ((case.values - mean[:, None]) ** power @ case.grid.weights for power in (2, 3, 4))

@@ -110,7 +110,7 @@ FRAGILE = {
 }
 
 
-@pytest.mark.parametrize("method", [name if name in ("icdf", "lower cvar") else optional(name) for name in METHODS])
+@pytest.mark.parametrize("method", [name if name == "icdf" else optional(name) for name in METHODS])
 def test_every_method(method):
     run = compile_both_modes(lambda theta: METHODS[method](mixture(theta), theta[9:13], theta[13:]))
     check_first_derivatives(run, SMOOTH, (4,))
@@ -154,7 +154,7 @@ FAMILIES = {
 
 
 @pytest.mark.parametrize("integrate", [False, optional(True)])
-@pytest.mark.parametrize("family", [optional("closed"), "SkewT", optional("Gamma"), "GB2"])
+@pytest.mark.parametrize("family", [optional("closed"), optional("SkewT"), optional("Gamma"), "GB2"])
 def test_every_shape(family, integrate):
     build, shapes = FAMILIES[family]
     size = len(build(np.array(shapes)))

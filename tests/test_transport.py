@@ -59,6 +59,7 @@ def test_heavy_tails_cancel_diverge_or_are_tamed_by_the_weight(dtype):
     assert_allclose(found[:3], np.sqrt([9 / 30, 0, tamed]), rtol=tolerance)
 
 
+@oracles.exhaustive
 def test_derivatives_where_the_shapes_are_equal_and_where_the_distance_is_zero():
     def distance(theta):
         a = mq.MixtureQuantile(bases.GeneralizedPareto(theta[0]), theta[1], theta[2])
