@@ -1,5 +1,7 @@
 """`refine` against SciPy's maximum-likelihood fits and its optimisers."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from mqjax import bases
 from mqjax._fitting.refine import refine
 
 NORMAL_IQR = 2 * stats.norm.ppf(0.75)
+slow = pytest.mark.skipif(not os.environ.get("MQJAX_SLOW"), reason="slow to compile; set MQJAX_SLOW=1 to run it")
 
 
 def unit(basis):
@@ -30,6 +33,7 @@ def censor(x):
     return np.stack(lower), np.stack([x, np.where(x > high, np.inf, x), np.maximum(x, low), bins + 0.5])
 
 
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=slow)], indirect=True)
 def test_normal_matches_scipy_with_every_kind_of_censoring(dtype):
     lower, upper = censor(np.random.default_rng(0).normal(40, 3, 200))
     result = refine(unit(bases.Normal()), lower, upper=upper)
@@ -41,6 +45,7 @@ def test_normal_matches_scipy_with_every_kind_of_censoring(dtype):
         assert_allclose(found, (loc, scale), atol=3e-4 if dtype is np.float32 else 1e-6, rtol=0)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=slow)], indirect=True)
 def test_exponential_matches_scipy_and_bad_series_disturb_nothing(dtype):
     x = (np.random.default_rng(1).exponential(2, 100) - 5).astype(dtype)  # the start's support misses most of it
     lower, upper = (rows[:2] for rows in censor(x))
@@ -68,6 +73,7 @@ def test_exponential_matches_scipy_and_bad_series_disturb_nothing(dtype):
     assert np.isnan(found[5:]).all()
 
 
+@slow
 def test_crps_matches_its_closed_form_and_a_short_search_is_flagged():
     y = np.random.default_rng(2).gamma(3, size=(2, 80))
 
@@ -89,6 +95,7 @@ def test_crps_matches_its_closed_form_and_a_short_search_is_flagged():
     assert_allclose([result.dist.loc, result.dist.weights[0] / np.log(9)], best[0], rtol=1e-6)
 
 
+@slow
 def test_a_free_shape_changes_sign_and_matches_scipy():
     y = stats.genpareto.rvs(-0.3, 1, 2, size=300, random_state=3)
     result = refine(unit(bases.GeneralizedPareto(jnp.array(0.2))), y, free_shapes=True)
@@ -96,6 +103,38 @@ def test_a_free_shape_changes_sign_and_matches_scipy():
     assert result.ok
     assert_allclose(result.dist.basis.xi, xi, rtol=1e-5)
     assert_allclose(result.objective, -stats.genpareto.logpdf(y, xi, y.min(), scale).mean(), rtol=1e-9)
+
+
+@slow
+def test_a_bounded_support_in_float32_and_a_spread_that_it_cannot_resolve():
+    y = np.random.default_rng(5).uniform(3, 8, size=50)
+    with jax.enable_x64(False), pytest.warns(mq.FitWarning, match="2 of 3 series.*jax_enable_x64"):
+        result = refine(unit(bases.Uniform()), [y, 1e6 + y, 1 + 1e-12 * y])
+        lower, upper = result[0].dist.support()
+    assert result.ok[0] and lower <= y.min() and upper >= y.max()
+    assert_allclose([lower, upper - lower], stats.uniform.fit(y), rtol=1e-5)
+
+
+@slow
+def test_a_support_bounded_above_matches_scipy():
+    y = stats.genextreme.rvs(0.3, 10, 2, size=200, random_state=6)
+    result = refine(unit(bases.GEV(-0.3)), y)
+    best = stats.genextreme(*stats.genextreme.fit(y, f0=0.3, loc=10, scale=2.5, optimizer=tight))
+    assert result.ok
+    assert_allclose(result.dist.quantile([0.1, 0.9]), best.ppf([0.1, 0.9]), rtol=1e-6)
+
+
+@slow
+def test_a_ragged_fit_whose_density_jumps_gets_near_the_true_likelihood():
+    # Logistic, with an exponential added above the level 0.7.
+    p = np.random.default_rng(7).uniform(size=(2, 400))
+    y = stats.logistic.ppf(p) - 3 * np.log(np.minimum((1 - p) / 0.3, 1))
+    true_loss = np.log(1 / (p * (1 - p)) + 3 * (p > 0.7) / (1 - p))
+    series = [y[0], y[1, :250]]
+    fit = mq.fit(series, bases.Logistic() + bases.UpperTail(bases.Exponential(), 0.7))
+    result = refine(fit.dist, series)
+    assert result.ok.all()
+    assert (result.objective < np.array([true_loss[0].mean(), true_loss[1, :250].mean()]) + 0.003).all()
 
 
 def test_ties_make_no_spike_and_tails_survive():

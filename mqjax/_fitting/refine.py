@@ -23,6 +23,7 @@ from mqjax._numerics.pytree import Pytree, is_constant, is_traced
 from mqjax._solvers.status import Status
 
 _CHUNK = 32  # series that iterate together; a slow one delays only these
+_COARSE = 2e-3  # the share of a series' spread that one unit in the last place may reach without a warning
 _CAUSES = {
     Status.NON_FINITE: "the start or the data hold NaN, an exact value is infinite, or no finite loss was found",
     Status.EMPTY: "there are no values, or the censored ones all overlap, so that no distribution is best",
@@ -123,7 +124,7 @@ def refine(
     counts = np.ones((), lows.dtype) if samples.counts is None else samples.counts
     options = Options(loss == "nll", upper is not None, free_shapes, float(max_density), steps)
     result = _refine(*_no_derivative((dist, lows, highs, counts)), batch, samples.omit, options)
-    _warn_of_failures(result.status)
+    _warn_of_failures(result, samples.unrounded)
     return result
 
 
@@ -194,9 +195,21 @@ def _refine_one(start: Member, lows: Array, highs: Array, counts: Array, *, omit
     return Refinement(MixtureQuantile(found.basis, loc, weights), status, objective)
 
 
-def _warn_of_failures(status: Array) -> None:
-    if is_traced(status) or not (codes := np.asarray(status)).any():
+def _warn_of_failures(result: Refinement, unrounded: np.ndarray | None) -> None:
+    if is_traced(result):
         return
-    causes = [f"{(codes == code).sum()} {code.name} ({cause})" for code, cause in _CAUSES.items() if code in codes]
-    message = f"{np.count_nonzero(codes)} of {codes.size} series are not ok: {'; '.join(causes)}. See .status."
-    warnings.warn(message, FitWarning, stacklevel=3)
+    codes, notes = np.asarray(result.status), []
+    if codes.any():
+        causes = [f"{(codes == code).sum()} {code.name} ({cause})" for code, cause in _CAUSES.items() if code in codes]
+        notes.append(f"{np.count_nonzero(codes)} of {codes.size} series are not ok: {'; '.join(causes)}. See .status.")
+    if result.objective.dtype == np.float32:
+        spread = np.asarray(result.dist.weights).sum(-1)
+        varied = False if unrounded is None else np.fmax.reduce(unrounded, axis=-1) > np.fmin.reduce(unrounded, axis=-1)
+        coarse = (np.finfo(np.float32).eps * np.abs(result.dist.loc) > _COARSE * spread) & ((spread > 0) | varied)
+        if coarse.any():
+            notes.append(
+                f"float32 can barely resolve the spread of {coarse.sum()} of {codes.size} series. Subtract an offset "
+                "from the data, or pass float64 after jax.config.update('jax_enable_x64', True)."
+            )
+    if notes:
+        warnings.warn(" ".join(notes), FitWarning, stacklevel=3)

@@ -55,7 +55,8 @@ class Chart(NamedTuple):
         """Near `dist`, with every `usable` column in use and, if `cover`, with the data inside the support."""
         mean = dist.weights.mean()
         weights = jnp.where(usable, jnp.maximum(dist.weights, _LIFT * jnp.where(mean > 0, mean, 1)), 0)
-        offsets = MixtureQuantile(self.basis, jnp.zeros_like(dist.loc), weights).quantile([0, 0.25, 0.5, 0.75, 1])
+        levels = jnp.array([0, 0.25, 0.5, 0.75, 1], weights.dtype)
+        offsets = MixtureQuantile(self.basis, jnp.zeros_like(dist.loc), weights).quantile(levels)
         median, spread = dist.loc + offsets[2], offsets[3] - offsets[1]
         spread = jnp.where(spread > 0, spread, weights.sum())
         # A start that is nowhere near the data keeps only its shape.

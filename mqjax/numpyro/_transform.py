@@ -63,7 +63,10 @@ class QuantileTransform(Transform):
         return (self.dist,), (("dist",), {})
 
     def eq(self, other: object, static: bool = False) -> Any:
-        if not isinstance(other, QuantileTransform) or jax.tree.structure(self.dist) != jax.tree.structure(other.dist):
+        if not isinstance(other, QuantileTransform):
+            return False
+        structure: Any = jax.tree.structure(self.dist)
+        if structure != jax.tree.structure(other.dist):
             return False
         pairs = list(zip(jax.tree.leaves(self.dist), jax.tree.leaves(other.dist), strict=True))
         if not is_traced(pairs):

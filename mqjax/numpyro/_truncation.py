@@ -82,6 +82,13 @@ def censored(dist: MixtureQuantile, kept: Window, lower: Array, upper: Array) ->
     return jnp.where(lower <= upper, value, jnp.nan) - kept.log_mass
 
 
+def _log_parts(kept: Window) -> tuple[Array, Array, Array]:
+    """The log probabilities below, above and inside the window, with harmless stand-ins where it is empty."""
+    parts = kept.first.log_cdf, kept.last.log_sf, kept.log_mass
+    below, above, inside = (jnp.where(jnp.isnan(kept.log_mass), -1, part) for part in parts)
+    return below, above, inside
+
+
 def _outer_logit(log_below: Array, log_above: Array, log_kept: Array, level: Level) -> Array:
     """The logit, in the whole distribution, of a level of the truncated one."""
     floor = -2 * logit_limit(level.dtype)
@@ -97,8 +104,7 @@ def icdf(dist: MixtureQuantile, kept: Window, p: Array, q: Array) -> Array:
 
     valid = (p >= 0) & (q >= 0) & ~jnp.isnan(kept.log_mass)
     level = Level.from_pair(jnp.where(valid, p, 0.5), jnp.where(valid, q, 0.5))
-    logs = (jnp.where(valid, each, -1) for each in (kept.first.log_cdf, kept.last.log_sf, kept.log_mass))
-    logit = _outer_logit(*logs, level)  # type: ignore[call-arg]
+    logit = _outer_logit(*_log_parts(kept), level)
     member = _member(dist, p.dtype)
     value = batching.elementwise(one, member, member.loc.shape, (logit,))
     return jnp.where(valid, jnp.clip(value, kept.low, kept.high), jnp.nan)
@@ -109,12 +115,14 @@ def moment(dist: MixtureQuantile, kept: Window, power: int) -> Array:
     """The mean if `power` is 1, and the variance if it is 2."""
     shape = kept.log_mass.shape
     valid = ~jnp.isnan(kept.log_mass)
-    logs = [jnp.where(valid, each, -1) for each in (kept.first.log_cdf, kept.last.log_sf, kept.log_mass)]
-    members = (_member(dist, kept.log_mass.dtype, shape), *logs)
-    return jnp.where(valid, batching.map_members(lambda each: _moment(*each, power), members, shape), jnp.nan)
+    members = (_member(dist, kept.log_mass.dtype, shape), _log_parts(kept))
+    return jnp.where(
+        valid, batching.map_members(lambda each: _moment(each[0], each[1], power), members, shape), jnp.nan
+    )
 
 
-def _moment(member: Member, log_below: Array, log_above: Array, log_kept: Array, power: int) -> Array:
+def _moment(member: Member, parts: tuple[Array, Array, Array], power: int) -> Array:
+    log_below, log_above, log_kept = parts
     member, _ = member.checked()
     kinks = Level.from_logit(jnp.append(member.basis._breakpoints(member.dtype), 0))
     before, after = lax.stop_gradient((kinks.p - jnp.exp(log_below), kinks.q - jnp.exp(log_above)))
