@@ -1,10 +1,14 @@
 """Fit and use univariate distributions as mixtures of quantile functions, in JAX."""
 
-from mqjax import bases, constraints, losses
+from mqjax import bases, constraints, losses, nn
+from mqjax._diagnostics.resampling import bootstrap, cross_validate, goodness_of_fit
+from mqjax._diagnostics.scores import scores
+from mqjax._diagnostics.uncertainty import covariance, quantile_interval
 from mqjax._distribution.l_moments import sample_l_moments
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._distribution.transport import barycenter, wasserstein
 from mqjax._fitting.api import fit, fit_quantiles, lasso_path
+from mqjax._fitting.refine import refine
 from mqjax._fitting.result import Fit, FitWarning
 from mqjax._solvers.options import Solver
 from mqjax._solvers.status import Status
@@ -17,10 +21,18 @@ __all__ = [
     "Status",
     "barycenter",
     "bases",
+    "bootstrap",
     "constraints",
+    "covariance",
+    "cross_validate",
     "fit",
     "fit_quantiles",
+    "goodness_of_fit",
     "lasso_path",
+    "nn",
+    "quantile_interval",
+    "refine",
+    "scores",
     "losses",
     "sample_l_moments",
     "wasserstein",

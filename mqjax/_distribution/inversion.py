@@ -37,6 +37,7 @@ class Survey(NamedTuple):
 
 class Position(NamedTuple):
     level: Level  # F(x), right-continuous
+    atom: Array  # the probability of x itself
     log_prob: Array
 
 
@@ -120,7 +121,7 @@ def invert(member: Member, x: Array, finish: Callable[[Position, Array], Array])
         elsewhere = jnp.where(atom > 0, jnp.where(hits, atoms.top, -limit).max(-1), end)
         level, slope_level = (Level.from_logit(jnp.where(solved, each, elsewhere)) for each in (logit, slope_logit))
         log_density = jnp.where(possible, -member.log_slope(slope_level, end_probes), -jnp.inf)
-        return finish(Position(level, jnp.where(atom > 0, elementary.log(atom), log_density)), x)
+        return finish(Position(level, atom, jnp.where(atom > 0, elementary.log(atom), log_density)), x)
 
     return in_chunks(locate, x, _CHUNK)
 

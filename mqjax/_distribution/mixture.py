@@ -187,6 +187,9 @@ class MixtureQuantile(Pytree):
         loc = jnp.where(np.isnan(weights).any(-1), jnp.nan, self.loc)
         return Member(self.basis._select(used), loc, jnp.asarray(weights[..., used]))
 
+    def _pruned(self) -> MixtureQuantile:
+        return self._replace(**self._member()._asdict())
+
     def _pair(self, p: Any, name: str) -> tuple[Array, Array]:
         return probability_pair(p, name, jax.tree.leaves(self))
 

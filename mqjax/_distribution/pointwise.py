@@ -76,6 +76,11 @@ def cdf(member: Member, x: Array) -> Array:
     return invert(member, x, lambda position, _: position.level.p)
 
 
+def cdf_below(member: Member, x: Array) -> Array:
+    """P(X < x)."""
+    return invert(member, x, lambda position, _: position.level.p - position.atom)
+
+
 def sf(member: Member, x: Array) -> Array:
     return invert(member, x, lambda position, _: position.level.q)
 

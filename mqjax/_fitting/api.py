@@ -210,7 +210,8 @@ def run(samples: Samples, basis: Basis, settings: Settings, path: Any = None) ->
         summarised = shared_design.summarise_on_host(programs.recipe_for(basis, settings, rows.dtype), rows, omit)
         if not omit:  # the sort has found the series to look at
             refuse_nan(rows if (summarised[2][1].status == Status.NON_FINITE).any() else rows[:0], "y")
-        return programs.fit_summaries(basis, settings, *summarised, path, batch=batch)
+        result = programs.fit_summaries(basis, settings, *summarised, path, batch=batch)
+        return result._replace(_record=result._record._replace(length=rows.shape[1]))  # not compiled in
     if not omit:
         refuse_nan(values, "y", counts)
     if isinstance(values, jax.Array) and not is_traced(values) and len(values.devices()) > 1:

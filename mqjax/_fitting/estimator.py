@@ -39,17 +39,17 @@ class Series(NamedTuple):
     l_moments: Callable[[int], Array] | None = None
 
 
-def _tie_break(squares: Array, design: Design) -> Array:
+def tie_break(squares: Array, design: Design) -> Array:
     """The ridge that picks the optimum of least ‖θ‖, given the columns' squared norms.
 
-    Rounding moves the choice among equal optima by about eps / ridge, so the ridge is as large as the accuracy of
-    the objective allows. It fades for a long series, which has no ties to break, and for a column that is tiny.
+    Rounding moves the choice among equal optima by about eps / ridge, so the ridge stands well above eps. Removing
+    its bias costs steps, so it fades for a long series, which has no ties to break, and never swamps a tiny column.
     """
     dtype = squares.dtype
     mean_weight = positive_or_one((design.weights * design.constant**2).sum()) / jnp.maximum(design.terms, 1)
     fade = jnp.minimum(2 * len(design.means) / jnp.maximum(design.terms, 1), 1) ** 2
     ridge = by_precision(dtype, 2e-10, 1e-5) * mean_weight * fade
-    bounded = jnp.clip(ridge, (8 * jnp.finfo(dtype).eps) ** 2 * squares, by_precision(dtype, 1e-7, 1e-3) * squares)
+    bounded = jnp.clip(ridge, (8 * jnp.finfo(dtype).eps) ** 2 * squares, 10 * squares)
     return lax.stop_gradient(jnp.where(squares > 0, bounded, ridge))
 
 
@@ -95,7 +95,7 @@ def _pose(basis: Basis, settings: Settings, series: Series) -> tuple[Problem, Ar
     signed = np.arange(size + extra) == size
     # With nothing to give it weight, a constant column stays at exactly 0.
     allowed = jnp.pad(usable, (0, extra), constant_values=True) & ((squares > 0) | (rows != 0).any(0))
-    tie_break = _tie_break(squares, design)
+    ridge = tie_break(squares, design)
     problem = Problem(
         matrix=matrix,
         target=response.target,
@@ -108,7 +108,7 @@ def _pose(basis: Basis, settings: Settings, series: Series) -> tuple[Problem, Ar
         signed=signed & allowed,
         constraints=rows,
         bounds=bounds,
-        tie_break=jnp.where(signed, 1e-6 * tie_break, tie_break),
+        tie_break=jnp.where(signed, 1e-6 * ridge, ridge),
     )
     status = jnp.select(
         [spread.status != Status.OK, ~jnp.asarray(valid), (design.terms == 0) & ~spread.constant, missing, impossible],

@@ -161,7 +161,7 @@ def fit_summaries(
 
     def one(basis: Basis, settings: Settings, data: tuple[Array | None, shared_design.Summary]) -> Fit:
         design = designs if data[0] is None else jax.tree.map(lambda leaf: leaf[data[0]], designs)
-        return estimate(basis, settings, Series(design, *data[1]), path, length=0, counts=None, pilot=None)
+        return estimate(basis, settings, Series(design, *data[1]), path, length=None, counts=None, pilot=None)
 
     data = batching.unflatten((index, summaries), batch)
     ranks = jax.tree.map(lambda _: len(batch), data)

@@ -32,7 +32,7 @@ class Record(Pytree):
     settings: Settings  # without the constraints
     spread: Spread
     binding: Array  # whether a constraint binds, or rules out a column
-    length: int | None  # of the row of samples; None for stated quantiles, and 0 where `spread.count` tells
+    length: int | None  # of the row of samples, at least; None for stated quantiles
     counts: Array | None  # the sample weights, by rank
     pilot: Array | None  # the weights, in units of the scale, that optimal weighting was estimated from
 

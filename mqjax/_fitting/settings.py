@@ -187,6 +187,10 @@ class Settings(Pytree):
         constraints = tuple(ranks(each, each._per_series) for each in self.constraints)
         return ranks(self, {"l1": 1, "l2": 1, "smoothness": 0})._replace(constraints=constraints)
 
+    def nonlinearity(self) -> str:
+        """What keeps the estimator from being linear in the sample quantiles, if anything does."""
+        return "max_terms" if self.max_terms is not None else "" if is_squared(self.loss) else f"the loss {self.loss}"
+
     def in_range(self) -> Any:
         """Whether traced values, which couldn't be checked, are valid."""
         valid: Any = True

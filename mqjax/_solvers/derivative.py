@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from mqjax._numerics.elementary import matmul
 from mqjax._solvers.problem import Problem, Solution
@@ -48,7 +48,8 @@ def _differentiable_jvp(primals: tuple[Problem, Solution], tangents: tuple[Probl
     free = problem.allowed & (problem.signed | (solution.x > 0))
     root = _root(problem.weights if solution.curvature is None else problem.weights * solution.curvature)
     data, penalty = root[:, None] * problem.matrix, _root(problem.smoothness) * problem.penalty
-    ridge = jnp.sqrt(problem.ridge + problem.tie_break)
+    tie_break = solution.strength * problem.tie_break
+    ridge = jnp.sqrt(problem.ridge + tie_break)
     # A binding constraint is a row so heavy that it holds to within the error of a derivative.
     size = jnp.sqrt(jnp.where(free, (data**2).sum(0) + (penalty**2).sum(0), 0).max()) if len(problem.bounds) else 0
     heavy = jnp.where(solution.multipliers > 0, jnp.finfo(dtype).eps ** -0.3 * size, 0).astype(dtype)
@@ -67,7 +68,7 @@ def _differentiable_jvp(primals: tuple[Problem, Solution], tangents: tuple[Probl
     if solution.curvature is None:
         # The residual of the problem with its tie-break still in: with fewer rows than columns, that small residual
         # is what turns the least-norm solution as the columns turn.
-        influence = 2 * problem.residual(point - damped(problem.tie_break * point))
+        influence = 2 * problem.residual(point - damped(tie_break * point))
 
     def conditions(problem: Problem) -> tuple[Array, Array]:
         bounds = jnp.where(heavy > 0, problem.bounds, 0)
@@ -79,5 +80,5 @@ def _differentiable_jvp(primals: tuple[Problem, Solution], tangents: tuple[Probl
     misfit, gradient = jax.jvp(conditions, (problem,), (tangents[0],))[1]
     change = solve(matmul(matmul(misfit, outer[: len(misfit)]), inner[: len(x)])) - damped(gradient / 2)
     if solution.curvature is None:
-        change += damped(lax.stop_gradient(problem.tie_break) * change)  # as the solver removes the tie-break's bias
+        change += damped(tie_break * change)  # as the solver removes the tie-break's bias
     return x, change

@@ -50,6 +50,7 @@ class _Setting(NamedTuple):
 class _State(NamedTuple):
     point: _Point
     error: Array
+    damping: Array  # shortens the next try after a step that made things worse
     steps: Array
     done: Array
 
@@ -182,15 +183,15 @@ def _step(loss: Loss, limit: int, tolerance: float, setting: _Setting, state: _S
     gap = _total(mass, products)
     shrink = (_total(mass, _each(jnp.multiply, ahead.primal, ahead.dual)) / gap) ** 2
     # Keep the gap from closing far ahead of the infeasibility, which a curved loss renews at every step.
-    lag = state.error * _yardstick(loss, setting, primal.x) / gap
-    centre = jnp.clip(jnp.maximum(shrink, lag / 1e3), 1e-4, 0.9) * gap / sum(m.sum() for m in mass)
+    excess = state.error * _yardstick(loss, setting, primal.x)
+    centre = jnp.clip(jnp.maximum(shrink, excess / gap / 1e3), 1e-4, 0.9) * gap / sum(m.sum() for m in mass)
     move = direction(_each(lambda now, dv, dz: centre - now - dv * dz, products, probe.primal, probe.dual))
     length = 1 / jnp.maximum(room(move) / 0.995, 1)
     if (power := loss._split[1]) > 2:  # Newton's model holds only while the largest part grows by a modest factor
         largest = jnp.where(mass.over > 0, jnp.maximum(primal.over, primal.under), 0).max()
         growth = jnp.where(mass.over > 0, jnp.maximum(move.primal.over, move.primal.under), 0).max()
         length = jnp.minimum(length, 2 / power * largest / positive_or_one(growth) + (growth <= 0))
-    new = advance(move, length)
+    new = advance(move, length * state.damping)
     # Rows of weight zero don't limit the step, so they stay where they are.
     absent = mass.over == 0
     new = _Point(
@@ -202,10 +203,11 @@ def _step(loss: Loss, limit: int, tolerance: float, setting: _Setting, state: _S
     )
 
     error = _error(loss, setting, new)
-    refused = ~jnp.isfinite(error) | ((state.error <= tolerance) & (error >= state.error))
-    error = jnp.where(refused, state.error, error)
-    done = refused | (error <= tolerance / by_precision(error.dtype, 1e4, 1e3)) | (state.steps + 1 >= limit)
-    return _State(select(refused, point, new), error, state.steps + 1, done)
+    spent = (state.error <= tolerance) & ~(error < state.error)  # rounding has taken over
+    refused = spent | ~(error * _yardstick(loss, setting, new.primal.x) <= 2 * excess)
+    error, damping = jnp.where(refused, state.error, error), jnp.where(refused, state.damping / 4, 1)
+    done = spent | (damping < 1e-4) | (error <= tolerance / by_precision(error.dtype, 1e4, 1e3))
+    return _State(select(refused, point, new), error, damping, state.steps + 1, done | (state.steps + 1 >= limit))
 
 
 def _start(loss: Loss, setting: _Setting) -> _Point:
@@ -235,22 +237,23 @@ def _prepare(loss: Loss, problem: Problem) -> tuple[_Setting, Array]:
         constraints=problem.constraints * worth,
         # An equality leaves no interior, so every bound gives a little. The final projection takes that back.
         bounds=jnp.where(binding, problem.bounds - by_precision(dtype, 1e-11, 1e-6), 0),
-        tie_break=problem.tie_break * worth**2 * by_precision(dtype, 1e-2, 1e-1),
+        # Only a column of zeros, which a constraint may want, has nothing else to keep it finite.
+        tie_break=jnp.where(spread > 0, 0, problem.tie_break * by_precision(dtype, 1e-2, 1e-1)),
     )
     share = total / (4 * problem.size)
     bounded = (problem.allowed & ~problem.signed).astype(dtype)
     mass = _Cone(problem.weights, problem.weights, share * bounded, share * binding.astype(dtype))
-    floor = total * loss(jnp.asarray(by_precision(dtype, 1e-4, 1e-2), dtype))
+    floor = total * loss(jnp.asarray(by_precision(dtype, 1e-2, 3e-2), dtype))
     q, r = jnp.linalg.qr(jnp.where(problem.weights[:, None] > 0, scaled.matrix, 0))
     return _Setting(scaled, q, r, mass, floor), worth
 
 
 def _project(problem: Problem, factor: Array, x: Array, allowed: Array, options: Solver) -> Solution:
-    """The fit nearest to x that uses only `allowed` columns and meets the constraints. Idle columns go to zero."""
+    """The fit nearest to x that uses only `allowed` columns and meets the constraints. Of equal fits, the smallest."""
     rows = jnp.concatenate([factor, jnp.sqrt(problem.smoothness) * problem.penalty])
     costly = (problem.ridge > 0) | (False if problem.linear is None else problem.linear > 0)
     norms = jnp.sqrt((rows**2).sum(0))
-    anchor = 1e-2 * jnp.where((norms == 0) & costly, 1, norms)
+    anchor = jnp.where(costly, 1e-2 * positive_or_one(norms), 0)  # a column with a price of its own stays put
     rows = jnp.concatenate([rows, jnp.diag(anchor)])
     nearest = problem._replace(
         matrix=rows,
@@ -260,7 +263,6 @@ def _project(problem: Problem, factor: Array, x: Array, allowed: Array, options:
         ridge=jnp.zeros_like(x),
         linear=None,
         allowed=allowed,
-        tie_break=jnp.where(anchor > 0, 0, by_precision(x.dtype, 1e-10, 1e-5)).astype(x.dtype),
     )
     return least_squares.solve(nearest, Solver(tolerance=options.tolerance), start=x)
 
@@ -284,7 +286,7 @@ def solve(problem: Problem, loss: Loss, options: Solver) -> Solution:
     tolerance = options.tolerance or default_tolerance(problem.dtype)
     setting, worth = _prepare(loss, problem)
     start, steps = _start(loss, setting), jnp.zeros((), jnp.int32)
-    first = _State(start, _error(loss, setting, start), steps, steps > 0)
+    first = _State(start, _error(loss, setting, start), jnp.ones((), problem.dtype), steps, steps > 0)
     step = partial(_step, loss, options.max_steps or _MAX_STEPS, tolerance)
     last = until_done(step, setting, first, lanes=max(2, _LANE_ENTRIES // problem.matrix.size))
     (primal, dual, influence), converged = last.point, last.error <= tolerance
@@ -294,7 +296,7 @@ def solve(problem: Problem, loss: Loss, options: Solver) -> Solution:
     price = _each(lambda mass, dual: mass * dual / yardstick, setting.mass, dual)
     needed = problem.allowed & (problem.signed | (primal.x > price.x) | ~converged)
     rough = primal.x * worth
-    factor = setting.r / positive_or_one(worth) * jnp.sqrt(problem.weights.max())
+    factor = setting.r / positive_or_one(worth) * jnp.sqrt(problem.weights.mean())
     exact = _project(problem, factor, jnp.where(converged | (len(problem.bounds) == 0), rough, 0), needed, options)
 
     loss_of_fit = (problem.weights * (loss(problem.residual(exact.x)) - loss(problem.residual(rough)))).sum()
@@ -311,4 +313,5 @@ def solve(problem: Problem, loss: Loss, options: Solver) -> Solution:
         jnp.where(infeasible, 0, finite_or_zero(influence)),
         finite_or_zero(_curvature(loss, setting, last.point, problem.residual(x))),
         jnp.where(infeasible, exact.multipliers, finite_or_zero(multipliers)),
+        exact.strength,
     )

@@ -29,49 +29,53 @@ def default_tolerance(dtype: jnp.dtype) -> float:
 
 
 def _compress(problem: Problem) -> Nonnegative:
-    root, penalty = jnp.sqrt(problem.weights), problem.penalty_rows()
-    smooth = len(problem.penalty)  # these rows may be huge, and Householder's QR likes its large rows first
-    q, factor = jnp.linalg.qr(jnp.concatenate([penalty[:smooth], root[:, None] * problem.matrix, penalty[smooth:]]))
-    target = matmul(root * problem.target, q[smooth : smooth + len(root)])
-    return Nonnegative(factor, target, problem.linear, problem.tie_break, problem.allowed, problem.signed)
+    # Smoothness rows may be huge, and Householder's QR likes its large rows first.
+    root, smooth = jnp.sqrt(problem.weights), jnp.sqrt(problem.smoothness) * problem.penalty
+    q, factor = jnp.linalg.qr(jnp.concatenate([smooth, root[:, None] * problem.matrix, jnp.diag(jnp.sqrt(problem.ridge))]))
+    target = matmul(root * problem.target, q[len(smooth) : len(smooth) + len(root)])
+    size = (problem.weights * problem.target**2).sum()
+    return Nonnegative(factor, target, problem.linear, problem.tie_break, problem.allowed, problem.signed, size)
 
 
 def solve(problem: Problem, options: Solver, start: Array | None = None) -> Solution:
     reduced = _compress(problem)
     unit, worth = reduced.normalised()
     if start is None:
-        start = worth * rough_solution(
-            options.backend, unit.factor, unit.target, unit.linear, unit.allowed, unit.signed
-        )
+        start = worth * rough_solution(options.backend, unit.factor, unit.target, unit.linear, unit.allowed, unit.signed)
     if len(problem.bounds):
-        x, status, optimality, multipliers = _constrained(problem, reduced, start, options.max_steps)
+        result, status, multipliers = _constrained(problem, reduced, start, options.max_steps)
     else:
-        x, optimal, optimality = active_set.solve(unit, start / worth, options.max_steps)
-        x, status, multipliers = x * worth, jnp.where(optimal, Status.OK, Status.STEP_LIMIT), problem.bounds
-    checked = optimality <= (options.tolerance or default_tolerance(problem.dtype))
+        result = active_set.solve(unit, start / worth, options.max_steps)
+        result, multipliers = result._replace(x=result.x * worth), problem.bounds
+        status = jnp.where(result.optimal, Status.OK, Status.STEP_LIMIT)
+    checked = result.optimality <= (options.tolerance or default_tolerance(problem.dtype))
     status = jnp.where((status == Status.OK) & ~checked, Status.STEP_LIMIT, status).astype(jnp.int32)
-    return Solution(x, status, optimality, 2 * problem.residual(x), None, multipliers)
+    influence = 2 * problem.residual(result.x)
+    return Solution(result.x, status, result.optimality, influence, None, multipliers, result.strength)
 
 
 class _Round(NamedTuple):
-    x: Array
+    result: active_set.Result
     shift: Array  # the multipliers, in the units of the bounds
     engaged: Array  # constraints join only once violated, so that a loose one costs no digits
     stiffness: Array
     error: Array
-    optimality: Array
     rounds: Array
     status: Array
     done: Array
 
 
+def _largest_norm(reduced: Nonnegative) -> Array:
+    return positive_or_one(jnp.sqrt((reduced.factor**2).sum(0).max()))
+
+
 def _round(max_steps: int | None, constants: tuple[Nonnegative, Array, Array], state: _Round) -> _Round:
     reduced, rows, bounds = constants
     count, dtype = len(bounds), bounds.dtype
-    eps, size = float(jnp.finfo(dtype).eps), jnp.sqrt((reduced.factor**2).sum(0).max())
+    eps, size = float(jnp.finfo(dtype).eps), _largest_norm(reduced)
     heavy = jnp.where(state.engaged, state.stiffness * size, 0)
     goal = jnp.where(state.engaged, bounds, 0) + state.shift
-    zeros, corner = jnp.zeros(count, dtype), jnp.zeros((len(state.x), count), dtype)
+    zeros, corner = jnp.zeros(count, dtype), jnp.zeros((len(state.result.x), count), dtype)
     unit, worth = Nonnegative(
         jnp.block([[-jnp.eye(count, dtype=dtype), heavy[:, None] * rows], [corner, reduced.factor]]),
         jnp.concatenate([heavy * goal, reduced.target]),
@@ -79,9 +83,10 @@ def _round(max_steps: int | None, constants: tuple[Nonnegative, Array, Array], s
         jnp.concatenate([zeros, reduced.tie_break]),
         jnp.concatenate([state.engaged, reduced.allowed]),
         jnp.concatenate([zeros > 0, reduced.signed]),
+        reduced.size,
     ).normalised()
-    slack = heavy * jnp.maximum(matmul(rows, state.x) - goal, 0)
-    result = active_set.solve(unit, jnp.concatenate([slack, state.x]) / worth, max_steps)
+    slack = heavy * jnp.maximum(matmul(rows, state.result.x) - goal, 0)
+    result = active_set.solve(unit, jnp.concatenate([slack, state.result.x]) / worth, max_steps)
     x = (result.x * worth)[count:]
 
     shortfall = bounds - matmul(rows, x)
@@ -100,12 +105,11 @@ def _round(max_steps: int | None, constants: tuple[Nonnegative, Array, Array], s
     done = met | hopeless | ~result.optimal | (state.rounds + 1 >= _MAX_ROUNDS)
     growth = jnp.where(slow & ~stiffest & ~done, by_precision(dtype, 30, 5), 1).astype(dtype)
     return _Round(
-        x,
+        result._replace(x=x, optimality=jnp.maximum(result.optimality, error)),
         shift / growth**2,
         state.engaged | joining,
         state.stiffness * growth,
         jnp.where(joining.any(), jnp.inf, error),
-        jnp.maximum(result.optimality, error),
         state.rounds + 1,
         status,
         done,
@@ -114,11 +118,10 @@ def _round(max_steps: int | None, constants: tuple[Nonnegative, Array, Array], s
 
 def _constrained(
     problem: Problem, reduced: Nonnegative, start: Array, max_steps: int | None
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[active_set.Result, Array, Array]:
     dtype, zeros, count = problem.dtype, jnp.zeros_like(problem.bounds), jnp.zeros((), jnp.int32)
     stiffness, unknown = jnp.asarray(jnp.finfo(dtype).eps ** -0.2, dtype), jnp.asarray(jnp.inf, dtype)
-    first = _Round(start, zeros, zeros > 0, stiffness, unknown, unknown, count, count, count > 0)
+    first = _Round(active_set.Result(start, count > 0, unknown, unknown), zeros, zeros > 0, stiffness, unknown, count, count, count > 0)
     rows = jnp.where(problem.allowed, problem.constraints, 0)
     last = until_done(partial(_round, max_steps), (reduced, rows, problem.bounds), first, lanes=128)
-    multipliers = 2 * last.stiffness**2 * positive_or_one((reduced.factor**2).sum(0).max()) * last.shift
-    return last.x, last.status, last.optimality, multipliers
+    return last.result, last.status, 2 * (last.stiffness * _largest_norm(reduced)) ** 2 * last.shift

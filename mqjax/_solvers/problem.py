@@ -76,11 +76,6 @@ class Problem(NamedTuple):
         gradient = self.gradient(solution.x, solution.influence, solution.multipliers)
         return gradient / jnp.where(size > 0, size, 1)
 
-    def penalty_rows(self) -> Array:
-        """Rows whose squares add up to the quadratic penalties and the tie-break."""
-        diagonal = jnp.diag(jnp.sqrt(self.ridge + self.tie_break))
-        return jnp.concatenate([jnp.sqrt(self.smoothness) * self.penalty, diagonal])
-
 
 class Solution(NamedTuple):
     x: Array
@@ -90,6 +85,7 @@ class Solution(NamedTuple):
     influence: Array  # the loss's slope at each residual
     curvature: Array | None  # half its second derivative, or None where that is 1 throughout
     multipliers: Array  # positive for the constraints that bind
+    strength: Array  # the share of the tie-break that was in force at the end
 
     def spread(self, columns: Array, size: int) -> Solution:
         """From the solution of `problem.take(columns)` to one of the whole problem."""

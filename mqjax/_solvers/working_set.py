@@ -74,8 +74,8 @@ def solve(problem: Problem, loss: Loss, options: Solver, size: int, start: Array
     columns = jnp.arange(size, dtype=jnp.int32)
     x = jnp.zeros(problem.size, dtype) if start is None else start
     curvature = None if is_squared(loss) else jnp.zeros_like(problem.target)
-    count = jnp.zeros((), jnp.int32)
-    blank = Solution(x, count, jnp.zeros((), dtype), 2 * problem.residual(x), curvature, jnp.zeros_like(problem.bounds))
+    count, one = jnp.zeros((), jnp.int32), jnp.ones((), dtype)
+    blank = Solution(x, count, one, 2 * problem.residual(x), curvature, jnp.zeros_like(problem.bounds), one)
     first = _Round(columns, blank, problem.relative_gradient(blank), jnp.asarray(jnp.inf, dtype), count, count > 0)
     last = lax.while_loop(lambda state: ~state.done, advance, varying_like(first, problem))
     return last.columns, last.solution

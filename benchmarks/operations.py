@@ -1,0 +1,98 @@
+"""Everything else that has a speed target, each as a ratio within one run, in float64.
+
+Name the parts to run: evaluation, gradient, single, absolute, subsets. The default is all of them.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special, stats
+from scipy.interpolate import BSpline
+from scipy.optimize import nnls
+
+import mqjax as mq
+from benchmarks.harness import machine, race, timed
+from benchmarks.reference_workload import BASIS, scaled_design
+from examples.studies import drawdowns
+from tests.reference import pose, workload
+
+
+def evaluation() -> None:
+    rng = np.random.default_rng(0)
+    p, weights = rng.random(10**6), rng.uniform(0.1, 1, 18)
+    dist = mq.MixtureQuantile(BASIS, 0.0, weights)
+    dfs, xis = (1, 5, 10, 30), (-1, -0.5, 0, 0.5, 1)
+    iqrs = [np.ptp(f.ppf([0.25, 0.75])) for f in (stats.norm, *map(stats.t, dfs), *map(stats.genpareto, xis))]
+    scaled = weights[:10] / iqrs
+    spline = BSpline(np.r_[[0] * 3, np.linspace(0, 1, 7), [1] * 3], np.append(0, np.cumsum(weights[10:])), 3)
+
+    def from_scipy() -> np.ndarray:
+        total = scaled[0] * special.ndtri(p) + spline(p)
+        for weight, df in zip(scaled[1:5], dfs, strict=True):
+            total += weight * special.stdtrit(df, p)
+        tail = p > 0.95
+        total[tail] -= sum(w * special.boxcox((1 - p[tail]) / 0.05, -xi) for w, xi in zip(scaled[5:], xis, strict=True))
+        return total
+
+    levels, x = jnp.asarray(p), dist.icdf(p)
+    np.testing.assert_allclose(x, from_scipy(), rtol=1e-9, atol=1e-9)
+    times = race({"scipy": from_scipy, "icdf": lambda: dist.icdf(levels), "log_prob": lambda: dist.log_prob(x)}, 3)
+    print(f"icdf of a million levels: {times['icdf']:.2f} s, {times['scipy'] / times['icdf']:.1f} times as fast as SciPy")
+    print(f"log_prob of a million values: {times['log_prob'] / times['icdf']:.1f} times the cost of icdf")
+
+
+def gradient() -> None:
+    y = jnp.asarray(workload(10_000, 1000))
+    slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda row: mq.fit(row, BASIS, smoothness=1.0).dist.quantile(0.99))))
+    times = race({"fit": lambda: mq.fit(y, BASIS, smoothness=1.0), "gradient": lambda: slopes(y)}, 3)
+    print(f"0.99-quantiles with their gradients in the data: {times['gradient'] / times['fit']:.1f} times the fit")
+
+
+def single() -> None:
+    y, (design, _) = workload(200, 1000), scaled_design()
+
+    def peer() -> None:
+        for row in y:
+            nnls(design, np.append(np.sort(row) - row.mean(), np.zeros(7)))
+
+    times = race({"nnls": peer, "fit": lambda: [mq.fit(row, BASIS, smoothness=1.0) for row in y]})
+    print(f"one fit from Python: {times['fit'] / len(y) * 1e6:.0f} µs, {times['fit'] / times['nnls']:.2f} times nnls's time")
+
+
+def absolute() -> None:
+    """HiGHS takes no quadratic term, so both sides go without the smoothness penalty. Ours is timed with it too."""
+    y, loss = workload(10_000, 1000), mq.losses.Absolute()
+    problems = [pose(row, BASIS) for row in y[:50]]
+    peer, optima = timed(lambda: [problem.highs() for problem in problems])
+    for smoothness in np.array([0.0, 1.0]):
+        if not smoothness:
+            mq.fit(y, BASIS, loss=loss, smoothness=np.asarray(smoothness))
+        seconds, fit = timed(lambda: mq.fit(y, BASIS, loss=loss, smoothness=np.asarray(smoothness)))  # noqa: B023
+        speed = peer / len(problems) / (seconds / len(y))
+        print(f"absolute loss, smoothness {smoothness:g}: {seconds / len(y) * 1e3:.2f} ms a series, {speed:.1f} times as fast as HiGHS, {fit.ok.sum()} ok")
+        if not smoothness:
+            best = np.array([problem.objective(x, np.abs) for problem, x in zip(problems, optima, strict=True)])
+            print(f"  objective at most {np.max(fit.objective[: len(best)] / best - 1):.0e} above HiGHS's")
+
+
+def subsets() -> None:
+    path = Path(os.environ.get("MQJAX_DATA", "."), "sp500_drawdowns.csv")
+    if not path.is_file():
+        print(f"subsets: skipped. It needs sp500_drawdowns.csv in the folder MQJAX_DATA: {drawdowns.SOURCE}")
+        return
+    y = drawdowns.load(path)
+    basis = drawdowns.dictionary(len(y), fine=True)
+    (first, _), (warm, fit) = (timed(lambda: mq.fit(y, basis, max_terms=2)) for _ in range(2))
+    print(f"best 2 of {len(basis):,} columns: first call {first:.1f} s, then {warm:.1f} s; MSE {fit.objective / len(y):.7f}")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(machine())
+    for part in (evaluation, gradient, single, absolute, subsets):
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()

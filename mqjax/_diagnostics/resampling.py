@@ -1,0 +1,192 @@
+"""The bootstrap, the goodness-of-fit test and cross-validation. Each refits its replicates as one batch."""
+
+from __future__ import annotations
+
+import itertools
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mqjax._diagnostics.scores import mean_where, ordered, pointwise_score
+from mqjax._distribution.mixture import MixtureQuantile
+from mqjax._fitting.api import prepare, run
+from mqjax._fitting.result import Fit, warn_of_failures
+from mqjax._fitting.samples import Samples, refuse_nan
+from mqjax._fitting.settings import spline_columns
+from mqjax._numerics.arrays import as_count, as_real, broadcast_shapes, require
+from mqjax.bases._basis import Basis
+
+_SCORES = ("crps", "mae", "mse", "log_likelihood")
+
+
+def _check_key(key: Any) -> None:
+    if not isinstance(key, jax.Array | np.ndarray) or (key.dtype.kind in "fi" if hasattr(key.dtype, "kind") else False):
+        raise TypeError(f"key comes first, and must be a JAX random key such as jax.random.key(0), not {key!r}.")
+
+
+def _whole(samples: Samples, basis: Basis) -> Samples:
+    """Checked for NaN, and at the full batch shape, so that a new first axis lines up."""
+    values, counts, omit, _ = samples
+    if not omit:
+        refuse_nan(values, "y", counts)
+    shape = broadcast_shapes(y=values.shape[:-1], basis=basis.batch_shape) + values.shape[-1:]
+    return Samples(jnp.broadcast_to(values, shape), None if counts is None else jnp.broadcast_to(counts, shape), omit, None)
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _resample(key: Array, values: Array, counts: Array | None, omit: bool, replicates: int) -> tuple[Array, Array | None]:
+    shape = (replicates, *values.shape)
+    present = ~jnp.isnan(values) if omit else jnp.ones(values.shape, bool)
+    if counts is not None:
+        counts = jnp.where(present & ~(omit & jnp.isnan(counts)), counts, 0)
+        total = counts.sum(-1, keepdims=True)
+        shares = jnp.broadcast_to(counts / jnp.where(total > 0, total, 1), shape)
+        drawn = jax.random.multinomial(key, jnp.round(total[..., 0]), shares, dtype=counts.dtype)
+        return jnp.broadcast_to(values, shape), drawn
+    size = present.sum(-1, keepdims=True)
+    packed = jnp.take_along_axis(values, jnp.argsort(~present, axis=-1), axis=-1) if omit else values
+    drawn = jnp.take_along_axis(packed[None], jax.random.randint(key, shape, 0, jnp.maximum(size, 1)), axis=-1)
+    # A series that can't be fitted must not get replicates that can, by missing its bad value.
+    drawn = jnp.where((present & ~jnp.isfinite(values)).any(-1, keepdims=True), jnp.inf, drawn)
+    return jnp.where(jnp.arange(shape[-1]) < size, drawn, jnp.nan), None
+
+
+def bootstrap(key: Array, y: Any, basis: Basis, *, replicates: int = 1000, **options: Any) -> Fit:
+    """`fit(y, basis, **options)` on resamples drawn with replacement, along a new first axis of the result.
+
+    It covers what `covariance` does not: any loss, constraint or `max_terms`. With `sample_weight`, the counts are
+    redrawn. No resample goes beyond the sample's extremes, so limits for levels out there are too narrow.
+
+    >>> fits = mq.bootstrap(jax.random.key(0), np.arange(20.0), bases.Uniform(), replicates=200)
+    >>> lower, upper = jnp.nanquantile(fits.dist.quantile(0.5), jnp.array([0.05, 0.95]))
+    >>> print(lower < 9.5 < upper)
+    True
+    """
+    _check_key(key)
+    samples, settings = prepare(y, basis, options)
+    values, counts, omit, _ = _whole(samples, basis)
+    drawn = _resample(key, values, counts, omit, as_count(replicates, "replicates", 1))
+    result = run(Samples(*drawn, omit, None), basis, settings)
+    warn_of_failures(result)
+    return result
+
+
+class GoodnessOfFit(NamedTuple):
+    statistic: Array
+    p_value: Array
+    fit: Fit
+
+
+@partial(jax.jit, static_argnums=2)
+def _distance(fit: Fit, values: Array, omit: bool) -> Array:
+    y, present, p = ordered(values, omit)
+    return jnp.sqrt(mean_where(((y - fit.dist.icdf(p)) / fit._record.spread.scale) ** 2, present))
+
+
+def goodness_of_fit(key: Array, y: Any, basis: Basis, *, replicates: int = 499, **options: Any) -> GoodnessOfFit:
+    """Test whether each series could come from the model that `fit(y, basis, **options)` fits to it.
+
+    The statistic is the 2-Wasserstein distance between the sample and its fit, at the positions n / (N + 1) and in
+    IQRs. Its null distribution comes from refitting samples drawn from the fit. The values should be independent and
+    not coarsely rounded.
+
+    Returns:
+        `statistic`, `p_value` and `fit`. A series that can't be fitted has NaN for the first two.
+    """
+    _check_key(key)
+    samples, settings = prepare(y, basis, options)
+    if samples.counts is not None:
+        raise ValueError("The test simulates single values, so it takes no sample_weight. Pass np.repeat(y, counts).")
+    values, _, omit, _ = whole = _whole(samples, basis)
+    fit = run(whole, basis, settings)
+    warn_of_failures(fit, samples.unrounded)
+    drawn = jnp.moveaxis(fit.dist.sample(key, (values.shape[-1], as_count(replicates, "replicates", 1))), 0, -1)
+    drawn = jnp.where(jnp.isnan(values) & omit, jnp.nan, jnp.where(jnp.isnan(drawn), jnp.inf, drawn))
+    statistic = _distance(fit, values, omit)
+    null = _distance(run(Samples(drawn, None, omit, None), basis, settings), drawn, omit)
+    p_value = (1 + (null >= statistic).sum(0)) / (1 + (~jnp.isnan(null)).sum(0))
+    p_value = jnp.where(jnp.isnan(statistic) | jnp.isnan(null).all(0), jnp.nan, p_value).astype(statistic.dtype)
+    return GoodnessOfFit(statistic, p_value, fit)
+
+
+class CrossValidation(NamedTuple):
+    candidates: dict[str, Array]
+    scores: Array
+    best: dict[str, Array]
+    fit: Fit
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _assign_folds(key: Array, values: Array, omit: bool, folds: int) -> Array:
+    """Where each fold's held-out values are, on a new first axis. Sizes differ by at most one."""
+    lots = jnp.where(jnp.isnan(values) & omit, 2, jax.random.uniform(key, values.shape))
+    fold = jnp.argsort(jnp.argsort(lots, axis=-1), axis=-1) % folds
+    return fold == jnp.arange(folds).reshape(-1, *[1] * values.ndim)
+
+
+@partial(jax.jit, static_argnums=0)
+def _held_out_score(name: str, dist: MixtureQuantile, held_out: Array) -> Array:
+    y, present, p = ordered(held_out, omit=True)
+    terms = pointwise_score(name, dist, y, p)
+    return jnp.where(present, terms, 0).sum((0, 1)) / present.sum((0, 1)).astype(terms.dtype)
+
+
+def cross_validate(
+    key: Array,
+    y: Any,
+    basis: Basis,
+    *,
+    folds: int = 5,
+    score: Literal["crps", "mae", "mse", "log_likelihood"] = "crps",
+    l1: Any = 0.0,
+    l2: Any = 0.0,
+    smoothness: Any = 0.0,
+    **options: Any,
+) -> CrossValidation:
+    """Choose each series' penalties by shuffled k-fold cross-validation, and refit it with them.
+
+    Args:
+        key: Shuffles the values into folds.
+        folds: How many.
+        score: An entry of `mq.scores`, averaged over all the held-out values.
+        l1, l2, smoothness: Each a number or a list of candidates. Every combination is tried.
+        options: Any other argument of `fit`, except `sample_weight`.
+
+    Returns:
+        `candidates`, the three penalties of each combination; `scores`, of shape `(combinations,) + batch_shape`;
+        `best`, the three penalties for each series; and `fit`, on all of the data with those.
+    """
+    _check_key(key)
+    if not isinstance(score, str) or score not in _SCORES:
+        raise ValueError(f"score must be one of {_SCORES}, but got {score!r}.")
+    samples, settings = prepare(y, basis, options)
+    if samples.counts is not None:
+        raise ValueError("Folds hold single values, so there can be no sample_weight. Pass np.repeat(y, counts).")
+    values, _, omit, _ = whole = _whole(samples, basis)
+    lists = {"l1": l1, "l2": l2, "smoothness": smoothness}
+    for name, given in lists.items():
+        lists[name] = array = np.atleast_1d(as_real(given, name)).astype(values.dtype)
+        if array.ndim != 1 or array.size == 0:
+            raise ValueError(f"{name} must be a number or a flat list of candidates, but has shape {array.shape}.")
+        require(array, lambda x: (x >= 0) & (x < np.inf), f"{name} must be finite and nonnegative.")
+    candidates = dict(zip(lists, np.array(list(itertools.product(*lists.values()))).T, strict=True))
+
+    def penalised(choice: Any) -> Any:
+        chosen = {name: jnp.asarray(each)[choice] for name, each in candidates.items() if each.any()}
+        covered = (~spline_columns(basis)).astype(values.dtype)
+        return settings._replace(**{n: x if n == "smoothness" else x[..., None] * covered for n, x in chosen.items()})
+
+    held = _assign_folds(key, values, omit, as_count(folds, "folds", 2))
+    usable = jnp.where(jnp.isnan(values) & (not omit), jnp.inf, values)
+    training, testing = Samples(jnp.where(held, jnp.nan, usable), None, True, None), jnp.where(held, usable, jnp.nan)
+    combinations = range(len(candidates["l1"]))
+    table = jnp.stack([_held_out_score(score, run(training, basis, penalised(n)).dist, testing) for n in combinations])
+    winner = jnp.argmin(jnp.where(jnp.isnan(table), jnp.inf, -table if score == "log_likelihood" else table), axis=0)
+    fit = run(whole, basis, penalised(winner))
+    warn_of_failures(fit, samples.unrounded)
+    listed = {name: jnp.asarray(each) for name, each in candidates.items()}
+    return CrossValidation(listed, table, {name: each[winner] for name, each in listed.items()}, fit)

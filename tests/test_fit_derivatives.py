@@ -1,0 +1,120 @@
+"""Derivatives through the fit, against central differences, and the transformations that it must survive."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mqjax as mq
+from mqjax import bases
+from mqjax.constraints import CVaR, Quantile
+from tests.reference import reference_basis, small_basis, workload
+
+SMALL = small_basis()
+
+
+def outputs(fit):
+    return jnp.concatenate([fit.dist.loc[None], fit.dist.weights, fit.objective[None]])
+
+
+def check(function, *arguments):
+    """For each member of the batch on the arguments' first axis, in each argument: forward, reverse and differences."""
+    rng, step = np.random.default_rng(0), 1e-6
+
+    @jax.jit
+    @jax.vmap
+    def everything(point, direction):
+        value, linear = jax.linearize(function, *point)
+        mixing = jnp.cos(jnp.arange(len(value)))
+        backward = jax.linear_transpose(linear, *point)(mixing)
+        return value, linear(*direction), mixing, sum(map(jnp.vdot, backward, direction))
+
+    for n, argument in enumerate(arguments):
+        direction = [(m == n) * rng.normal(size=each.shape) for m, each in enumerate(arguments)]
+        _, forward, mixing, reverse = everything(list(arguments), direction)
+        moved = ([*arguments[:n], argument + sign * step * direction[n], *arguments[n + 1 :]] for sign in (1, -1))
+        above, below = (everything(each, direction)[0] for each in moved)
+        assert np.isfinite(forward).all() and np.abs(forward).max() > 1e-4
+        assert_allclose(forward, (above - below) / (2 * step), rtol=1e-5, atol=1e-5 * np.abs(forward).max())
+        assert_allclose(reverse, (forward * mixing).sum(-1), rtol=1e-7, atol=1e-9)
+
+
+def test_data_and_penalties_on_the_reference_basis():
+    basis, ones = reference_basis(), np.ones(8)
+
+    def function(y, l1, l2, smoothness):
+        return outputs(mq.fit(y, basis, l1=l1, l2=l2, smoothness=smoothness))
+
+    check(function, workload(8, 200), 0.1 * ones, 0.01 * ones, ones)
+
+
+def test_counts_and_shapes_on_ragged_rows_with_few_points_too():
+    y = np.where(np.arange(30) < np.array([30, 20, 9, 3])[:, None], workload(4, 30), np.nan)
+
+    def function(y, counts, xi):
+        basis = bases.GeneralizedPareto(xi) + bases.GEV(xi / 2) + SMALL
+        return outputs(mq.fit(y, basis, nan_policy="omit", sample_weight=counts, weighting="normal"))
+
+    check(function, y, np.random.default_rng(1).uniform(1, 3, y.shape), np.array([0.3, 0, -0.2, 0.1]))
+
+
+def test_stated_quantiles_under_optimal_weighting():
+    p = np.linspace(0.04, 0.96, 12) * np.ones((4, 1))
+    q = np.quantile(workload(4, 200), p[0], axis=1).T
+    check(lambda p, q: outputs(mq.fit_quantiles(p, q, SMALL, weighting="optimal", smoothness=1.0)), p, q)
+
+
+@pytest.mark.parametrize("loss", [mq.losses.Squared(), mq.losses.Absolute(), mq.losses.Huber(0.05), mq.losses.Power(3)], ids=repr)
+def test_losses_and_binding_constraints(loss):
+    def function(y, bound, smoothness, weighting):
+        constraints = [Quantile(0.95, lower=bound)]
+        return outputs(mq.fit(y, SMALL, loss=loss, smoothness=smoothness, weighting=weighting, constraints=constraints))
+
+    y = workload(6, 31)
+    bound = np.quantile(y, 0.95, axis=1) + np.array([0.5, 0.5, 1, 1, -9, -9])
+    check(function, y, bound, np.full(6, 3.0), np.random.default_rng(2).uniform(0.5, 2, y.shape))
+
+
+def test_selected_terms():
+    basis = bases.GeneralizedPareto([-0.5, 0, 0.5]) + bases.Logistic()
+    check(lambda y: outputs(mq.fit(y, basis, max_terms=1)), workload(4, 30))
+
+
+def test_second_derivatives_in_the_data():
+    def slope(y):
+        return jax.grad(lambda y: mq.fit(y, SMALL, l1=0.5, smoothness=1.0).objective)(y)
+
+    check(slope, workload(2, 20))
+    with pytest.raises(NotImplementedError, match="second derivatives"):
+        jax.eval_shape(jax.hessian(lambda y: mq.fit(y, SMALL, loss=mq.losses.Power(3)).dist.loc), np.arange(9.0))
+
+
+def test_ties_and_identical_columns_give_finite_gradients_that_respect_a_shift(dtype):
+    basis = bases.Logistic() + bases.Logistic() + bases.ISpline(5)
+    y = np.stack([np.round(workload(1, 6)[0]), np.arange(6), np.zeros(6), [0, 0, 0, 0, 0, 1]]).astype(dtype)
+    slopes = jax.vmap(jax.grad(lambda row: mq.fit(row, basis).dist.quantile(0.8)))(y)
+    assert_allclose(slopes.sum(-1), 1, rtol=1e-4)
+    assert np.abs(slopes).max() < 10
+
+
+def test_every_route_lowers_for_accelerators_with_no_callback_and_full_precision(dtype):
+    def everything(y):
+        fits = [
+            mq.fit(y, SMALL, smoothness=1.0),
+            mq.fit(y, SMALL, nan_policy="omit", loss=mq.losses.Absolute(), constraints=[CVaR(0.9, upper=3.0)]),
+            mq.fit(y, SMALL + bases.Laplace() + bases.Uniform(), max_terms=3),
+        ]
+        return sum(fit.dist.loc.sum() for fit in fits)
+
+    traced = jax.jit(jax.value_and_grad(everything)).trace(jax.ShapeDtypeStruct((4, 50), dtype))
+    for platform in ("cuda", "tpu") if dtype is np.float32 else ("cuda",):
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert "callback" not in text
+        assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+
+
+def test_without_callbacks_a_fit_can_be_exported():
+    y = workload(3, 50)
+    exported = jax.export.export(jax.jit(lambda y: mq.fit(y, SMALL, solver=mq.Solver(callbacks=False)).dist.weights))(y)
+    assert_allclose(exported.call(y), mq.fit(y, SMALL).dist.weights, atol=1e-10)
