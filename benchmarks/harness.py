@@ -30,4 +30,6 @@ def peak_megabytes() -> float:
 
 
 def machine() -> str:
-    return f"jax {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    return (
+        f"jax {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    )

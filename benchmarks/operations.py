@@ -41,7 +41,9 @@ def evaluation() -> None:
     levels, x = jnp.asarray(p), dist.icdf(p)
     np.testing.assert_allclose(x, from_scipy(), rtol=1e-9, atol=1e-9)
     times = race({"scipy": from_scipy, "icdf": lambda: dist.icdf(levels), "log_prob": lambda: dist.log_prob(x)}, 3)
-    print(f"icdf of a million levels: {times['icdf']:.2f} s, {times['scipy'] / times['icdf']:.1f} times as fast as SciPy")
+    print(
+        f"icdf of a million levels: {times['icdf']:.2f} s, {times['scipy'] / times['icdf']:.1f} times as fast as SciPy"
+    )
     print(f"log_prob of a million values: {times['log_prob'] / times['icdf']:.1f} times the cost of icdf")
 
 
@@ -60,7 +62,9 @@ def single() -> None:
             nnls(design, np.append(np.sort(row) - row.mean(), np.zeros(7)))
 
     times = race({"nnls": peer, "fit": lambda: [mq.fit(row, BASIS, smoothness=1.0) for row in y]})
-    print(f"one fit from Python: {times['fit'] / len(y) * 1e6:.0f} µs, {times['fit'] / times['nnls']:.2f} times nnls's time")
+    print(
+        f"one fit from Python: {times['fit'] / len(y) * 1e6:.0f} µs, {times['fit'] / times['nnls']:.2f} times nnls's time"
+    )
 
 
 def absolute() -> None:
@@ -73,7 +77,9 @@ def absolute() -> None:
             mq.fit(y, BASIS, loss=loss, smoothness=np.asarray(smoothness))
         seconds, fit = timed(lambda: mq.fit(y, BASIS, loss=loss, smoothness=np.asarray(smoothness)))  # noqa: B023
         speed = peer / len(problems) / (seconds / len(y))
-        print(f"absolute loss, smoothness {smoothness:g}: {seconds / len(y) * 1e3:.2f} ms a series, {speed:.1f} times as fast as HiGHS, {fit.ok.sum()} ok")
+        print(
+            f"absolute loss, smoothness {smoothness:g}: {seconds / len(y) * 1e3:.2f} ms a series, {speed:.1f} times as fast as HiGHS, {fit.ok.sum()} ok"
+        )
         if not smoothness:
             best = np.array([problem.objective(x, np.abs) for problem, x in zip(problems, optima, strict=True)])
             print(f"  objective at most {np.max(fit.objective[: len(best)] / best - 1):.0e} above HiGHS's")
@@ -87,7 +93,9 @@ def subsets() -> None:
     y = drawdowns.load(path)
     basis = drawdowns.dictionary(len(y), fine=True)
     (first, _), (warm, fit) = (timed(lambda: mq.fit(y, basis, max_terms=2)) for _ in range(2))
-    print(f"best 2 of {len(basis):,} columns: first call {first:.1f} s, then {warm:.1f} s; MSE {fit.objective / len(y):.7f}")
+    print(
+        f"best 2 of {len(basis):,} columns: first call {first:.1f} s, then {warm:.1f} s; MSE {fit.objective / len(y):.7f}"
+    )
 
 
 if __name__ == "__main__":

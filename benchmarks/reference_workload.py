@@ -76,7 +76,9 @@ def jax_peer(name: str, dtype: Any) -> Callable[[np.ndarray], np.ndarray]:
             solver = jaxopt.BoxOSQP(matvec_A=lambda _, x: x, maxiter=2000, tol=1e-10)
             return solver.run(params_obj=(gram, -moment), params_ineq=(lower, upper)).params.primal[1]
         projection, step = jaxopt.projection.projection_non_negative, 1 / np.linalg.norm(design, 2) ** 2
-        solver = jaxopt.ProjectedGradient(lambda x: x @ (gram @ x / 2 - moment), projection, float(step), 2000, tol=1e-10)
+        solver = jaxopt.ProjectedGradient(
+            lambda x: x @ (gram @ x / 2 - moment), projection, float(step), 2000, tol=1e-10
+        )
         return solver.run(lower).params
 
     batch = jax.jit(jax.vmap(solve))
@@ -140,7 +142,9 @@ def main() -> None:
     calls = {name: partial(CONTENDERS[name][0](dtype), y[: CONTENDERS[name][1]]) for name in names}
     each = {name: seconds / CONTENDERS[name][1] for name, seconds in race(calls).items()}
     print(f"{machine()}, {dtype.__name__}\n")
-    print("| | Series | µs a series | Speed beside tuned NumPy | Above the optimum | First call (s) | Peak memory (MB) |")
+    print(
+        "| | Series | µs a series | Speed beside tuned NumPy | Above the optimum | First call (s) | Peak memory (MB) |"
+    )
     print("|---" * 7 + "|")
     for name, call in calls.items():
         print(

@@ -29,11 +29,11 @@ __all__ = [
     "fit_quantiles",
     "goodness_of_fit",
     "lasso_path",
+    "losses",
     "nn",
     "quantile_interval",
     "refine",
-    "scores",
-    "losses",
     "sample_l_moments",
+    "scores",
     "wasserstein",
 ]

@@ -11,6 +11,8 @@ jax.config.update("jax_enable_x64", True)
 # Compiling is nearly all of the suite's time, and most of that is LLVM's optimiser.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+if jax.__version_info__ < (0, 11):  # the older code generator compiles faster, and later versions have dropped it
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])
@@ -25,3 +27,14 @@ def data_folder():
     if not folder:
         pytest.skip("needs the public data sets listed in docs/contributing.md; set MQJAX_DATA to their folder")
     return Path(folder)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="also run the tests that are slowest to compile")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--exhaustive"):
+        for item in items:
+            if item.get_closest_marker("exhaustive"):
+                item.add_marker(pytest.mark.skip(reason="slow to compile; pass --exhaustive"))

@@ -1,6 +1,5 @@
 """References that share no code with the library: mpmath for single quantiles, and SciPy for whole mixtures."""
 
-import os
 from functools import cache
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -12,7 +11,7 @@ from scipy import special, stats
 from scipy.interpolate import BSpline
 
 # Compiling is nearly all of a test's time, so variants that add little to their neighbours run only on request.
-exhaustive = pytest.mark.skipif(not os.environ.get("MQJAX_EXHAUSTIVE"), reason="set MQJAX_EXHAUSTIVE=1 to run")
+exhaustive = pytest.mark.exhaustive
 
 
 def optional(*values):

@@ -93,8 +93,15 @@ def test_the_bootstrap_agrees_with_the_formula():
 def test_goodness_of_fit_holds_its_level_and_rejects_a_wrong_model():
     rng = np.random.default_rng(1)
     modes = rng.normal(size=(100, 100)) + 5 * (rng.random((100, 100)) < 0.5)
-    p_values = np.asarray(mq.goodness_of_fit(KEY, np.vstack([simulate((1000, 100)), modes]), BASIS, replicates=99).p_value)
-    print("rejected at 5% and 10%", np.mean(p_values[:1000, None] <= [0.05, 0.1], 0), "power", np.mean(p_values[1000:] <= 0.05))
+    p_values = np.asarray(
+        mq.goodness_of_fit(KEY, np.vstack([simulate((1000, 100)), modes]), BASIS, replicates=99).p_value
+    )
+    print(
+        "rejected at 5% and 10%",
+        np.mean(p_values[:1000, None] <= [0.05, 0.1], 0),
+        "power",
+        np.mean(p_values[1000:] <= 0.05),
+    )
     for level in (0.05, 0.1):
         low, high = stats.binom.interval(0.999, 1000, level)
         assert low <= (p_values[:1000] <= level).sum() <= high

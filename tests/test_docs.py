@@ -16,7 +16,9 @@ import pytest
 import mqjax as mq
 
 ROOT = Path(__file__).parent.parent
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")]
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -36,6 +38,10 @@ def test_docstrings():
 
 
 def test_importing_is_light_and_silent():
-    code = "import sys, mqjax; print(*{'numpyro', 'optax', 'matplotlib', 'pandas', 'jaxopt'} & set(sys.modules), end='')"
-    result = subprocess.run([sys.executable, "-W", "error", "-c", code], cwd=ROOT, capture_output=True, text=True, check=True)
+    code = (
+        "import sys, mqjax; print(*{'numpyro', 'optax', 'matplotlib', 'pandas', 'jaxopt'} & set(sys.modules), end='')"
+    )
+    result = subprocess.run(
+        [sys.executable, "-W", "error", "-c", code], cwd=ROOT, capture_output=True, text=True, check=True
+    )
     assert result.stdout == result.stderr == ""

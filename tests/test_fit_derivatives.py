@@ -65,7 +65,9 @@ def test_stated_quantiles_under_optimal_weighting():
     check(lambda p, q: outputs(mq.fit_quantiles(p, q, SMALL, weighting="optimal", smoothness=1.0)), p, q)
 
 
-@pytest.mark.parametrize("loss", [mq.losses.Squared(), mq.losses.Absolute(), mq.losses.Huber(0.05), mq.losses.Power(3)], ids=repr)
+@pytest.mark.parametrize(
+    "loss", [mq.losses.Squared(), mq.losses.Absolute(), mq.losses.Huber(0.05), mq.losses.Power(3)], ids=repr
+)
 def test_losses_and_binding_constraints(loss):
     def function(y, bound, smoothness, weighting):
         constraints = [Quantile(0.95, lower=bound)]

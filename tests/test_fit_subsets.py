@@ -41,7 +41,9 @@ def test_squared_loss(terms):
     assert_allclose(fit.objective, best, rtol=1e-8)
 
 
-@pytest.mark.parametrize("terms", [1, 2, pytest.param(3, marks=pytest.mark.exhaustive), pytest.param(4, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(
+    "terms", [1, 2, pytest.param(3, marks=pytest.mark.exhaustive), pytest.param(4, marks=pytest.mark.exhaustive)]
+)
 def test_absolute_loss(terms):
     y = rich_series(3)
     fit = mq.fit(y, DICTIONARY, max_terms=terms, loss=mq.losses.Absolute())
@@ -76,7 +78,9 @@ def test_more_columns_than_points(dtype):
     fit = mq.fit(y, WIDE)
     problems = [pose(row, WIDE) for row in y]
     assert fit.ok.all()
-    assert_allclose(fit.objective, [p.objective(p.nnls()) for p in problems], rtol=1e-8 if dtype is np.float64 else 1e-3)
+    assert_allclose(
+        fit.objective, [p.objective(p.nnls()) for p in problems], rtol=1e-8 if dtype is np.float64 else 1e-3
+    )
 
 
 def test_lasso_path_on_a_wide_basis():

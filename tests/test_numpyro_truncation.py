@@ -1,7 +1,5 @@
 """Truncation and censored observations, against SciPy."""
 
-import os
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +13,7 @@ from mqjax.numpyro import QuantileDistribution
 
 NORMAL_IQR = 2 * stats.norm.ppf(0.75).item()
 INF = np.inf
-slow = pytest.mark.skipif(not os.environ.get("MQJAX_SLOW"), reason="slow to compile; set MQJAX_SLOW=1 to run it")
+slow = pytest.mark.exhaustive
 
 
 def normal(loc=0.0, **options):

@@ -1,7 +1,5 @@
 """`refine` against SciPy's maximum-likelihood fits and its optimisers."""
 
-import os
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +12,7 @@ from mqjax import bases
 from mqjax._fitting.refine import refine
 
 NORMAL_IQR = 2 * stats.norm.ppf(0.75)
-slow = pytest.mark.skipif(not os.environ.get("MQJAX_SLOW"), reason="slow to compile; set MQJAX_SLOW=1 to run it")
+slow = pytest.mark.exhaustive
 
 
 def unit(basis):

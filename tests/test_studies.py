@@ -16,7 +16,9 @@ def test_electricity_on_all_values(data_folder):
 
 @pytest.mark.exhaustive
 def test_electricity_cross_validated(data_folder):
-    _, inside, held_out = electricity.cross_validated(electricity.load(data_folder / "electricity_prices.csv.gz"), 10, 0.0)
+    _, inside, held_out = electricity.cross_validated(
+        electricity.load(data_folder / "electricity_prices.csv.gz"), 10, 0.0
+    )
     assert_allclose([inside["mae"], inside["mse"], inside["tail_mae_0.99"]], [0.0369, 0.0207, 0.60], rtol=0.05)
     assert held_out["mae"] > inside["mae"]
 

@@ -73,12 +73,16 @@ def print_table(results: dict[str, Scores], rows: list[str]) -> None:
         print(f"| {model} | " + " | ".join(f"{scores[row]:.7g}" if row in scores else "" for row in rows) + " |")
 
 
-def command_line(description: str | None, picture: str, data: str | None = None, source: str = "") -> argparse.Namespace:
+def command_line(
+    description: str | None, picture: str, data: str | None = None, source: str = ""
+) -> argparse.Namespace:
     """Read the arguments, and switch to float64 as the paper's figures need."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--output", type=Path, default=Path(picture), help="where to write the figure")
     if data:
-        parser.add_argument("path", type=Path, nargs="?", default=Path(os.environ.get("MQJAX_DATA", "."), data), help=source)
+        parser.add_argument(
+            "path", type=Path, nargs="?", default=Path(os.environ.get("MQJAX_DATA", "."), data), help=source
+        )
     arguments = parser.parse_args()
     if data and not arguments.path.is_file():
         parser.error(f"{arguments.path} was not found. Pass the path of {source}")

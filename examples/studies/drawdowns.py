@@ -70,7 +70,14 @@ def run(y: np.ndarray, picture: Path) -> dict[str, common.Scores]:
     results["GB2 by likelihood"] = errors(y, fitted["GB2 by likelihood"]) | {"log_likelihood": log_likelihood}
 
     figure, panels = plt.subplots(2, 3, figsize=(10, 6), sharex=True, sharey=True, layout="constrained")
-    shown = ["squared", "squared, max_terms=2", "squared, max_terms=1", "absolute", "absolute, max_terms=1", "GB2 by likelihood"]
+    shown = [
+        "squared",
+        "squared, max_terms=2",
+        "squared, max_terms=1",
+        "absolute",
+        "absolute, max_terms=1",
+        "GB2 by likelihood",
+    ]
     for panel, name in zip(panels.flat, shown, strict=True):
         panel.axline((0, 0), slope=1, color="0.7")
         panel.plot(y, fitted[name], ".")

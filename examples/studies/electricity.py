@@ -63,7 +63,9 @@ def run(y: np.ndarray, picture: Path) -> dict[str, common.Scores]:
     return results
 
 
-def draw(y: np.ndarray, dist: mq.MixtureQuantile, gaussians: common.Gaussians, pareto: ParetoTail, picture: Path) -> None:
+def draw(
+    y: np.ndarray, dist: mq.MixtureQuantile, gaussians: common.Gaussians, pareto: ParetoTail, picture: Path
+) -> None:
     figure, (density, zipf) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
     x, tail = np.linspace(1, 35, 1000), np.arange(len(y), 0, -1)[len(y) // 2 :] / (len(y) + 1)
     density.hist(y, 140, range=(0, 35), density=True, color="0.85")
@@ -83,4 +85,6 @@ if __name__ == "__main__":
     table = run(load(arguments.path), arguments.output)
     common.print_table(table, ["objective", "mae", "mse", "ks", "log_likelihood", "outside"])
     for level in (0.95, 0.99):
-        common.print_table(table, [f"{name}_{level}" for name in ("tail_mae", "tail_mse", "var_difference", "es_difference")])
+        common.print_table(
+            table, [f"{name}_{level}" for name in ("tail_mae", "tail_mse", "var_difference", "es_difference")]
+        )

@@ -34,11 +34,15 @@ def _whole(samples: Samples, basis: Basis) -> Samples:
     if not omit:
         refuse_nan(values, "y", counts)
     shape = broadcast_shapes(y=values.shape[:-1], basis=basis.batch_shape) + values.shape[-1:]
-    return Samples(jnp.broadcast_to(values, shape), None if counts is None else jnp.broadcast_to(counts, shape), omit, None)
+    return Samples(
+        jnp.broadcast_to(values, shape), None if counts is None else jnp.broadcast_to(counts, shape), omit, None
+    )
 
 
 @partial(jax.jit, static_argnums=(3, 4))
-def _resample(key: Array, values: Array, counts: Array | None, omit: bool, replicates: int) -> tuple[Array, Array | None]:
+def _resample(
+    key: Array, values: Array, counts: Array | None, omit: bool, replicates: int
+) -> tuple[Array, Array | None]:
     shape = (replicates, *values.shape)
     present = ~jnp.isnan(values) if omit else jnp.ones(values.shape, bool)
     if counts is not None:

@@ -49,7 +49,8 @@ def tie_break(squares: Array, design: Design) -> Array:
     mean_weight = positive_or_one((design.weights * design.constant**2).sum()) / jnp.maximum(design.terms, 1)
     fade = jnp.minimum(2 * len(design.means) / jnp.maximum(design.terms, 1), 1) ** 2
     ridge = by_precision(dtype, 2e-10, 1e-5) * mean_weight * fade
-    bounded = jnp.clip(ridge, (8 * jnp.finfo(dtype).eps) ** 2 * squares, 10 * squares)
+    most = 10 if design.unique is None else by_precision(dtype, 1e-22, 1e-10)
+    bounded = jnp.clip(ridge, (8 * jnp.finfo(dtype).eps) ** 2 * squares, most * squares)
     return lax.stop_gradient(jnp.where(squares > 0, bounded, ridge))
 
 
@@ -109,6 +110,7 @@ def _pose(basis: Basis, settings: Settings, series: Series) -> tuple[Problem, Ar
         constraints=rows,
         bounds=bounds,
         tie_break=jnp.where(signed, 1e-6 * ridge, ridge),
+        unique=design.unique,
     )
     status = jnp.select(
         [spread.status != Status.OK, ~jnp.asarray(valid), (design.terms == 0) & ~spread.constant, missing, impossible],

@@ -11,7 +11,7 @@ from jax import Array, lax
 from mqjax._fitting.targets import Terms
 from mqjax._fitting.weighting import Weighting
 from mqjax._numerics.elementary import finite_or_zero, matmul
-from mqjax._solvers.problem import positive_or_one
+from mqjax._solvers.problem import Unique, positive_or_one
 from mqjax.bases import _generic
 from mqjax.bases._basis import Basis
 from mqjax.bases._custom import Custom
@@ -26,6 +26,7 @@ class Design(NamedTuple):
     means: Array  # what centring took from each column
     usable: Array  # the columns that are finite at every level
     terms: Array
+    unique: Unique | None = None
 
 
 class Response(NamedTuple):

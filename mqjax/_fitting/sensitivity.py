@@ -14,6 +14,7 @@ from mqjax._fitting.result import Record
 from mqjax._fitting.settings import neighbour_differences
 from mqjax._fitting.targets import sample_terms
 from mqjax._fitting.weighting import weigh
+from mqjax._numerics import linalg
 from mqjax._numerics.elementary import matmul
 from mqjax._numerics.level import Level
 
@@ -31,9 +32,11 @@ def linearise(member: Member, record: Record, length: int) -> tuple[Level, Array
     if settings.smoothness is not None:
         rows.append(jnp.sqrt(settings.smoothness) * neighbour_differences(basis).astype(dtype))
     ridge = 1e-3 * tie_break((rows[0] ** 2).sum(0), design) + (0 if settings.l2 is None else settings.l2)
-    stacked = jnp.concatenate([jnp.where(used, jnp.concatenate(rows), 0), jnp.diag(jnp.where(used, jnp.sqrt(ridge), 1))])
-    q, r = jnp.linalg.qr(stacked)
-    of_weights = jnp.where(used[:, None], jax.scipy.linalg.solve_triangular(r, q[: len(root)].T) * root, 0)
+    stacked = jnp.concatenate(
+        [jnp.where(used, jnp.concatenate(rows), 0), jnp.diag(jnp.where(used, jnp.sqrt(ridge), 1))]
+    )
+    q, r = linalg.qr(stacked)
+    of_weights = jnp.where(used[:, None], matmul(linalg.invert_triangle(r), q[: len(root)].T) * root, 0)
     average = design.weights * design.constant / (design.weights * design.constant**2).sum()
     sensitivity = jnp.concatenate([(average - matmul(design.means, of_weights))[None], of_weights])
     if weighting.whiten:

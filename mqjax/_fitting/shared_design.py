@@ -25,10 +25,13 @@ from mqjax._numerics import sorting
 from mqjax._numerics.elementary import matmul
 from mqjax._numerics.host import in_float64
 from mqjax._numerics.level import Level
+from mqjax._solvers.problem import UNIQUE
 from mqjax._solvers.status import Status
 from mqjax.bases._basis import Basis
 
 _CACHE_BYTES = 2**28
+_OPTIMISE_ABOVE = 2**18  # for fewer entries, optimising the basis's code takes longer than it saves
+_DISTINCT = 1e-8  # unit columns with no smaller singular value are independent, not just by rounding
 _BLOCK_LEVELS = 512  # the basis is compiled for this many levels, and for no particular length
 
 
@@ -54,10 +57,15 @@ _cache: OrderedDict[Hashable, Factored] = OrderedDict()
 _lock = threading.Lock()
 
 
-@partial(jax.jit, static_argnums=3)
-def _evaluate(basis: Basis, p: Array, q: Array, normal: bool) -> tuple[Array, Array]:
+def _columns_and_weights(basis: Basis, p: Array, q: Array, normal: bool) -> tuple[Array, Array]:
     level = Level.from_pair(p, q)
     return basis._value(level.at(None)).T, normal_weights(level) if normal else jnp.ones_like(p)
+
+
+_evaluate = jax.jit(_columns_and_weights, static_argnums=3)
+_evaluate_unoptimised = jax.jit(
+    _columns_and_weights, static_argnums=3, compiler_options={"xla_backend_optimization_level": 0}
+)
 
 
 def _tabulate(recipe: Recipe, lengths: Sequence[int]) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -68,10 +76,12 @@ def _tabulate(recipe: Recipe, lengths: Sequence[int]) -> list[tuple[np.ndarray, 
     p, q = (np.concatenate([*(each[::step] for each in positions), padding]) for step in (1, -1))
     columns, weights = np.empty((len(p), len(recipe.basis))), np.empty(len(p))
 
+    evaluate = _evaluate if len(p) * len(recipe.basis) > _OPTIMISE_ABOVE else _evaluate_unoptimised
+
     def fill() -> None:
         for start in range(0, len(p), _BLOCK_LEVELS):
             block = slice(start, start + _BLOCK_LEVELS)
-            columns[block], weights[block] = _evaluate(recipe.basis, p[block], q[block], recipe.normal)
+            columns[block], weights[block] = evaluate(recipe.basis, p[block], q[block], recipe.normal)
 
     in_float64(fill)
     stops = np.cumsum(lengths)
@@ -91,6 +101,9 @@ def _factor(recipe: Recipe, columns: np.ndarray, weights: np.ndarray) -> Factore
     r[0, 0] = np.sqrt(length)
     rows = (r[:, 0], r[:, 1:], np.ones(len(r)), means)
     design = Design(*(array.astype(dtype) for array in rows), usable, dtype.type(length))  # type: ignore[arg-type, call-arg]
+    if length >= 10 * len(means) and moving.all():
+        unit = r[1:, 1:] / np.linalg.norm(r[1:, 1:], axis=0)
+        design = design._replace(unique=UNIQUE if scipy.linalg.svdvals(unit)[-1] > _DISTINCT else None)
     return Factored(design, root.astype(dtype) if recipe.normal else None, np.ascontiguousarray(q, dtype))
 
 
@@ -115,8 +128,8 @@ def _size(factors: Factored) -> int:
 
 
 def _summarise(ordered: Any, factors: Factored, xp: Any) -> Summary:
-    """For sorted series along the last axis, in NumPy or in JAX."""
-    length, product = ordered.shape[-1], np.matmul if xp is np else matmul
+    """For sorted series along the last axis, in JAX, or in NumPy, which works in place."""
+    length, product = ordered.shape[-1], sorting.thin_matmul if xp is np else matmul
 
     def percentile(share: float) -> Any:
         below, rest = divmod(share * (length - 1), 1)
@@ -128,13 +141,22 @@ def _summarise(ordered: Any, factors: Factored, xp: Any) -> Summary:
     extent = ordered[..., -1] - ordered[..., 0]
     scale = choose_scale(percentile(0.75) - percentile(0.25), extent, centre, xp)
     broken = ~xp.isfinite((extent / scale) ** 2)
-    values = ordered - centre[..., None]
+    if xp is np:
+        centre = centre.copy()  # `ordered` is overwritten next
+    values = ordered
+    values -= centre[..., None]
     values *= (1 / scale)[..., None]
     if factors.root is not None:
         values *= factors.root
     coefficients = product(values, factors.q)
-    values -= product(coefficients, factors.q.T)
-    unexplained = np.einsum("...n,...n->...", values, values) if xp is np else (values**2).sum(-1)
+    if values.dtype == np.float32:  # a difference of sums of squares would lose too many of its digits
+        values -= product(coefficients, factors.q.T)
+    unexplained = np.vecdot(values, values) if xp is np else (values**2).sum(-1)
+    if values.dtype != np.float32:
+        unexplained -= (coefficients**2).sum(-1)
+        unexplained = unexplained - (
+            np.minimum(unexplained, 0) if xp is np else lax.stop_gradient(jnp.minimum(unexplained, 0))
+        )
 
     def clean(array: Any, fill: float = 0) -> Any:
         return xp.where(broken.reshape(broken.shape + (1,) * (array.ndim - broken.ndim)), fill, array)
@@ -198,11 +220,11 @@ def summarise_on_host(recipe: Recipe, rows: np.ndarray, omit: bool) -> tuple[Des
         members = members[counts[members] > 0]
         with np.errstate(all="ignore"):
             _store(whole, members, _summarise(np.sort(rows[members])[:, :count], factors, np))
-    designs = [_widen(factors.design, width) for factors in every]
+    designs = [_widen(factors.design, width)._replace(unique=None) for factors in every]
     designs += designs[-1:] * (
         min(1 << (len(designs) - 1).bit_length(), size) - len(designs)
     )  # fewer shapes to compile
-    return Design(*map(np.stack, zip(*designs, strict=True))), index.astype(np.int32), whole  # type: ignore[arg-type]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *designs), index.astype(np.int32), whole  # type: ignore[arg-type]
 
 
 def summarise_traced(recipe: Recipe, y: Array, callbacks: bool) -> tuple[Design, Summary]:

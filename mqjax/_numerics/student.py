@@ -86,7 +86,7 @@ def _table(df: float, degree: int) -> np.ndarray:
     error_before = misfit(before)
     for _ in range(20):  # the secant method
         error = misfit(now)
-        moving = (np.abs(error) > 1e-15) & (np.abs(error - error_before) > 1e-15)
+        moving = (np.abs(error) > 4e-15) & (np.abs(error - error_before) > 4e-15)
         if not moving.any():
             break
         step = np.divide(error * (now - before), error - error_before, out=np.zeros_like(now), where=moving)

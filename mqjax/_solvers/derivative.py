@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mqjax._numerics import linalg
 from mqjax._numerics.elementary import matmul
 from mqjax._solvers.problem import Problem, Solution
 
@@ -55,14 +56,13 @@ def _differentiable_jvp(primals: tuple[Problem, Solution], tangents: tuple[Probl
     heavy = jnp.where(solution.multipliers > 0, jnp.finfo(dtype).eps ** -0.3 * size, 0).astype(dtype)
 
     rows = jnp.concatenate([heavy[:, None] * problem.constraints, data, penalty, jnp.diag(ridge)])
-    outer, factor = jnp.linalg.qr(rows)
-    inner, triangle = jnp.linalg.qr(jnp.concatenate([jnp.where(free, factor, 0), jnp.diag(~free).astype(dtype)]))
+    outer, factor = linalg.qr(rows)
+    inner, triangle = linalg.qr(jnp.concatenate([jnp.where(free, factor, 0), jnp.diag(~free).astype(dtype)]))
 
-    def solve(right: Array, transposed: bool = False) -> Array:
-        return jnp.where(free, jax.scipy.linalg.solve_triangular(triangle, right, trans=int(transposed)), 0)
+    inverse = jnp.where(free[:, None] & free, linalg.invert_triangle(triangle), 0)
 
     def damped(gradient: Array) -> Array:
-        return solve(solve(jnp.where(free, gradient, 0), transposed=True))
+        return matmul(inverse, matmul(gradient, inverse))
 
     influence = solution.influence
     if solution.curvature is None:
@@ -78,7 +78,7 @@ def _differentiable_jvp(primals: tuple[Problem, Solution], tangents: tuple[Probl
         return misfit, problem.gradient(point, influence, solution.multipliers)
 
     misfit, gradient = jax.jvp(conditions, (problem,), (tangents[0],))[1]
-    change = solve(matmul(matmul(misfit, outer[: len(misfit)]), inner[: len(x)])) - damped(gradient / 2)
+    change = matmul(inverse, matmul(matmul(misfit, outer[: len(misfit)]), inner[: len(x)])) - damped(gradient / 2)
     if solution.curvature is None:
         change += damped(tie_break * change)  # as the solver removes the tie-break's bias
     return x, change

@@ -9,11 +9,11 @@ from __future__ import annotations
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mqjax._numerics import linalg
 from mqjax._numerics.elementary import finite_or_zero, matmul
 from mqjax._numerics.loops import varying_like
 
@@ -40,7 +40,7 @@ def _admm(gram: Array, moment: Array, lower: Array, upper: Array) -> Array:
     identity = jnp.eye(len(gram), dtype=gram.dtype)
 
     def stage(point: Array, rho: Array) -> tuple[Array, None]:
-        inverse = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(gram + rho * identity), True), identity)
+        inverse = linalg.solve_factored(linalg.cholesky(gram + rho * identity), identity)
         pull = _RELAXATION * matmul(moment, inverse)
 
         # `point` is the primal iterate plus the scaled dual one, which its projection separates again.

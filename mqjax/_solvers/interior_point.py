@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mqjax._numerics import linalg
 from mqjax._numerics.elementary import finite_or_zero, matmul
 from mqjax._numerics.loops import select, until_done
 from mqjax._solvers import least_squares
@@ -130,12 +131,12 @@ def _newton_factor(setting: _Setting, point: _Point, stiffness: Array) -> Array:
     problem, mass, q = setting.problem, setting.mass, setting.q
     gram = matmul(q.T * (problem.weights * stiffness), q)
     jitter = 16 * jnp.finfo(gram.dtype).eps * jnp.diag(gram) + jnp.finfo(gram.dtype).tiny ** 0.5
-    data = matmul(jnp.linalg.cholesky(gram + jnp.diag(jitter), symmetrize_input=False).T, setting.r)
+    data = matmul(linalg.cholesky(gram + jnp.diag(jitter)), setting.r)
     limits = jnp.sqrt(mass.slack * point.dual.slack / point.primal.slack)[:, None] * problem.constraints
     barrier = mass.x * point.dual.x / jnp.where(mass.x > 0, point.primal.x, 1)
     diagonal = jnp.where(problem.allowed, jnp.sqrt(barrier + 2 * (problem.ridge + problem.tie_break)), 1)
     rows = [limits, data, jnp.sqrt(2 * problem.smoothness) * problem.penalty, jnp.diag(diagonal)]
-    return jnp.linalg.qr(jnp.concatenate(rows), mode="r")
+    return linalg.triangle(jnp.concatenate(rows))
 
 
 def _step(loss: Loss, limit: int, tolerance: float, setting: _Setting, state: _State) -> _State:
@@ -155,7 +156,7 @@ def _step(loss: Loss, limit: int, tolerance: float, setting: _Setting, state: _S
         goal = split - give_over * push_over + give_under * push_under
         right = matmul(problem.weights * stiffness * goal, problem.matrix) - stationarity.x + mass.x * change.x / safe_x
         right += matmul(mass.slack * (change.slack - dual.slack * unmet) / primal.slack, problem.constraints)
-        x = jax.scipy.linalg.cho_solve((factor, False), jnp.where(problem.allowed, right, 0))
+        x = linalg.solve_factored(factor, jnp.where(problem.allowed, right, 0))
         influence = stiffness * (goal - matmul(problem.matrix, x))
         slack = jnp.where(mass.slack > 0, matmul(problem.constraints, x) + unmet, 0)
         move = _Cone(give_over * (push_over + influence), give_under * (push_under - influence), x, slack)
@@ -244,7 +245,7 @@ def _prepare(loss: Loss, problem: Problem) -> tuple[_Setting, Array]:
     bounded = (problem.allowed & ~problem.signed).astype(dtype)
     mass = _Cone(problem.weights, problem.weights, share * bounded, share * binding.astype(dtype))
     floor = total * loss(jnp.asarray(by_precision(dtype, 1e-2, 3e-2), dtype))
-    q, r = jnp.linalg.qr(jnp.where(problem.weights[:, None] > 0, scaled.matrix, 0))
+    q, r = linalg.qr(jnp.where(problem.weights[:, None] > 0, scaled.matrix, 0))
     return _Setting(scaled, q, r, mass, floor), worth
 
 

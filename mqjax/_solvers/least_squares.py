@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mqjax._numerics import linalg
 from mqjax._numerics.elementary import matmul
 from mqjax._numerics.loops import until_done
 from mqjax._solvers import active_set
@@ -31,17 +32,22 @@ def default_tolerance(dtype: jnp.dtype) -> float:
 def _compress(problem: Problem) -> Nonnegative:
     # Smoothness rows may be huge, and Householder's QR likes its large rows first.
     root, smooth = jnp.sqrt(problem.weights), jnp.sqrt(problem.smoothness) * problem.penalty
-    q, factor = jnp.linalg.qr(jnp.concatenate([smooth, root[:, None] * problem.matrix, jnp.diag(jnp.sqrt(problem.ridge))]))
+    plain = problem.unique is not None and not len(problem.bounds)
+    ridge = jnp.diag(jnp.sqrt(problem.ridge + problem.tie_break if plain else problem.ridge))
+    q, factor = linalg.qr(jnp.concatenate([smooth, root[:, None] * problem.matrix, ridge]))
     target = matmul(root * problem.target, q[len(smooth) : len(smooth) + len(root)])
     size = (problem.weights * problem.target**2).sum()
-    return Nonnegative(factor, target, problem.linear, problem.tie_break, problem.allowed, problem.signed, size)
+    tie_break = None if plain else problem.tie_break
+    return Nonnegative(factor, target, problem.linear, tie_break, problem.allowed, problem.signed, size)
 
 
 def solve(problem: Problem, options: Solver, start: Array | None = None) -> Solution:
     reduced = _compress(problem)
     unit, worth = reduced.normalised()
     if start is None:
-        start = worth * rough_solution(options.backend, unit.factor, unit.target, unit.linear, unit.allowed, unit.signed)
+        start = worth * rough_solution(
+            options.backend, unit.factor, unit.target, unit.linear, unit.allowed, unit.signed
+        )
     if len(problem.bounds):
         result, status, multipliers = _constrained(problem, reduced, start, options.max_steps)
     else:
@@ -71,6 +77,7 @@ def _largest_norm(reduced: Nonnegative) -> Array:
 
 def _round(max_steps: int | None, constants: tuple[Nonnegative, Array, Array], state: _Round) -> _Round:
     reduced, rows, bounds = constants
+    assert reduced.tie_break is not None
     count, dtype = len(bounds), bounds.dtype
     eps, size = float(jnp.finfo(dtype).eps), _largest_norm(reduced)
     heavy = jnp.where(state.engaged, state.stiffness * size, 0)
@@ -121,7 +128,16 @@ def _constrained(
 ) -> tuple[active_set.Result, Array, Array]:
     dtype, zeros, count = problem.dtype, jnp.zeros_like(problem.bounds), jnp.zeros((), jnp.int32)
     stiffness, unknown = jnp.asarray(jnp.finfo(dtype).eps ** -0.2, dtype), jnp.asarray(jnp.inf, dtype)
-    first = _Round(active_set.Result(start, count > 0, unknown, unknown), zeros, zeros > 0, stiffness, unknown, count, count, count > 0)
+    first = _Round(
+        active_set.Result(start, count > 0, unknown, unknown),
+        zeros,
+        zeros > 0,
+        stiffness,
+        unknown,
+        count,
+        count,
+        count > 0,
+    )
     rows = jnp.where(problem.allowed, problem.constraints, 0)
     last = until_done(partial(_round, max_steps), (reduced, rows, problem.bounds), first, lanes=128)
     return last.result, last.status, 2 * (last.stiffness * _largest_norm(reduced)) ** 2 * last.shift

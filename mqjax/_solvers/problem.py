@@ -4,11 +4,20 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mqjax._numerics.elementary import matmul
 from mqjax._solvers.losses import Loss
+
+
+@jax.tree_util.register_static
+class Unique:
+    """Marks, before tracing, a problem whose columns are known to be well apart. It has no ties to break."""
+
+
+UNIQUE = Unique()
 
 
 class Problem(NamedTuple):
@@ -31,6 +40,7 @@ class Problem(NamedTuple):
     constraints: Array  # (any, columns)
     bounds: Array  # −inf switches a constraint off
     tie_break: Array  # a ridge too small to matter, which picks the optimum of least norm among equals
+    unique: Unique | None = None  # then `tie_break` must be negligible beside every column
 
     @property
     def dtype(self) -> Any:

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mqjax._numerics import linalg
 from mqjax._numerics.elementary import matmul
 from mqjax._numerics.loops import varying_like
 from mqjax._solvers import working_set
@@ -66,7 +67,7 @@ def _pair_bounds(problem: Problem, held: Array) -> Callable[[Array], Array]:
     target = jnp.concatenate([root * problem.target, jnp.zeros(len(problem.penalty), dtype)])
     slack = 64 * jnp.finfo(dtype).eps * (target**2).sum()
     if len(held):
-        q, _ = jnp.linalg.qr(matrix[:, held])
+        q, _ = linalg.qr(matrix[:, held])
         matrix, target = (array - matmul(q, matmul(q.T, array)) for array in (matrix, target))
     norms = positive_or_one(jnp.sqrt((matrix**2).sum(0) + jnp.append(problem.ridge, 0)))
     matrix, total = matrix / norms, (target**2).sum() - slack

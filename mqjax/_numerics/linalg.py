@@ -1,0 +1,85 @@
+"""Dense factorisations that are safe to `vmap` on a CPU.
+
+jaxlib splits a batched LAPACK call over its thread pool and blocks a thread of that pool to wait. As many such calls
+at once as there are cores therefore deadlock, and XLA runs independent ones at once. Here a CPU works through a
+batch one matrix at a time, which never enters the pool. Other devices get the batched call.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mqjax._numerics.elementary import matmul
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, whose `vmap` is a loop on a CPU. It has no reverse-mode derivative."""
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def _(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        (leaves, structure), flags = jax.tree.flatten(arguments), jax.tree.leaves(batched)
+        cpu = jax.default_backend() == "cpu" and size > 0
+
+        def one(own: dict[int, Array]) -> Any:
+            filled = jax.tree.unflatten(structure, [own.get(n, leaf) for n, leaf in enumerate(leaves)])
+            return (wrapped if cpu else function)(*filled)
+
+        own = {n: leaf for n, leaf in enumerate(leaves) if flags[n]}
+        result = lax.map(one, own) if cpu else jax.vmap(one)(own)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+@one_at_a_time
+def triangle(matrix: Array) -> Array:
+    """The R of a QR factorisation."""
+    return jnp.linalg.qr(matrix, mode="r")
+
+
+@one_at_a_time
+def cholesky(matrix: Array) -> Array:
+    """The upper triangular R with RᵀR = matrix."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False).T
+
+
+@one_at_a_time
+def solve_factored(factor: Array, right: Array) -> Array:
+    """(RᵀR)⁻¹ right."""
+    return jax.scipy.linalg.cho_solve((factor, False), right)
+
+
+_qr = one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
+_invert = one_at_a_time(lambda r: lax.linalg.triangular_solve(r, jnp.eye(len(r), dtype=r.dtype), left_side=True))
+
+
+@jax.custom_jvp
+def invert_triangle(r: Array) -> Array:
+    return _invert(r)
+
+
+@invert_triangle.defjvp
+def _invert_triangle_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = invert_triangle(*primals)
+    return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
+
+
+@jax.custom_jvp
+def qr(matrix: Array) -> tuple[Array, Array]:
+    """The reduced QR factorisation. Its derivative needs full column rank."""
+    return _qr(matrix)
+
+
+@qr.defjvp
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    q, r = qr(*primals)
+    change = matmul(tangents[0], invert_triangle(r))
+    rotated = matmul(q.T, change)
+    stretch = jnp.triu(rotated) + jnp.tril(rotated, -1).T  # what is left of `rotated` after a skew-symmetric turn
+    return (q, r), (change - matmul(q, stretch), matmul(stretch, r))
