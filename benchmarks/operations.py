@@ -62,9 +62,8 @@ def single() -> None:
             nnls(design, np.append(np.sort(row) - row.mean(), np.zeros(7)))
 
     times = race({"nnls": peer, "fit": lambda: [mq.fit(row, BASIS, smoothness=1.0) for row in y]})
-    print(
-        f"one fit from Python: {times['fit'] / len(y) * 1e6:.0f} µs, {times['fit'] / times['nnls']:.2f} times nnls's time"
-    )
+    micros, ratio = times["fit"] / len(y) * 1e6, times["fit"] / times["nnls"]
+    print(f"one fit from Python: {micros:.0f} µs, {ratio:.2f} times nnls's time")
 
 
 def absolute() -> None:
@@ -77,9 +76,8 @@ def absolute() -> None:
             mq.fit(y, BASIS, loss=loss, smoothness=np.asarray(smoothness))
         seconds, fit = timed(lambda: mq.fit(y, BASIS, loss=loss, smoothness=np.asarray(smoothness)))  # noqa: B023
         speed = peer / len(problems) / (seconds / len(y))
-        print(
-            f"absolute loss, smoothness {smoothness:g}: {seconds / len(y) * 1e3:.2f} ms a series, {speed:.1f} times as fast as HiGHS, {fit.ok.sum()} ok"
-        )
+        print(f"absolute loss, smoothness {smoothness:g}: {seconds / len(y) * 1e3:.2f} ms a series,", end=" ")
+        print(f"{speed:.1f} times as fast as HiGHS, {fit.ok.sum()} ok")
         if not smoothness:
             best = np.array([problem.objective(x, np.abs) for problem, x in zip(problems, optima, strict=True)])
             print(f"  objective at most {np.max(fit.objective[: len(best)] / best - 1):.0e} above HiGHS's")
@@ -93,9 +91,8 @@ def subsets() -> None:
     y = drawdowns.load(path)
     basis = drawdowns.dictionary(len(y), fine=True)
     (first, _), (warm, fit) = (timed(lambda: mq.fit(y, basis, max_terms=2)) for _ in range(2))
-    print(
-        f"best 2 of {len(basis):,} columns: first call {first:.1f} s, then {warm:.1f} s; MSE {fit.objective / len(y):.7f}"
-    )
+    print(f"best 2 of {len(basis):,} columns: first call {first:.1f} s, then {warm:.1f} s", end="; ")
+    print(f"MSE {fit.objective / len(y):.7f}")
 
 
 if __name__ == "__main__":

@@ -127,11 +127,13 @@ class Posed:
             kinds += [clarabel.PowerConeT(1 / power)] * terms
         settings = clarabel.DefaultSettings()
         settings.verbose = False
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
         rows, sides = (np.concatenate(each) for each in zip(*zeros, *cones, strict=True))
-        result = clarabel.DefaultSolver(
-            sparse.triu(hessian, format="csc"), cost, sparse.csc_matrix(rows), sides, kinds, settings
-        ).solve()
+        for tolerance in (1e-11, 1e-9, 1e-8):  # the tightest that Clarabel can reach on this problem
+            settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+            matrices = sparse.triu(hessian, format="csc"), cost, sparse.csc_matrix(rows), sides
+            result = clarabel.DefaultSolver(*matrices, kinds, settings).solve()
+            if "Solved" in str(result.status) or "Infeasible" in str(result.status):
+                break
         if "Infeasible" in str(result.status):
             return None
         assert "Solved" in str(result.status), result.status

@@ -73,8 +73,8 @@ def bootstrap(key: Array, y: Any, basis: Basis, *, replicates: int = 1000, **opt
     _check_key(key)
     samples, settings = prepare(y, basis, options)
     values, counts, omit, _ = _whole(samples, basis)
-    drawn = _resample(key, values, counts, omit, as_count(replicates, "replicates", 1))
-    result = run(Samples(*drawn, omit, None), basis, settings)
+    values, counts = _resample(key, values, counts, omit, as_count(replicates, "replicates", 1))
+    result = run(Samples(values, counts, omit, None), basis, settings)
     warn_of_failures(result)
     return result
 

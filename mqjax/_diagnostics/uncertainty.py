@@ -54,7 +54,7 @@ def _root(basis: Basis, loc: Array, weights: Array, ok: Array, record: Record, l
     later = jax.lax.cumsum(jnp.pad(effect * q, ((0, 0), (0, 1))), axis=1, reverse=True)
     earlier = jnp.cumsum(jnp.pad(effect * p, ((0, 0), (1, 0))), axis=1)
     step = jnp.maximum(jnp.diff(p, prepend=0, append=1), 0)
-    root = (later - earlier) * jax.lax.stop_gradient(jnp.sqrt(step / jnp.maximum(record.spread.count, 1)))
+    root = (later - earlier) * jax.lax.stop_gradient(jnp.sqrt(step / jnp.maximum(record.spread.total, 1)))
     return jnp.where(valid & ok & ~record.binding, root, jnp.nan)
 
 

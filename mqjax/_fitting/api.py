@@ -209,7 +209,7 @@ def run(samples: Samples, basis: Basis, settings: Settings, path: Any = None) ->
         rows = np.asarray(values).reshape(-1, values.shape[-1])
         summarised = shared_design.summarise_on_host(programs.recipe_for(basis, settings, rows.dtype), rows, omit)
         if not omit:  # the sort has found the series to look at
-            refuse_nan(rows if (summarised[2][1].status == Status.NON_FINITE).any() else rows[:0], "y")
+            refuse_nan(rows if (summarised[2][:, -1] == Status.NON_FINITE).any() else rows[:0], "y")
         result = programs.fit_summaries(basis, settings, *summarised, path, batch=batch)
         return result._replace(_record=result._record._replace(length=rows.shape[1]))  # not compiled in
     if not omit:

@@ -49,7 +49,7 @@ def tie_break(squares: Array, design: Design) -> Array:
     mean_weight = positive_or_one((design.weights * design.constant**2).sum()) / jnp.maximum(design.terms, 1)
     fade = jnp.minimum(2 * len(design.means) / jnp.maximum(design.terms, 1), 1) ** 2
     ridge = by_precision(dtype, 2e-10, 1e-5) * mean_weight * fade
-    most = 10 if design.unique is None else by_precision(dtype, 1e-22, 1e-10)
+    most = by_precision(dtype, 10, 1e-2) if design.unique is None else by_precision(dtype, 1e-22, 1e-10)
     bounded = jnp.clip(ridge, (8 * jnp.finfo(dtype).eps) ** 2 * squares, most * squares)
     return lax.stop_gradient(jnp.where(squares > 0, bounded, ridge))
 
@@ -63,7 +63,8 @@ def _pose(basis: Basis, settings: Settings, series: Series) -> tuple[Problem, Ar
     design, response, spread, l_moments = series
     dtype, size = response.target.dtype, len(basis)
     intercept = bool(settings.constraints) or not is_squared(settings.loss)
-    valid, missing, impossible = settings.in_range() & basis._valid(), False, False
+    valid = settings.in_range() & basis._valid()
+    missing = impossible = jnp.zeros((), bool)
     usable, rows, bounds = design.usable, jnp.zeros((0, size + intercept), dtype), jnp.zeros(0, dtype)
     if settings.constraints:
         stated = inequalities(settings.constraints, Context(basis, dtype, l_moments))  # type: ignore[arg-type]

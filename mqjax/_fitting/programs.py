@@ -153,15 +153,17 @@ def fit_summaries(
     settings: Settings,
     designs: Design,
     index: Array | None,
-    summaries: shared_design.Summary,
+    summaries: Array,
     path: Array | None,
     batch: Shape,
 ) -> Fit:
     """Finish what `shared_design.summarise_on_host` began."""
 
-    def one(basis: Basis, settings: Settings, data: tuple[Array | None, shared_design.Summary]) -> Fit:
+    def one(basis: Basis, settings: Settings, data: tuple[Array | None, Array]) -> Fit:
         design = designs if data[0] is None else jax.tree.map(lambda leaf: leaf[data[0]], designs)
-        return estimate(basis, settings, Series(design, *data[1]), path, length=None, counts=None, pilot=None)
+        return estimate(
+            basis, settings, Series(design, *shared_design.unpack(data[1])), path, length=None, counts=None, pilot=None
+        )
 
     data = batching.unflatten((index, summaries), batch)
     ranks = jax.tree.map(lambda _: len(batch), data)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from mqjax._distribution.member import Member
@@ -21,8 +20,8 @@ from mqjax._numerics.level import Level
 
 def linearise(member: Member, record: Record, length: int) -> tuple[Level, Array, Array]:
     """The levels, which of them are present, and d(loc, *weights) / d(targets) = (XᵀWX + penalties)⁻¹ XᵀW."""
-    basis, dtype, settings, total = member.basis, member.dtype, record.settings, record.spread.count
-    counts = (np.arange(length) < total).astype(dtype) if record.counts is None else record.counts
+    basis, dtype, settings, total = member.basis, member.dtype, record.settings, record.spread.total
+    counts = (jnp.arange(length) < total).astype(dtype) if record.counts is None else record.counts
     terms = sample_terms(length, counts, total, settings)
     weighting = weigh(terms, settings, None if record.pilot is None else member._replace(weights=record.pilot))
     design, _ = regress(basis, terms, jnp.zeros_like(terms.multiplicity), weighting, centre=True)

@@ -61,6 +61,7 @@ def column_penalty(value: Any, name: str, basis: Basis, dtype: Any) -> Any:
 
 def _read_weighting(weighting: Any, terms: int, loss: Loss, dtype: Any) -> tuple[str, Any]:
     """Its kind, and its array: a vector as given, or a matrix as a factor F with FᵀF = W."""
+    array: Any
     if isinstance(weighting, str):
         if weighting not in _NAMED_WEIGHTINGS:
             raise ValueError(f"weighting must be one of {_NAMED_WEIGHTINGS}, a vector or a matrix, not {weighting!r}.")

@@ -32,6 +32,7 @@ from mqjax.bases._basis import Basis
 _CACHE_BYTES = 2**28
 _OPTIMISE_ABOVE = 2**18  # for fewer entries, optimising the basis's code takes longer than it saves
 _DISTINCT = 1e-8  # unit columns with no smaller singular value are independent, not just by rounding
+_SCALARS = 7  # in a summary, beside its target
 _BLOCK_LEVELS = 512  # the basis is compiled for this many levels, and for no particular length
 
 
@@ -129,7 +130,8 @@ def _size(factors: Factored) -> int:
 
 def _summarise(ordered: Any, factors: Factored, xp: Any) -> Summary:
     """For sorted series along the last axis, in JAX, or in NumPy, which works in place."""
-    length, product = ordered.shape[-1], sorting.thin_matmul if xp is np else matmul
+    length = ordered.shape[-1]
+    product: Any = sorting.thin_matmul if xp is np else matmul
 
     def percentile(share: float) -> Any:
         below, rest = divmod(share * (length - 1), 1)
@@ -158,7 +160,11 @@ def _summarise(ordered: Any, factors: Factored, xp: Any) -> Summary:
             np.minimum(unexplained, 0) if xp is np else lax.stop_gradient(jnp.minimum(unexplained, 0))
         )
 
+    some_broken = xp is np and broken.any()
+
     def clean(array: Any, fill: float = 0) -> Any:
+        if xp is np and not some_broken:
+            return array
         return xp.where(broken.reshape(broken.shape + (1,) * (array.ndim - broken.ndim)), fill, array)
 
     target = clean(coefficients * (np.arange(factors.q.shape[1]) > 0))
@@ -167,31 +173,31 @@ def _summarise(ordered: Any, factors: Factored, xp: Any) -> Summary:
     return response, Spread(clean(centre), clean(scale, 1), extent == 0, xp.full_like(scale, length), status)
 
 
-def _blank(size: int, rows: int, dtype: Any) -> Summary:
-    """Summaries of empty series."""
-    response = Response(np.zeros((size, rows), dtype), np.zeros(size, dtype), np.zeros(size, dtype))  # type: ignore[arg-type]
-    status = np.full(size, Status.EMPTY, np.int32)
-    return response, Spread(
-        np.zeros(size, dtype), np.ones(size, dtype), np.ones(size, bool), np.zeros(size, dtype), status
-    )  # type: ignore[arg-type]
+def _pack(summary: Summary, width: int) -> np.ndarray:
+    """One row a series, because every further array adds to the cost of a call."""
+    response, spread = summary
+    packed = np.zeros((len(response.target), width + _SCALARS), response.target.dtype)
+    packed[:, : response.target.shape[1]] = response.target
+    packed.T[width:] = (*response[1:], *spread)
+    return packed
 
 
-def _store(whole: Summary, index: Any, part: Summary) -> None:
-    whole[0].target[index, : part[0].target.shape[1]] = part[0].target  # type: ignore[index]
-    for array, values in zip((*whole[0][1:], *whole[1]), (*part[0][1:], *part[1]), strict=True):
-        array[index] = values  # type: ignore[index]
+def unpack(packed: Any) -> Summary:
+    mean, unexplained, centre, scale, constant, total, status = (packed[..., n] for n in range(-_SCALARS, 0))
+    spread = Spread(centre, scale, constant > 0, total, status.astype(np.int32))
+    return Response(packed[..., :-_SCALARS], mean, unexplained), spread
 
 
-def _summarise_rows(factors: Factored, width: int, y: np.ndarray) -> Summary:
+def _summarise_rows(factors: Factored, width: int, y: np.ndarray) -> np.ndarray:
     rows = y.reshape(-1, y.shape[-1])
-    whole = _blank(len(rows), width, y.dtype)
+    packed = np.empty((len(rows), width + _SCALARS), y.dtype)
 
     def task(block: slice) -> None:
         with np.errstate(all="ignore"):
-            _store(whole, block, _summarise(np.sort(rows[block]), factors, np))
+            packed[block] = _pack(_summarise(np.sort(rows[block]), factors, np), width)
 
     sorting.for_row_blocks(task, *rows.shape)
-    return whole if y.ndim == 2 else jax.tree.map(lambda array: array.reshape(y.shape[:-1] + array.shape[1:]), whole)
+    return packed.reshape(*y.shape[:-1], width + _SCALARS)
 
 
 def _widen(design: Design, rows: int) -> Design:
@@ -202,8 +208,8 @@ def _widen(design: Design, rows: int) -> Design:
     return design._replace(constant=constant, matrix=matrix, weights=np.ones_like(constant))  # type: ignore[arg-type]
 
 
-def summarise_on_host(recipe: Recipe, rows: np.ndarray, omit: bool) -> tuple[Design, Any, Summary]:
-    """The designs, the index of each row's among them (None if there is just one), and the rows' summaries.
+def summarise_on_host(recipe: Recipe, rows: np.ndarray, omit: bool) -> tuple[Design, Any, np.ndarray]:
+    """The designs, the index of each row's among them (None if there is just one), and the packed summaries.
 
     The shapes don't depend on the length, unless the basis is far wider than that, so one compilation serves all.
     """
@@ -214,12 +220,13 @@ def summarise_on_host(recipe: Recipe, rows: np.ndarray, omit: bool) -> tuple[Des
         (factors,) = factored(recipe, [length])
         return _widen(factors.design, width), None, _summarise_rows(factors, width, rows)
     lengths, index = np.unique(np.maximum(counts, 1), return_inverse=True)
-    every, whole = factored(recipe, lengths.tolist()), _blank(size, width, rows.dtype)
+    every, whole = factored(recipe, lengths.tolist()), np.zeros((size, width + _SCALARS), rows.dtype)
+    whole[:, -4:] = 1, True, 0, Status.EMPTY  # the scale, and so on, of a series that stays unfilled
     groups = np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
     for count, factors, members in zip(lengths.tolist(), every, groups, strict=True):
         members = members[counts[members] > 0]
         with np.errstate(all="ignore"):
-            _store(whole, members, _summarise(np.sort(rows[members])[:, :count], factors, np))
+            whole[members] = _pack(_summarise(np.sort(rows[members])[:, :count], factors, np), width)
     designs = [_widen(factors.design, width)._replace(unique=None) for factors in every]
     designs += designs[-1:] * (
         min(1 << (len(designs) - 1).bit_length(), size) - len(designs)
@@ -238,7 +245,9 @@ def summarise_traced(recipe: Recipe, y: Array, callbacks: bool) -> tuple[Design,
 
     @jax.custom_jvp
     def summarise(y: Array) -> Summary:
-        host = partial(_summarise_rows, factors, factors.q.shape[1])
+        def host(y: np.ndarray) -> Summary:
+            return unpack(_summarise_rows(factors, factors.q.shape[1], y))
+
         return sorting.on_host_if_cpu(host, partial(in_jax, callbacks=False), y, callbacks)
 
     summarise.defjvp(lambda primals, tangents: jax.jvp(partial(in_jax, callbacks=callbacks), primals, tangents))

@@ -20,7 +20,7 @@ class Spread(NamedTuple):
     centre: Array  # one of its middle values
     scale: Array  # its IQR, or its range where that is 0
     constant: Array  # then `scale` is arbitrary
-    count: Array
+    total: Array  # the sample size
     status: Array
 
 
@@ -55,7 +55,8 @@ def _at_rank(values: Array, counts: Array | None, fractional: bool, total: Any, 
 def rank_series(y: Array, sample_weight: Array | None, omit: bool, callbacks: bool) -> Ranked:
     length, fractional = len(y), sample_weight is not None
     present = ~jnp.isnan(y) if omit else True
-    counts, invalid = None, False
+    counts = None
+    invalid: Any = False
     if sample_weight is not None:
         present &= (sample_weight != 0) & ~(omit & jnp.isnan(sample_weight))
         invalid = (present & ~((sample_weight > 0) & (sample_weight < jnp.inf))).any()
@@ -104,8 +105,8 @@ def sample_terms(length: int, counts: Array | None, total: Array, settings: Sett
         rank, slack = _level_ranks(p, total, offset), 4 * jnp.finfo(dtype).eps * total
         return Terms(Level.from_pair(p, 1 - p), ((rank >= -slack) & (rank <= total - 1 + slack)).astype(dtype))
     if counts is None:
-        p = ((np.arange(1, length + 1) - offset) / (length + 1 - 2 * offset)).astype(dtype)
-        return Terms(Level.from_pair(jnp.asarray(p), jnp.asarray(p[::-1])), jnp.ones(length, dtype))
+        even = ((np.arange(1, length + 1) - offset) / (length + 1 - 2 * offset)).astype(dtype)
+        return Terms(Level.from_pair(jnp.asarray(even), jnp.asarray(even[::-1])), jnp.ones(length, dtype))
     below, above = jnp.cumsum(counts), lax.cumsum(counts, reverse=True)
     p, q = ((end - (counts - 1) / 2 - offset) / (jnp.maximum(total, 1) + 1 - 2 * offset) for end in (below, above))
     usable = (counts > 0) & (p > 0) & (q > 0)
@@ -114,11 +115,11 @@ def sample_terms(length: int, counts: Array | None, total: Array, settings: Sett
 
 def sample_targets(ranked: Ranked, settings: Settings) -> tuple[Terms, Array]:
     values, counts, fractional, spread = ranked
-    terms = sample_terms(len(values), counts, spread.count, settings)
+    terms = sample_terms(len(values), counts, spread.total, settings)
     if settings.levels is None:
         return terms, values
-    rank = jnp.clip(_level_ranks(terms.level.p, spread.count, settings.plotting_position), 0, spread.count - 1)
-    return terms, _at_rank(values, counts, fractional, spread.count, rank)
+    rank = jnp.clip(_level_ranks(terms.level.p, spread.total, settings.plotting_position), 0, spread.total - 1)
+    return terms, _at_rank(values, counts, fractional, spread.total, rank)
 
 
 def stated_targets(p: Array, complement: Array, q: Array, omit: bool) -> tuple[Terms, Array, Spread]:

@@ -7,7 +7,7 @@ removed by the proximal method: the ridge is recentred on each optimum, and weak
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,7 +26,7 @@ class Nonnegative(NamedTuple):
     factor: Array  # upper triangular
     target: Array
     linear: Array | None
-    tie_break: Array | None  # None if the factor includes it, and its bias is too small to need removing
+    tie_break: Any  # None if the factor includes it, and its bias is too small to need removing
     allowed: Array
     signed: Array
     size: Array  # the sum of squares beside which the tie-break's bias must vanish
@@ -95,8 +95,8 @@ def _step(limit: int, problem: Nonnegative, state: _State) -> _State:
     optimal = settled
     if anchor is not None:
         # What is left to gain is at most this pull times the ridge's size beside its column.
-        pull = (ridge * (x - anchor.centre) ** 2).sum()
-        negligible = by_precision(x.dtype, 1e-13, 1e-9) * (problem.size + 100 * misfit)
+        pull = (anchor.strength * problem.tie_break * (x - anchor.centre) ** 2).sum()
+        negligible = by_precision(x.dtype, 1e-13, 3e-10) * (problem.size + 100 * misfit)
         optimal &= (pull <= negligible) | (anchor.strength < 1e-9)
         again = settled & ~optimal
         strength = jnp.where(again & anchor.recentred, anchor.strength / 10, anchor.strength)

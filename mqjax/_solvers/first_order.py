@@ -52,7 +52,7 @@ def _admm(gram: Array, moment: Array, lower: Array, upper: Array) -> Array:
         x = jnp.clip(point, lower, upper)
         return x + (point - x) * float(_RHOS[0] / _RHOS[1]), None
 
-    return lax.scan(stage, varying_like(jnp.zeros_like(moment), gram, upper), _RHOS.astype(gram.dtype))[0]
+    return lax.scan(stage, varying_like(jnp.zeros_like(moment), gram, upper), jnp.asarray(_RHOS, gram.dtype))[0]
 
 
 def _jaxopt(backend: str, gram: Array, moment: Array, lower: Array, upper: Array) -> Array:

@@ -195,19 +195,17 @@ def _step(loss: Loss, limit: int, tolerance: float, setting: _Setting, state: _S
     new = advance(move, length * state.damping)
     # Rows of weight zero don't limit the step, so they stay where they are.
     absent = mass.over == 0
-    new = _Point(
-        *(
-            side._replace(over=jnp.where(absent, 1, side.over), under=jnp.where(absent, 1, side.under))
-            for side in new[:2]
-        ),
-        jnp.where(absent, 0, new.influence),
-    )
+    parts = [
+        side._replace(over=jnp.where(absent, 1, side.over), under=jnp.where(absent, 1, side.under))
+        for side in (new.primal, new.dual)
+    ]
+    new = _Point(parts[0], parts[1], jnp.where(absent, 0, new.influence))
 
     error = _error(loss, setting, new)
     spent = (state.error <= tolerance) & ~(error < state.error)  # rounding has taken over
     refused = spent | ~(error * _yardstick(loss, setting, new.primal.x) <= 2 * excess)
     error, damping = jnp.where(refused, state.error, error), jnp.where(refused, state.damping / 4, 1)
-    done = spent | (damping < 1e-4) | (error <= tolerance / by_precision(error.dtype, 1e4, 1e3))
+    done = spent | (damping < 1e-4) | (error <= tolerance / by_precision(error.dtype, 1e6, 1e3))
     return _State(select(refused, point, new), error, damping, state.steps + 1, done | (state.steps + 1 >= limit))
 
 

@@ -103,7 +103,7 @@ def _complete(
         return columns[-terms:], objective, sound, no_help.astype(jnp.float32)
 
     def survivors(firsts: Array, certificates: Array) -> Array:
-        return jnp.matmul(certificates[:, firsts].T, certificates) == 0  # small counts, exact at any precision
+        return matmul(certificates[:, firsts].T, certificates) == 0
 
     def screen(start: Array, carry: tuple[Best, Array]) -> tuple[Best, Array]:
         firsts = jnp.minimum(start * block + index[:block], none) if pairs else index[-1:]
