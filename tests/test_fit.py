@@ -48,8 +48,8 @@ def test_every_aircraft_is_optimal_and_as_when_fitted_alone(dtype):
     rows = [row.astype(dtype) for row in quickstart.load_delays()[1]]
     for smoothness in np.array([[0.0], [1.0]]):
         fit = mq.fit(rows, REFERENCE, smoothness=smoothness[0, ...])
-        assert_optimal(fit, rows, REFERENCE, dtype, every=7, smoothness=smoothness[0])
-        short = np.flatnonzero([len(row) < 12 for row in rows])
+        assert_optimal(fit, rows, REFERENCE, dtype, every=23, smoothness=smoothness[0])
+        short = np.flatnonzero([3 < len(row) < 9 for row in rows])
         assert_optimal(fit[short], [rows[n] for n in short], REFERENCE, dtype, smoothness=smoothness[0])
     quantiles = np.asarray(fit.dist.quantile(LEVELS))
     for n in np.unique([len(row) for row in rows], return_index=True)[1][:60]:

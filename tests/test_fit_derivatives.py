@@ -18,9 +18,9 @@ def outputs(fit):
     return jnp.concatenate([fit.dist.loc[None], fit.dist.weights, fit.objective[None]])
 
 
-def check(function, *arguments):
+def check(function, *arguments, step=1e-6):
     """For each member of the batch on the arguments' first axis, in each argument: forward, reverse and differences."""
-    rng, step = np.random.default_rng(0), 1e-6
+    rng = np.random.default_rng(0)
 
     @jax.jit
     @jax.vmap
@@ -75,7 +75,8 @@ def test_losses_and_binding_constraints(loss):
 
     y = workload(6, 31)
     bound = np.quantile(y, 0.95, axis=1) + np.array([0.5, 0.5, 1, 1, -9, -9])
-    check(function, y, bound, np.full(6, 3.0), np.random.default_rng(2).uniform(0.5, 2, y.shape))
+    # An interior point is good to about 1e-10, which a shorter step would magnify beyond the tolerance.
+    check(function, y, bound, np.full(6, 3.0), np.random.default_rng(2).uniform(0.5, 2, y.shape), step=2e-4)
 
 
 def test_selected_terms():

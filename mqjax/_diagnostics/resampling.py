@@ -17,7 +17,9 @@ from mqjax._fitting.api import prepare, run
 from mqjax._fitting.result import Fit, warn_of_failures
 from mqjax._fitting.samples import Samples, refuse_nan
 from mqjax._fitting.settings import spline_columns
+from mqjax._fitting.weighting import normal_weights
 from mqjax._numerics.arrays import as_count, as_real, broadcast_shapes, require
+from mqjax._numerics.level import Level
 from mqjax.bases._basis import Basis
 
 _SCORES = ("crps", "mae", "mse", "log_likelihood")
@@ -88,14 +90,17 @@ class GoodnessOfFit(NamedTuple):
 @partial(jax.jit, static_argnums=2)
 def _distance(fit: Fit, values: Array, omit: bool) -> Array:
     y, present, p = ordered(values, omit)
-    return jnp.sqrt(mean_where(((y - fit.dist.icdf(p)) / fit._record.spread.scale) ** 2, present))
+    weights = normal_weights(Level.from_pair(p, 1 - p))
+    squares = ((y - fit.dist.icdf(p)) / fit._record.spread.scale) ** 2
+    return jnp.sqrt(mean_where(weights * squares, present) / mean_where(weights, present))
 
 
 def goodness_of_fit(key: Array, y: Any, basis: Basis, *, replicates: int = 499, **options: Any) -> GoodnessOfFit:
     """Test whether each series could come from the model that `fit(y, basis, **options)` fits to it.
 
     The statistic is the 2-Wasserstein distance between the sample and its fit, at the positions n / (N + 1) and in
-    IQRs. Its null distribution comes from refitting samples drawn from the fit. The values should be independent and
+    IQRs, with the weights of `weighting="normal"`: without them, chance in the extremes hides any misfit of the body.
+    Its null distribution comes from refitting samples drawn from the fit. The values should be independent and
     not coarsely rounded.
 
     Returns:
