@@ -18,7 +18,7 @@ def outputs(fit):
     return jnp.concatenate([fit.dist.loc[None], fit.dist.weights, fit.objective[None]])
 
 
-def check(function, *arguments, step=1e-6):
+def check(function, *arguments, steps=None):
     """For each member of the batch on the arguments' first axis, in each argument: forward, reverse and differences."""
     rng = np.random.default_rng(0)
 
@@ -31,6 +31,7 @@ def check(function, *arguments, step=1e-6):
         return value, linear(*direction), mixing, sum(map(jnp.vdot, backward, direction))
 
     for n, argument in enumerate(arguments):
+        step = steps[n] if steps else 1e-6
         direction = [(m == n) * rng.normal(size=each.shape) for m, each in enumerate(arguments)]
         _, forward, mixing, reverse = everything(list(arguments), direction)
         moved = ([*arguments[:n], argument + sign * step * direction[n], *arguments[n + 1 :]] for sign in (1, -1))
@@ -75,8 +76,9 @@ def test_losses_and_binding_constraints(loss):
 
     y = workload(6, 31)
     bound = np.quantile(y, 0.95, axis=1) + np.array([0.5, 0.5, 1, 1, -9, -9])
-    # An interior point is good to about 1e-10, which a shorter step would magnify beyond the tolerance.
-    check(function, y, bound, np.full(6, 3.0), np.random.default_rng(2).uniform(0.5, 2, y.shape), step=2e-4)
+    # An interior point is good to about 5e-10, and smoothness moves the fit so little that it needs a longer step.
+    weighting = np.random.default_rng(2).uniform(0.5, 2, y.shape)
+    check(function, y, bound, np.full(6, 3.0), weighting, steps=[1e-6, 1e-6, 1e-3, 1e-6])
 
 
 def test_selected_terms():

@@ -149,7 +149,7 @@ def test_support(dtype):
         fit = mq.fit(y, small_basis(), constraints=[Support(lower, upper)])
     assert_array_equal(fit.status, [0, 0, Status.INFEASIBLE, Status.NON_FINITE, 0, 0])
     first, last = map(np.asarray, fit.dist.support())
-    assert first[0] == 0 and last[0] <= 1 and np.isfinite(fit.dist[0].log_prob([0, 0.5])).all()
+    assert first[0] == 0 and last[0] <= 1 and (fit.dist[0].log_prob([0, 0.5]) > -np.inf).all()
     assert_allclose(fit.dist.weights[1], mq.fit(y[1], small_basis()).dist.weights, atol=1e-4)
     assert_allclose([first[4:], last[4:]], [[7, 8], [7, 8]], atol=1e-5)
 

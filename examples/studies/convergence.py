@@ -19,7 +19,7 @@ def normal_weight(p: jax.Array) -> jax.Array:
     return jax.scipy.stats.norm.pdf(jax.scipy.special.ndtri(p)) ** 2 / (p * (1 - p))
 
 
-def run(order: int, sizes: np.ndarray = SIZES, repeats: int = 100) -> np.ndarray:
+def run(order: int, sizes: np.ndarray = SIZES, repeats: int = 30) -> np.ndarray:
     """Distances of shape (sizes, repeats), for least squares (order 2) or least absolute deviations (order 1)."""
     truth = mq.MixtureQuantile(BASIS, 1.0, WEIGHTS)
     draws = np.asarray(truth.sample(jax.random.key(order), (repeats, int(sizes.sum()))))
@@ -28,7 +28,8 @@ def run(order: int, sizes: np.ndarray = SIZES, repeats: int = 100) -> np.ndarray
     series = [row for block in np.split(draws, np.cumsum(sizes)[:-1], axis=1) for row in block]
     fit = mq.fit(series, BASIS, weighting="normal", **options)
     assert fit.ok.all()
-    return np.asarray(mq.wasserstein(fit.dist, truth, q=order, weight=normal_weight)).reshape(len(sizes), repeats)
+    blocks = (fit.dist[start : start + repeats] for start in range(0, len(series), repeats))
+    return np.array([mq.wasserstein(block, truth, q=order, weight=normal_weight) for block in blocks])
 
 
 def slope(sizes: np.ndarray, distances: np.ndarray) -> float:
