@@ -13,7 +13,8 @@ from jax import Array
 
 from mqjax._diagnostics.scores import mean_where, ordered, pointwise_score
 from mqjax._distribution.mixture import MixtureQuantile
-from mqjax._fitting.api import prepare, run
+from mqjax._fitting.api import prepare
+from mqjax._fitting.dispatch import run
 from mqjax._fitting.result import Fit, warn_of_failures
 from mqjax._fitting.samples import Samples, refuse_nan
 from mqjax._fitting.settings import spline_columns

@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import dataclasses
 import inspect
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from mqjax._fitting import programs, shared_design
+from mqjax._fitting import programs
 from mqjax._fitting.constraints import Constraint, LMoments
-from mqjax._fitting.result import Fit, warn_of_failures
+from mqjax._fitting.dispatch import run
+from mqjax._fitting.result import Fit, conclude, warn_of_failures
 from mqjax._fitting.samples import Samples, check_nan_policy, module_of, read_samples, refuse_nan
 from mqjax._fitting.settings import Settings, spline_columns
 from mqjax._numerics.arrays import as_real, broadcast_shapes, float_dtype, require
-from mqjax._numerics.pytree import is_traced
 from mqjax._solvers.losses import Loss, Squared
 from mqjax._solvers.options import Solver
-from mqjax._solvers.status import Status
 from mqjax.bases._basis import Basis, check_basis
 
 _SQUARED = Squared()
@@ -93,9 +90,7 @@ def fit(
         max_terms=max_terms,
         solver=solver,
     )
-    result = run(samples, basis, settings)
-    warn_of_failures(result, samples.unrounded)
-    return result
+    return conclude(run(samples, basis, settings), samples)
 
 
 def fit_quantiles(
@@ -193,27 +188,3 @@ def prepare(y: Any, basis: Basis, options: dict[str, Any]) -> tuple[Samples, Set
     options = _DEFAULTS | options
     samples = read_samples(y, options.pop("axis"), options.pop("nan_policy"), options.pop("sample_weight"))
     return samples, Settings(basis, samples.values.shape[-1], samples.values.dtype, **options)
-
-
-def _on_host(values: Any) -> bool:
-    """Whether the data are in main memory now, and the fit would run on a CPU."""
-    if not isinstance(values, jax.Array):
-        return jax.default_backend() == "cpu"
-    return not is_traced(values) and [device.platform for device in values.devices()] == ["cpu"]
-
-
-def run(samples: Samples, basis: Basis, settings: Settings, path: Any = None) -> Fit:
-    values, counts, omit, _ = samples
-    batch = broadcast_shapes(y=values.shape[:-1], basis=basis.batch_shape)
-    if _on_host(values) and programs.shares_design(basis, settings, counts):
-        rows = np.asarray(values).reshape(-1, values.shape[-1])
-        summarised = shared_design.summarise_on_host(programs.recipe_for(basis, settings, rows.dtype), rows, omit)
-        if not omit:  # the sort has found the series to look at
-            refuse_nan(rows if (summarised[2][:, -1] == Status.NON_FINITE).any() else rows[:0], "y")
-        result = programs.fit_summaries(basis, settings, *summarised, path, batch=batch)
-        return result._replace(_record=result._record._replace(length=rows.shape[1]))  # not compiled in
-    if not omit:
-        refuse_nan(values, "y", counts)
-    if isinstance(values, jax.Array) and not is_traced(values) and len(values.devices()) > 1:
-        settings = settings._replace(solver=dataclasses.replace(settings.solver, callbacks=False))
-    return programs.fit_samples(basis, settings, values, counts, path, omit=omit, batch=batch)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from mqjax._distribution.mixture import MixtureQuantile, index_batch
+from mqjax._fitting.samples import Samples
 from mqjax._fitting.settings import Settings
 from mqjax._fitting.targets import Spread
 from mqjax._numerics.pytree import Pytree, is_traced
@@ -95,7 +96,13 @@ def _lost_to_rounding(spread: Spread, unrounded: np.ndarray | None) -> np.ndarra
     return coarse
 
 
-def warn_of_failures(fit: Fit, unrounded: np.ndarray | None = None) -> None:
+def conclude(fit: Fit, samples: Samples) -> Fit:
+    """The last step of a public function that fits samples."""
+    warn_of_failures(fit, samples.unrounded, stacklevel=4)
+    return fit
+
+
+def warn_of_failures(fit: Fit, unrounded: np.ndarray | None = None, stacklevel: int = 3) -> None:
     """Call this from a public function, so that the warning points at that function's caller."""
     if isinstance(fit.status, jax.core.Tracer) or isinstance(fit._record.spread.scale, jax.core.Tracer):
         return
@@ -114,4 +121,4 @@ def warn_of_failures(fit: Fit, unrounded: np.ndarray | None = None) -> None:
             "the data, or pass float64 after jax.config.update('jax_enable_x64', True)."
         )
     if notes:
-        warnings.warn(" ".join(notes), FitWarning, stacklevel=3)
+        warnings.warn(" ".join(notes), FitWarning, stacklevel=stacklevel)
