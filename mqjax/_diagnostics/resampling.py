@@ -33,7 +33,7 @@ def _check_key(key: Any) -> None:
 
 def _whole(samples: Samples, basis: Basis) -> Samples:
     """Checked for NaN, and at the full batch shape, so that a new first axis lines up."""
-    values, counts, omit, _ = samples
+    values, counts, omit = samples.values, samples.counts, samples.omit
     if not omit:
         refuse_nan(values, "y", counts)
     shape = broadcast_shapes(y=values.shape[:-1], basis=basis.batch_shape) + values.shape[-1:]
@@ -75,7 +75,8 @@ def bootstrap(key: Array, y: Any, basis: Basis, *, replicates: int = 1000, **opt
     """
     _check_key(key)
     samples, settings = prepare(y, basis, options)
-    values, counts, omit, _ = _whole(samples, basis)
+    whole = _whole(samples, basis)
+    values, counts, omit = whole.values, whole.counts, whole.omit
     values, counts = _resample(key, values, counts, omit, as_count(replicates, "replicates", 1))
     result = run(Samples(values, counts, omit, None), basis, settings)
     warn_of_failures(result)
@@ -111,7 +112,8 @@ def goodness_of_fit(key: Array, y: Any, basis: Basis, *, replicates: int = 499, 
     samples, settings = prepare(y, basis, options)
     if samples.counts is not None:
         raise ValueError("The test simulates single values, so it takes no sample_weight. Pass np.repeat(y, counts).")
-    values, _, omit, _ = whole = _whole(samples, basis)
+    whole = _whole(samples, basis)
+    values, omit = whole.values, whole.omit
     fit = run(whole, basis, settings)
     warn_of_failures(fit, samples.unrounded)
     drawn = jnp.moveaxis(fit.dist.sample(key, (values.shape[-1], as_count(replicates, "replicates", 1))), 0, -1)
@@ -176,7 +178,8 @@ def cross_validate(
     samples, settings = prepare(y, basis, options)
     if samples.counts is not None:
         raise ValueError("Folds hold single values, so there can be no sample_weight. Pass np.repeat(y, counts).")
-    values, _, omit, _ = whole = _whole(samples, basis)
+    whole = _whole(samples, basis)
+    values, omit = whole.values, whole.omit
     lists = {"l1": l1, "l2": l2, "smoothness": smoothness}
     for name, given in lists.items():
         lists[name] = array = np.atleast_1d(as_real(given, name)).astype(values.dtype)

@@ -89,7 +89,8 @@ def scores(
     The last two rows repeat for each level in `tails`.
     """
     check_distribution(dist, "dist")
-    values, _, omit, _ = read_samples(y, axis, nan_policy, None)
+    samples = read_samples(y, axis, nan_policy, None)
+    values, omit = samples.values, samples.omit
     if not omit:
         refuse_nan(values, "y")
     levels = np.ravel(as_real(tails, "tails"))

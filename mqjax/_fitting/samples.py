@@ -18,6 +18,7 @@ class Samples(NamedTuple):
     counts: Any  # the same shape, or None
     omit: bool  # whether NaN means missing
     unrounded: Any  # the values as given, if rounding to the working precision may have changed them
+    labels: Any = None  # of the series, if the data name them
 
 
 def module_of(*arrays: Any) -> Any:
