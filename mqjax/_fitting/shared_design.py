@@ -32,7 +32,7 @@ from mqjax.bases._basis import Basis
 _CACHE_BYTES = 2**28
 _OPTIMISE_ABOVE = 2**18  # for fewer entries, optimising the basis's code takes longer than it saves
 _DISTINCT = 1e-8  # unit columns with no smaller singular value are independent, not just by rounding
-_SCALARS = 7  # in a summary, beside its target
+_SCALARS = 9  # in a summary, beside its target
 _BLOCK_LEVELS = 512  # the basis is compiled for this many levels, and for no particular length
 
 
@@ -143,8 +143,9 @@ def _summarise(ordered: Any, factors: Factored, xp: Any) -> Summary:
     extent = ordered[..., -1] - ordered[..., 0]
     scale = choose_scale(percentile(0.75) - percentile(0.25), extent, centre, xp)
     broken = ~xp.isfinite((extent / scale) ** 2)
-    if xp is np:
-        centre = centre.copy()  # `ordered` is overwritten next
+    lowest, highest = ordered[..., 0], ordered[..., -1]
+    if xp is np:  # `ordered` is overwritten next
+        centre, lowest, highest = centre.copy(), lowest.copy(), highest.copy()
     values = ordered
     values -= centre[..., None]
     values *= (1 / scale)[..., None]
@@ -170,7 +171,8 @@ def _summarise(ordered: Any, factors: Factored, xp: Any) -> Summary:
     target = clean(coefficients * (np.arange(factors.q.shape[1]) > 0))
     status = xp.where(broken, Status.NON_FINITE, Status.OK).astype(np.int32)
     response = Response(target, clean(coefficients[..., 0] / length**0.5), clean(unexplained))
-    return response, Spread(clean(centre), clean(scale, 1), extent == 0, xp.full_like(scale, length), status)
+    total = xp.full_like(scale, length)
+    return response, Spread(clean(centre), clean(scale, 1), extent == 0, total, clean(lowest), clean(highest), status)
 
 
 def _pack(summary: Summary, width: int) -> np.ndarray:
@@ -183,8 +185,8 @@ def _pack(summary: Summary, width: int) -> np.ndarray:
 
 
 def unpack(packed: Any) -> Summary:
-    mean, unexplained, centre, scale, constant, total, status = (packed[..., n] for n in range(-_SCALARS, 0))
-    spread = Spread(centre, scale, constant > 0, total, status.astype(np.int32))
+    mean, unexplained, centre, scale, constant, *rest, status = (packed[..., n] for n in range(-_SCALARS, 0))
+    spread = Spread(centre, scale, constant > 0, *rest, status.astype(np.int32))
     return Response(packed[..., :-_SCALARS], mean, unexplained), spread
 
 
@@ -221,7 +223,7 @@ def summarise_on_host(recipe: Recipe, rows: np.ndarray, omit: bool) -> tuple[Des
         return _widen(factors.design, width), None, _summarise_rows(factors, width, rows)
     lengths, index = np.unique(np.maximum(counts, 1), return_inverse=True)
     every, whole = factored(recipe, lengths.tolist()), np.zeros((size, width + _SCALARS), rows.dtype)
-    whole[:, -4:] = 1, True, 0, Status.EMPTY  # the scale, and so on, of a series that stays unfilled
+    whole[:, -6:] = 1, True, 0, 0, 0, Status.EMPTY  # the scale, and so on, of a series that stays unfilled
     groups = np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
     for count, factors, members in zip(lengths.tolist(), every, groups, strict=True):
         members = members[counts[members] > 0]

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from mqjax._fitting.settings import Settings
 from mqjax._numerics import sorting
+from mqjax._numerics.elementary import finite_or_zero
 from mqjax._numerics.level import Level
 from mqjax._solvers.status import Status
 
@@ -21,6 +22,8 @@ class Spread(NamedTuple):
     scale: Array  # its IQR, or its range where that is 0
     constant: Array  # then `scale` is arbitrary
     total: Array  # the sample size
+    lowest: Array
+    highest: Array
     status: Array
 
 
@@ -76,6 +79,7 @@ def rank_series(y: Array, sample_weight: Array | None, omit: bool, callbacks: bo
 
     middle = (distinct - 1) // 2 if counts is None or not fractional else (jnp.cumsum(counts) < total / 2).sum()
     centre = lax.stop_gradient(jnp.where(distinct > 0, values[middle], 0))  # the fit is equivariant to it
+    lowest, highest = lax.stop_gradient((values[0], values[distinct - 1]))
     values = jnp.where(inside, values - centre, 0)
     quartiles = _at_rank(values, counts, fractional, distinct, (total - 1) * np.array([0.25, 0.75], y.dtype))
     extent = values[distinct - 1] - values[0]
@@ -87,9 +91,8 @@ def rank_series(y: Array, sample_weight: Array | None, omit: bool, callbacks: bo
         Status.OK,
     ).astype(jnp.int32)
     scale = jnp.where(broken, 1, scale)
-    return Ranked(
-        jnp.where(broken, 0, values) / scale, counts, fractional, Spread(centre, scale, extent == 0, total, status)
-    )
+    spread = Spread(centre, scale, extent == 0, total, *map(finite_or_zero, (lowest, highest)), status)
+    return Ranked(jnp.where(broken, 0, values) / scale, counts, fractional, spread)
 
 
 def _level_ranks(levels: Array, total: Array, offset: float) -> Array:
