@@ -1,6 +1,7 @@
 """Fit and use univariate distributions as mixtures of quantile functions, in JAX."""
 
 from mqjax import bases, constraints, losses, nn
+from mqjax._autofit.api import autofit
 from mqjax._diagnostics.resampling import bootstrap, cross_validate, goodness_of_fit
 from mqjax._diagnostics.scores import scores
 from mqjax._diagnostics.uncertainty import covariance, quantile_interval
@@ -8,6 +9,7 @@ from mqjax._distribution.l_moments import sample_l_moments
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._distribution.transport import barycenter, wasserstein
 from mqjax._fitting.api import fit, fit_quantiles, lasso_path
+from mqjax._fitting.groups import grouped
 from mqjax._fitting.refine import refine
 from mqjax._fitting.result import Fit, FitWarning
 from mqjax._solvers.options import Solver
@@ -19,6 +21,7 @@ __all__ = [
     "MixtureQuantile",
     "Solver",
     "Status",
+    "autofit",
     "barycenter",
     "bases",
     "bootstrap",
@@ -28,6 +31,7 @@ __all__ = [
     "fit",
     "fit_quantiles",
     "goodness_of_fit",
+    "grouped",
     "lasso_path",
     "losses",
     "nn",

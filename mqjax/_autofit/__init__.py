@@ -1,0 +1,1 @@
+"""The default recipe. `recipe.py` lists its steps, and each step has a file."""

@@ -1,0 +1,105 @@
+"""The public `autofit`: check the arguments, run the recipe, and warn of what failed."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import numpy as np
+
+from mqjax._autofit.dispatch import run
+from mqjax._fitting.result import Fit, conclude
+from mqjax._fitting.samples import Samples, module_of, read_samples, refuse_nan
+from mqjax._numerics.arrays import as_real
+from mqjax._numerics.pytree import is_traced
+
+_OPEN = (-np.inf, np.inf)
+
+
+def _read_support(support: Any, samples: Samples) -> Any:
+    """The bounds, as `batch_shape + (2,)`."""
+    batch, dtype = samples.values.shape[:-1], samples.values.dtype
+    example = "as in support=(0, np.inf)"
+    if isinstance(support, str | dict | set) or not hasattr(support, "__len__") or getattr(support, "ndim", 1) == 0:
+        raise TypeError(f"support must be a pair (lower, upper), {example}, but got {support!r}.")
+    if len(support) != 2:
+        raise ValueError(f"support must be a pair (lower, upper), {example}, but has {len(support)} entries.")
+    if any(bound is None for bound in support):
+        raise TypeError(f"An open side of support is infinite, not None, {example}.")
+    pair = [as_real(bound, "support") for bound in support]
+    xp = module_of(*pair) if is_traced(pair) else np
+    try:
+        with np.errstate(over="ignore"):
+            bounds = xp.stack([xp.broadcast_to(xp.asarray(bound).astype(dtype), batch) for bound in pair], axis=-1)
+    except ValueError:
+        raise ValueError(
+            f"Each bound of support must be a number, or have one for each series (shape {batch}), but their shapes "
+            f"are {pair[0].shape} and {pair[1].shape}."
+        ) from None
+    if xp is np and (wrong := ~(bounds[..., 0] < bounds[..., 1])).any():
+        lower, upper = bounds[wrong][0]
+        raise ValueError(f"support must have lower < upper in {dtype}, with no NaN, {example}. Got ({lower}, {upper}).")
+    return bounds
+
+
+def _refuse_outside(samples: Samples, bounds: Any) -> None:
+    if is_traced((samples.values, samples.counts, bounds)) or not np.isfinite(bounds).any():
+        return
+    values = np.asarray(samples.values)
+    outside = ((values < bounds[..., :1]) | (values > bounds[..., 1:])) & np.isfinite(values)
+    if samples.counts is not None:
+        outside &= np.asarray(samples.counts) > 0
+    if outside.any():
+        lower, upper = bounds[outside.any(-1)][0]
+        raise ValueError(
+            f"{outside.sum()} of {outside.size} values lie outside the support, such as {values[outside][0]} for "
+            f"({lower}, {upper}). Widen support, clip y to it, or replace those values by NaN and pass "
+            "nan_policy='omit'."
+        )
+
+
+def prepare(
+    y: Any, *, axis: Any = None, nan_policy: Any = "raise", sample_weight: Any = None, support: Any = _OPEN
+) -> tuple[Samples, Any]:
+    """Read and check the arguments of `autofit`."""
+    samples = read_samples(y, axis, nan_policy, sample_weight)
+    if not samples.omit:
+        refuse_nan(samples.values, "y", samples.counts)
+    bounds = _read_support(support, samples)
+    _refuse_outside(samples, bounds)
+    return samples, bounds
+
+
+def autofit(
+    y: Any,
+    *,
+    axis: int | None = None,
+    nan_policy: Literal["raise", "omit"] = "raise",
+    sample_weight: Any = None,
+    support: tuple[Any, Any] = _OPEN,
+) -> Fit:
+    """Fit a distribution to each series of samples, with no basis or penalty to choose.
+
+    It aims to predict new values well, and adapts to the sample size, skew, fat tails, several modes and rounding. A
+    value that recurs far more often than its neighbours, such as an exact zero, becomes an atom. The mean and CVaR
+    are always finite. It promises quality rather than particular numbers, which may change between releases.
+
+    It works under `jit`, `vmap` and `grad`. float32 data give a float32 fit, and any other JAX's default float.
+
+    Args:
+        y: Unsorted samples along `axis`; other axes are the batch. A list of unequal series is a ragged batch.
+        axis: None is the last axis of an array, and down the columns of a DataFrame.
+        nan_policy: "omit" treats NaN as missing, which is how a ragged batch enters `jit`.
+        sample_weight: Counts, in the order of `y`. The fit is that of the repeated values.
+        support: The least and greatest possible values, each a number or one for each series. An infinite side keeps
+            a positive density unless the series is constant. Data outside are refused, or under `jit` flagged.
+
+    Returns:
+        An `mq.Fit`. A series that can't be fitted gets its status and NaN parameters, and disturbs no other.
+
+    >>> rain = [0, 0, 0, 0, 0.4, 1.1, 2.5, 3.2, 7.9, 21.0]
+    >>> fit = mq.autofit(rain, support=(0, np.inf))
+    >>> print(fit.ok, f"{fit.dist.cdf(0):.2f}")
+    True 0.40
+    """
+    samples, bounds = prepare(y, axis=axis, nan_policy=nan_policy, sample_weight=sample_weight, support=support)
+    return conclude(run(samples, bounds), samples)
