@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from mqjax._fitting import programs
 from mqjax._fitting.constraints import Constraint, LMoments
 from mqjax._fitting.dispatch import run
-from mqjax._fitting.result import Fit, conclude, warn_of_failures
+from mqjax._fitting.labels import names_in
+from mqjax._fitting.result import Fit, conclude, labelled, warn_of_failures
 from mqjax._fitting.samples import Samples, check_nan_policy, module_of, read_samples, refuse_nan
 from mqjax._fitting.settings import Settings, spline_columns
 from mqjax._numerics.arrays import as_real, broadcast_shapes, float_dtype, require
@@ -51,9 +52,10 @@ def fit(
 
     Args:
         y: Unsorted samples along `axis`; other axes are the batch. A list of unequal series is a ragged batch.
+            A table, a dict of series, a pandas `SeriesGroupBy` and `mq.grouped` also give the fit its `labels`.
         basis: The columns to mix.
         axis: None is the last axis of an array, and down the columns of a DataFrame.
-        nan_policy: "omit" treats NaN as missing, which is how a ragged batch enters `jit`.
+        nan_policy: "omit" treats NaN and nulls as missing, which is how a ragged batch enters `jit`.
         sample_weight: Counts, in the order of `y`. 0 is absent, and all ones is unweighted.
         levels: Fit only these sample quantiles. One beyond a series' first or last position is dropped for it.
         plotting_position: The a above, in [0, 1).
@@ -153,7 +155,7 @@ def fit_quantiles(
         pairs = (array.astype(dtype) for array in (levels, 1 - levels, values))
         result = programs.fit_pairs(basis, settings, *pairs, omit=omit, batch=batch)
     warn_of_failures(result, values if module_of(values) is np else None)
-    return result
+    return labelled(result, names_in(q, values.ndim - 1))
 
 
 def lasso_path(y: Any, basis: Basis, l1: ArrayLike, **options: Any) -> Fit:
@@ -170,9 +172,7 @@ def lasso_path(y: Any, basis: Basis, l1: ArrayLike, **options: Any) -> Fit:
     if values.ndim != 1 or values.size == 0:
         raise ValueError(f"l1 must be a flat, nonempty list of penalties, but has shape {values.shape}.")
     require(values, lambda x: (x >= 0) & (x < np.inf), "l1 must be finite and nonnegative.")
-    result = run(samples, basis, settings, values[:, None] * ~spline_columns(basis))
-    warn_of_failures(result, samples.unrounded)
-    return result
+    return conclude(run(samples, basis, settings, values[:, None] * ~spline_columns(basis)), samples)
 
 
 _DEFAULTS = {

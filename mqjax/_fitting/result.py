@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from mqjax._distribution.mixture import MixtureQuantile, index_batch
+from mqjax._fitting.labels import Labels, Names, label_batch
 from mqjax._fitting.samples import Samples
 from mqjax._fitting.settings import Settings
 from mqjax._fitting.targets import Spread
@@ -58,6 +59,7 @@ class Fit(Pytree):
     objective: Array
     optimality: Array
     _record: Record
+    _labels: Labels | None = None
 
     def __init__(self, **fields: Any) -> None:
         self._set(**fields)
@@ -67,7 +69,19 @@ class Fit(Pytree):
         """Whether optimality was checked."""
         return self.status == Status.OK.value
 
+    @property
+    def labels(self) -> Any:
+        """What the data called each series: an object array of the batch's shape, one label, or None.
+
+        >>> fit = mq.fit({"a": [1, 2, 4], "b": [0, 5, 6]}, bases.Uniform())
+        >>> print(fit.labels, fit[1].labels)
+        ['a' 'b'] b
+        """
+        return None if self._labels is None else self._labels.read()
+
     def __getitem__(self, index: Any) -> Fit:
+        if isinstance(index, str):
+            raise TypeError(f"A fit is indexed by position. For a label, use fit[list(fit.labels).index({index!r})].")
         return index_batch(self, self.status.shape, index)
 
     def __iter__(self) -> Iterator[Fit]:
@@ -99,7 +113,14 @@ def _lost_to_rounding(spread: Spread, unrounded: np.ndarray | None) -> np.ndarra
 def conclude(fit: Fit, samples: Samples) -> Fit:
     """The last step of a public function that fits samples."""
     warn_of_failures(fit, samples.unrounded, stacklevel=4)
-    return fit
+    return labelled(fit, samples.labels)
+
+
+def labelled(fit: Fit, names: Names | None) -> Fit:
+    """The fit with the data's labels on its last batch axis, or with none."""
+    if names is not None:
+        return fit._replace(_labels=label_batch(names, fit.status.shape))
+    return fit if fit._labels is None else Fit(**{k: v for k, v in vars(fit).items() if k != "_labels"})
 
 
 def warn_of_failures(fit: Fit, unrounded: np.ndarray | None = None, stacklevel: int = 3) -> None:

@@ -10,45 +10,53 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mqjax._numerics import columns
 from mqjax._numerics.pytree import Constant, Parameter, is_traced
-
-_NOT_REAL = {
-    "c": "complex values; pass their real part or their modulus",
-    "M": "dates; convert them to numbers, such as days since a start",
-    "m": "durations; divide them by a unit, such as np.timedelta64(1, 's')",
-    "U": "text; convert it to numbers first",
-    "S": "text; convert it to numbers first",
-}
 
 
 def as_real(value: Any, name: str) -> Any:
-    """A JAX array if `value` holds any, else a NumPy array. Masked entries and None become NaN."""
-    if isinstance(value, jax.Array):
+    """A JAX array if `value` holds any, else a NumPy array. Masked entries, nulls and None become NaN."""
+    if type(value) is np.ndarray or isinstance(value, jax.Array):
         array: Any = value
-    elif isinstance(value, list | tuple) and is_traced(value):
-        array = jnp.asarray(value)
+    elif isinstance(value, float | int):
+        array = np.asarray(value)
     elif isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, as_real(value.data, name))
+    elif isinstance(value, list | tuple):
+        array = _from_list(value, name)
+    elif columns.is_frame(value):
+        array = columns.from_frame(value, name)
+    elif columns.is_column(value):
+        array = columns.from_column(value, name)
     else:
-        try:
-            array = np.asarray(value)
-        except ValueError as error:
-            raise ValueError(f"{name} has rows of unequal lengths; pass a rectangular array.") from error
+        array = _rectangular(value, name)
     if array.dtype == object and value is not None:
-        array = _from_objects(array, name)
-    if array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating):
+        array = columns.from_objects(array, name)
+    if getattr(array.dtype, "kind", "V") in "biuf" or jnp.issubdtype(array.dtype, jnp.floating):
         return array
-    cause = _NOT_REAL.get(array.dtype.kind, f"a {type(value).__name__}; pass a number or an array of numbers")
-    raise TypeError(f"{name} must be real numbers, but got {cause}.")
+    other = f"a {type(value).__name__}; pass a number or an array of numbers"
+    columns.refuse(name, columns.NOT_REAL.get(getattr(array.dtype, "kind", "V"), other))
 
 
-def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
-    if any(isinstance(item, str | bytes) for item in array.flat):  # NumPy would parse "1.5" silently
-        raise TypeError(f"{name} must be real numbers, but got {_NOT_REAL['U']}.")
+def _from_list(items: Any, name: str) -> Any:
+    kinds = set(map(type, items))
+    if kinds <= {float, int}:
+        return np.asarray(items)
+    if is_traced(items):
+        return jnp.asarray(items)
+    if not all(issubclass(kind, np.generic | float | int | str) or columns.is_null(kind) for kind in kinds):
+        # NumPy would drop a row's mask, and read a categorical row as its values.
+        items = [as_real(item, name) if np.iterable(item) else item for item in items]
+    if any(map(columns.is_null, kinds)):
+        items = [np.nan if columns.is_null(type(item)) else item for item in items]
+    return _rectangular(items, name)
+
+
+def _rectangular(value: Any, name: str) -> np.ndarray:
     try:
-        return array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be real numbers ({error}); pass a number or an array of numbers.") from error
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of unequal lengths; pass a rectangular array.") from error
 
 
 def float_dtype(*arrays: Any) -> np.dtype:
