@@ -14,6 +14,7 @@ from mqjax._fitting.refine import refine
 from mqjax._fitting.result import Fit, FitWarning
 from mqjax._solvers.options import Solver
 from mqjax._solvers.status import Status
+from mqjax._storage.api import load, save
 
 __all__ = [
     "Fit",
@@ -33,11 +34,13 @@ __all__ = [
     "goodness_of_fit",
     "grouped",
     "lasso_path",
+    "load",
     "losses",
     "nn",
     "quantile_interval",
     "refine",
     "sample_l_moments",
+    "save",
     "scores",
     "wasserstein",
 ]

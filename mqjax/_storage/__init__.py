@@ -1,0 +1,1 @@
+"""Saving and loading distributions. docs/saving.md specifies the format."""

@@ -1,0 +1,100 @@
+"""`save` and `load`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from mqjax._distribution.mixture import MixtureQuantile, check_distribution
+from mqjax._numerics.arrays import as_count
+from mqjax._numerics.pytree import is_traced
+from mqjax._storage import container
+from mqjax._storage.decode import decode
+from mqjax._storage.encode import Unsavable, encode
+from mqjax.bases import Custom
+
+
+def save(path: str | os.PathLike[str], dist: MixtureQuantile) -> None:
+    """Write a distribution, or a batch of them, to exactly this path.
+
+    The file is replaced atomically: if saving is interrupted, an earlier one stays whole. It holds numbers and JSON
+    but no code, so a `Custom` basis is recorded by its name.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "model.mq")
+    ...     mq.save(path, mq.MixtureQuantile(bases.StudentT(3), loc=1.0, weights=2.0))
+    ...     mq.load(path)
+    MixtureQuantile(1 + 2 * StudentT(df=3))
+    """
+    name = _check_path(path)
+    check_distribution(dist, "dist")
+    if is_traced(dist):
+        raise TypeError("A traced distribution has no values to save. Return it from jit or vmap, and save it outside.")
+    try:
+        header, arrays = encode(dist)
+    except Unsavable as error:
+        raise ValueError(f"This distribution can't be saved: {error}.") from None
+    container.write(name, header, arrays)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    custom: Mapping[str, Any] | Iterable[Custom] | Custom = (),
+    dtype: DTypeLike | None = None,
+    max_bytes: int = 2**30,
+) -> MixtureQuantile:
+    """Read what `save` wrote, bit for bit. A truncated, corrupt, foreign, newer or oversized file is a `ValueError`.
+
+    Args:
+        path: The file.
+        custom: The `Custom` bases that it uses: a list of them, or a dict from each name to the basis or its function.
+            Each is checked against values and tails that were saved.
+        dtype: Convert the arrays to float32 or float64. Without it, float64 is refused while JAX's 64-bit types are
+            off, because it would be rounded.
+        max_bytes: A larger file is refused unread.
+    """
+    name, supplied, limit = _check_path(path), _by_name(custom), as_count(max_bytes, "max_bytes", 0)
+    precision = None if dtype is None else np.dtype(dtype)
+    if precision is not None and precision not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32, float64 or None, but got {precision}.")
+    try:
+        header, arrays = container.read(name, limit)
+        return decode(header, [_convert(array, precision, name) for array in arrays], supplied)
+    except container.Malformed as error:
+        raise ValueError(f"{name} is not a valid mqjax file: {error}. Save it again, or upgrade mqjax.") from None
+
+
+def _check_path(path: Any) -> str:
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise TypeError(f"path comes first, and must be text or a Path, but got a {type(path).__name__}.")
+    return os.fsdecode(path)
+
+
+def _by_name(custom: Any) -> Mapping[str, Any]:
+    if isinstance(custom, Mapping):
+        return custom
+    listed = list(custom) if isinstance(custom, Iterable) and not isinstance(custom, Custom) else [custom]
+    if not all(isinstance(each, Custom) for each in listed):
+        raise TypeError("custom must be a list of bases.Custom, or a dict from each name to the basis or its function.")
+    return {each.name: each for each in listed}
+
+
+def _convert(array: np.ndarray, dtype: np.dtype | None, path: str) -> np.ndarray:
+    wanted = array.dtype if dtype is None else dtype
+    if jax.dtypes.canonicalize_dtype(wanted) != wanted:
+        raise ValueError(
+            f"Loading {path} needs float64, which JAX would round to float32. Call "
+            "jax.config.update('jax_enable_x64', True) first, or pass dtype='float32' to round on purpose."
+        )
+    with np.errstate(over="ignore", invalid="ignore"):
+        converted = array.astype(wanted, copy=False)
+    if converted is not array and (np.isinf(converted) & np.isfinite(array)).any():
+        raise ValueError(f"{path} holds values too large for float32. Load it as float64, with jax_enable_x64.")
+    return converted
