@@ -39,19 +39,19 @@ class Series(NamedTuple):
     l_moments: Callable[[int], Array] | None = None
 
 
-def tie_break(squares: Array, design: Design) -> Array:
+def tie_break(squares: Any, design: Design, xp: Any = jnp) -> Any:
     """The ridge that picks the optimum of least ‖θ‖, given the columns' squared norms.
 
     Rounding moves the choice among equal optima by about eps / ridge, so the ridge stands well above eps. Removing
     its bias costs steps, so it fades for a long series, which has no ties to break, and never swamps a tiny column.
     """
     dtype = squares.dtype
-    mean_weight = positive_or_one((design.weights * design.constant**2).sum()) / jnp.maximum(design.terms, 1)
-    fade = jnp.minimum(2 * len(design.means) / jnp.maximum(design.terms, 1), 1) ** 2
-    ridge = by_precision(dtype, 2e-10, 1e-5) * mean_weight * fade
+    total, terms = (design.weights * design.constant**2).sum(), xp.maximum(design.terms, 1)
+    fade = xp.minimum(2 * len(design.means) / terms, 1) ** 2
+    ridge = by_precision(dtype, 2e-10, 1e-5) * xp.where(total > 0, total, 1) / terms * fade
     most = by_precision(dtype, 10, 1e-2) if design.unique is None else by_precision(dtype, 1e-22, 1e-10)
-    bounded = jnp.clip(ridge, (8 * jnp.finfo(dtype).eps) ** 2 * squares, most * squares)
-    return lax.stop_gradient(jnp.where(squares > 0, bounded, ridge))
+    ridge = xp.where(squares > 0, xp.clip(ridge, (8 * np.finfo(dtype).eps) ** 2 * squares, most * squares), ridge)
+    return ridge if xp is np else lax.stop_gradient(ridge)
 
 
 def _nonnegative(penalty: Array) -> Array:

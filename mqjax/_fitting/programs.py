@@ -14,16 +14,16 @@ from jax import Array
 
 from mqjax._distribution.l_moments import sorted_l_moments
 from mqjax._distribution.member import Member
-from mqjax._fitting import shared_design
 from mqjax._fitting.constraints import LMoments
 from mqjax._fitting.estimator import Series, estimate, pilot_weights
 from mqjax._fitting.regression import Design, regress
 from mqjax._fitting.result import Fit
 from mqjax._fitting.settings import Settings
+from mqjax._fitting.shared_design import Recipe, factored, recipe_for
+from mqjax._fitting.summaries import Summary, in_precision, summarise_traced
 from mqjax._fitting.targets import Spread, Terms, rank_series, sample_targets, stated_targets
 from mqjax._fitting.weighting import weigh
 from mqjax._numerics import batching
-from mqjax._numerics.pytree import is_constant
 from mqjax._solvers.losses import is_squared
 from mqjax.bases._basis import Basis
 
@@ -32,20 +32,19 @@ Shape = tuple[int, ...]
 _CHUNK_ENTRIES = 2**24  # of the designs that are in memory at once, when each series has its own
 
 
-def shares_design(basis: Basis, settings: Settings, counts: Any) -> bool:
-    """Whether the design depends on nothing but the length of a series."""
-    return (
+def shared_recipe(basis: Basis, settings: Settings, counts: Any, dtype: Any) -> Recipe | None:
+    """The design's recipe, if it depends on nothing about a series but its length."""
+    leaves, structure = jax.tree.flatten(basis)
+    shared = (
         counts is None
         and settings.levels is None
         and settings.weighting_kind in ("equal", "normal")
         and is_squared(settings.loss)
         and not any(isinstance(each, LMoments) for each in settings.constraints)
-        and is_constant(basis)
+        and not leaves
     )
-
-
-def recipe_for(basis: Basis, settings: Settings, dtype: Any) -> shared_design.Recipe:
-    return shared_design.Recipe(basis, settings.plotting_position, settings.weighting_kind == "normal", np.dtype(dtype))
+    normal = settings.weighting_kind == "normal"
+    return recipe_for(structure, settings.plotting_position, normal, np.dtype(dtype)) if shared else None
 
 
 def _map_series(function: Callable[..., Fit], arguments: Any, ranks: Any, batch: Shape, entries: int) -> Fit:
@@ -126,11 +125,13 @@ def fit_samples(
     basis: Basis, settings: Settings, y: Array, counts: Array | None, path: Array | None, omit: bool, batch: Shape
 ) -> Fit:
     length, callbacks = y.shape[-1], settings.solver.callbacks
-    shared = shares_design(basis, settings, counts) and not omit
+    shared = None if omit else shared_recipe(basis, settings, counts, y.dtype)
 
     def one(basis: Basis, settings: Settings, data: tuple[Array, Array | None]) -> Fit:
         if shared:
-            design, summary = shared_design.summarise_traced(recipe_for(basis, settings, y.dtype), data[0], callbacks)
+            (factors,) = factored(shared, [length])
+            design = jax.tree.map(jnp.asarray, in_precision(factors.design, y.dtype))
+            summary = summarise_traced(factors, data[0], callbacks)
             return estimate(basis, settings, Series(design, *summary), path, length=length, counts=None, pilot=None)
         ranked = rank_series(*data, omit, callbacks)
 
@@ -153,17 +154,15 @@ def fit_summaries(
     settings: Settings,
     designs: Design,
     index: Array | None,
-    summaries: Array,
+    summaries: Summary,
     path: Array | None,
     batch: Shape,
 ) -> Fit:
-    """Finish what `shared_design.summarise_on_host` began."""
+    """Finish what `summarise_on_host` began."""
 
-    def one(basis: Basis, settings: Settings, data: tuple[Array | None, Array]) -> Fit:
+    def one(basis: Basis, settings: Settings, data: tuple[Array | None, Summary]) -> Fit:
         design = designs if data[0] is None else jax.tree.map(lambda leaf: leaf[data[0]], designs)
-        return estimate(
-            basis, settings, Series(design, *shared_design.unpack(data[1])), path, length=None, counts=None, pilot=None
-        )
+        return estimate(basis, settings, Series(design, *data[1]), path, length=None, counts=None, pilot=None)
 
     data = batching.unflatten((index, summaries), batch)
     ranks = jax.tree.map(lambda _: len(batch), data)

@@ -4,11 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 
 T = TypeVar("T")
+
+
+def cpu_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS may exclude the CPU
+        return None
 
 
 def in_float64(task: Callable[[], T]) -> T:
@@ -19,11 +26,7 @@ def in_float64(task: Callable[[], T]) -> T:
     """
 
     def run() -> T:
-        try:
-            device = jax.local_devices(backend="cpu")[0]
-        except RuntimeError:  # JAX_PLATFORMS may exclude the CPU
-            device = None
-        with jax.enable_x64(True), jax.default_device(device), jax.debug_nans(False), jax.debug_infs(False):
+        with jax.enable_x64(True), jax.default_device(cpu_device()), jax.debug_nans(False), jax.debug_infs(False):
             return task()
 
     with ThreadPoolExecutor(1) as pool:

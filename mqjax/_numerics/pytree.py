@@ -61,11 +61,16 @@ class Pytree:
         """Assign fields. For constructors only."""
         self.__dict__.update(fields)
 
+    @classmethod
+    def _unchecked(cls, **fields: Any) -> Self:
+        """An instance with these fields, and no validation."""
+        node = object.__new__(cls)
+        node._set(**fields)
+        return node
+
     def _replace(self, **fields: Any) -> Self:
         """A copy with some fields changed, and no validation."""
-        copy = object.__new__(type(self))
-        copy._set(**{**self.__dict__, **fields})
-        return copy
+        return self._unchecked(**{**self.__dict__, **fields})
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable: build a new one instead of setting {name!r}.")

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -13,33 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_BLOCK_VALUES = 2**18  # small enough to stay in cache, and large enough that threads seldom wait for the interpreter
+from mqjax._numerics import blocks
+
 _MIN_CALLBACK_LENGTH = 32  # XLA sorts shorter rows in less time than a callback takes
-
-
-def for_row_blocks(task: Callable[[slice], None], rows: int, length: int) -> None:
-    """Run a NumPy task over blocks of rows, on every core that the process may use."""
-    step = max(1, _BLOCK_VALUES // max(length, 1))
-    blocks = [slice(start, start + step) for start in range(0, rows, step)]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = min(cores, len(blocks) // 2)
-    if workers <= 1:
-        for block in blocks:
-            task(block)
-        return
-    with ThreadPoolExecutor(workers) as pool:
-        list(pool.map(task, blocks))
-
-
-def thin_matmul(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """`rows @ matrix`, a few rows at a time, so that BLAS starts no threads to compete with those of the blocks."""
-    whole = len(rows) // 8 * 8
-    if not whole or matrix.size > 2**15:
-        return rows @ matrix
-    result = np.empty((len(rows), matrix.shape[1]), rows.dtype)
-    np.matmul(rows[:whole].reshape(-1, 8, len(matrix)), matrix, out=result[:whole].reshape(-1, 8, matrix.shape[1]))
-    result[whole:] = rows[whole:] @ matrix
-    return result
 
 
 def on_host_if_cpu(host: Callable[[np.ndarray], Any], native: Callable[[Array], Any], x: Array, allowed: bool) -> Any:
@@ -61,7 +35,7 @@ def _by_rows(function: Callable[[np.ndarray], np.ndarray], dtype: Any, x: np.nda
     def task(block: slice) -> None:
         result[block] = function(rows[block])
 
-    for_row_blocks(task, *rows.shape)
+    blocks.for_rows(task, len(rows), blocks.rows_in_cache(rows.shape[1]))
     return result.reshape(x.shape)
 
 
