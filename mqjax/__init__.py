@@ -1,6 +1,6 @@
 """Fit and use univariate distributions as mixtures of quantile functions, in JAX."""
 
-from mqjax import bases, constraints, losses, nn
+from mqjax import bases, constraints, losses, nn, plot
 from mqjax._autofit.api import autofit
 from mqjax._diagnostics.resampling import bootstrap, cross_validate, goodness_of_fit
 from mqjax._diagnostics.scores import scores
@@ -37,6 +37,7 @@ __all__ = [
     "load",
     "losses",
     "nn",
+    "plot",
     "quantile_interval",
     "refine",
     "sample_l_moments",

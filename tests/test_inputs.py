@@ -41,7 +41,7 @@ SERIES = {
     "decimals": lambda: [decimal.Decimal(x) for x in A],
     "jax": lambda: jnp.array(A),
     "masked": lambda: np.ma.array(A),
-    "pandas": lambda: pd.Series(A, index=[9, 2, 5, 1]),
+    "pandas": lambda: pd.Series(A, index=["z", "columns", "shape", "a"]),
     "pandas Int16": lambda: pd.Series(A, dtype="Int16"),
     "pandas sparse": lambda: pd.Series(A, dtype="Sparse[float]"),
     "pandas index": lambda: pd.Index(A),
@@ -124,6 +124,18 @@ def test_padding_and_masks_need_no_nan_policy():
         samples = read(y)
         assert_array_equal(samples.values, PADDED)
         assert samples.omit
+
+
+def test_a_table_is_float32_only_if_every_column_is():
+    for library in (pd, pl):
+        for other, expected in [(np.float32, np.float32), (np.int8, np.float64), (np.float64, np.float64)]:
+            table = library.DataFrame({"a": np.array(A, np.float32), "b": np.array(A, other)})
+            assert_array_equal(read(table).values, np.array([A, A], expected), strict=True)
+
+
+def test_lists_may_hold_traced_values():
+    rows = jax.jit(lambda x: (read([[x, 2.0], [3.0, 4.0]]).values, read([[x, 2.0], [x]]).values))(1.0)
+    assert_array_equal(rows, [[[1, 2], [3, 4]], [[1, 2], [1, np.nan]]])
 
 
 def test_where_labels_come_from():

@@ -309,3 +309,14 @@ def test_wrong_arguments(path):
         with pytest.raises(error, match=message):
             call()
     assert_identical(mq.load(path), dist)
+
+
+@pytest.mark.exhaustive
+def test_an_autofit_with_a_failed_series(dtype, path):
+    y = np.random.default_rng(0).lognormal(size=(3, 50)) * np.array([[1], [np.inf], [0]])
+    with pytest.warns(mq.FitWarning):
+        dist = mq.autofit(y).dist
+    mq.save(path, dist)
+    loaded = mq.load(path)
+    assert_identical(loaded, dist)
+    assert_array_equal(loaded.quantile([0.01, 0.5, 0.999]), dist.quantile([0.01, 0.5, 0.999]), strict=True)

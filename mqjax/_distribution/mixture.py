@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from mqjax._distribution import moments, pointwise
 from mqjax._distribution.member import Member
+from mqjax._distribution.terms import terms
 from mqjax._numerics import batching
 from mqjax._numerics.arrays import as_count, as_real, broadcast_shapes, require
 from mqjax._numerics.level import Level
@@ -79,8 +80,9 @@ class MixtureQuantile(Pytree):
             return f"MixtureQuantile(loc={self.loc!r}, weights={self.weights!r})"
         if self.batch_shape or is_traced(self):
             return f"MixtureQuantile({self.basis!r}, batch_shape={self.batch_shape}, dtype={self.loc.dtype})"
-        terms = [f"{w:.4g} * {name}" for w, name in zip(np.asarray(self.weights), self.basis.names, strict=True) if w]
-        shown = terms if len(terms) <= 6 else [*terms[:5], f"{len(terms) - 5} more"]
+        weights = np.asarray(self.weights)
+        used = [f"{weights[term.columns].sum():.4g} * {term.name}" for term in terms(self.basis, weights != 0, 3)]
+        shown = used if len(used) <= 6 else [*used[:5], f"{len(used) - 5} more"]
         return f"MixtureQuantile({' + '.join([f'{float(self.loc):.6g}', *shown])})"
 
     # Every level for every member: p.shape + batch_shape.

@@ -84,7 +84,7 @@ def _long_table(y: Any) -> Grouped | None:
     kind = type(y).__name__
     if kind == "SeriesGroupBy":
         return from_pandas(y)
-    if kind.endswith("GroupBy"):
+    if kind.endswith(("GroupBy", "Resampler")):
         raise TypeError("y is a grouped table. Name its columns, as in mq.grouped(table['price'], by=table['state']).")
     if kind == "LazyFrame":
         raise TypeError("y is a LazyFrame, which holds no values yet. Pass y.collect().")

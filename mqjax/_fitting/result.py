@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, final
 
 import jax
@@ -12,8 +12,10 @@ from jax import Array
 
 from mqjax._distribution.mixture import MixtureQuantile, index_batch
 from mqjax._fitting.labels import Labels, Names, label_batch
+from mqjax._fitting.report import describe, figures
 from mqjax._fitting.samples import Samples
 from mqjax._fitting.settings import Settings
+from mqjax._fitting.table import to_frame
 from mqjax._fitting.targets import Spread
 from mqjax._numerics.pytree import Pytree, is_traced
 from mqjax._solvers.status import Status
@@ -79,6 +81,49 @@ class Fit(Pytree):
         """
         return None if self._labels is None else self._labels.read()
 
+    def summary(
+        self,
+        y: Any = None,
+        *,
+        axis: int | None = None,
+        sample_weight: Any = None,
+        levels: Sequence[float] = (0.05, 0.5, 0.95),
+        cvar: Sequence[float] = (0.95,),
+    ) -> str:
+        """Text to print: status, quantiles, CVaR, misfit, columns used and flags. `to_frame` explains the arguments.
+
+        >>> print(mq.fit([3.0, 1.0, 2.0], bases.Uniform()).summary().splitlines()[0])
+        Fit: OK (optimality was checked)
+        """
+        return describe(self, figures(self, y, axis, sample_weight, levels, cvar))
+
+    def to_frame(
+        self,
+        y: Any = None,
+        *,
+        axis: int | None = None,
+        sample_weight: Any = None,
+        levels: Sequence[float] = (0.05, 0.5, 0.95),
+        cvar: Sequence[float] = (0.95,),
+    ) -> Any:
+        """A pandas DataFrame with one row a series, under its label. Each batch axis is a level of the index.
+
+        Its columns are `status`, `n`, `mean`, the quantiles (`q0.5`), the upper CVaRs (`cvar0.95`), `objective`,
+        `columns_used`, and two flags: `no_mean`, if a column with no mean is in use, and `outside_support`, if data
+        lie outside the support.
+
+        Args:
+            y: Samples, laid out as for `fit`, whose missing values are omitted. They add `mae`, the mean absolute error
+                between the sorted values and Q(n / (N + 1)), and `outside_support` is then about them.
+            axis, sample_weight: For `y`, as in `fit`.
+            levels, cvar: The levels of the quantiles, and of the CVaRs.
+
+        >>> fit = mq.fit({"a": [1, 2, 3], "b": [2, 4, 6]}, bases.Uniform())
+        >>> fit.to_frame()["q0.5"].round(3).to_dict()
+        {'a': 2.0, 'b': 4.0}
+        """
+        return to_frame(figures(self, y, axis, sample_weight, levels, cvar), self.status.shape, self._labels)
+
     def __getitem__(self, index: Any) -> Fit:
         if isinstance(index, str):
             raise TypeError(f"A fit is indexed by position. For a label, use fit[list(fit.labels).index({index!r})].")
@@ -92,10 +137,17 @@ class Fit(Pytree):
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array) or is_traced(self):
             return f"Fit(status={self.status!r})"
+        if self.status.dtype.kind != "i":
+            return f"Fit(status={self.status!r})"
+        labels = self.labels
         if self.status.ndim == 0:
-            return f"Fit({Status(int(self.status)).name}, objective={float(self.objective):.6g}, dist={self.dist!r})"
+            named = "" if labels is None else f", label={labels!r}"
+            name = Status(int(self.status)).name
+            return f"Fit({name}{named}, objective={float(self.objective):.6g}, dist={self.dist!r})"
+        listed = [] if labels is None else [*map(repr, labels.flat[:4]), *["..."] * (labels.size > 4)]
+        named = f", labels=[{', '.join(listed)}]" if listed else ""
         tally = ", ".join(f"{count} {status.name}" for status, count in _tally(np.asarray(self.status)))
-        return f"Fit({tally or 'no series'}, dist={self.dist!r})"
+        return f"Fit({tally or 'no series'}{named}, dist={self.dist!r})"
 
 
 def _tally(codes: np.ndarray) -> list[tuple[Status, int]]:

@@ -42,14 +42,18 @@ def _from_list(items: Any, name: str) -> Any:
     kinds = set(map(type, items))
     if kinds <= {float, int}:
         return np.asarray(items)
-    if is_traced(items):
-        return jnp.asarray(items)
     if not all(issubclass(kind, np.generic | float | int | str) or columns.is_null(kind) for kind in kinds):
         # NumPy would drop a row's mask, and read a categorical row as its values.
-        items = [as_real(item, name) if np.iterable(item) else item for item in items]
+        given, items = items, [as_real(item, name) if _is_row(item) else item for item in items]
+        if is_traced(items):
+            return jnp.asarray(given)
     if any(map(columns.is_null, kinds)):
         items = [np.nan if columns.is_null(type(item)) else item for item in items]
     return _rectangular(items, name)
+
+
+def _is_row(item: Any) -> bool:
+    return not isinstance(item, jax.Array) and np.iterable(item)
 
 
 def _rectangular(value: Any, name: str) -> np.ndarray:

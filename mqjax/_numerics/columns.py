@@ -44,7 +44,8 @@ def library_of(value: Any) -> str | None:
 
 
 def is_frame(value: Any) -> bool:
-    return library_of(value) is not None and hasattr(type(value), "to_numpy") and hasattr(value, "columns")
+    kind = type(value)  # the attributes of a pandas object include its labels
+    return library_of(value) is not None and hasattr(kind, "to_numpy") and hasattr(kind, "columns")
 
 
 def is_column(value: Any) -> bool:
@@ -129,8 +130,10 @@ def _from_pandas(column: Any, name: str) -> np.ndarray:
 
 def from_frame(frame: Any, name: str) -> np.ndarray:
     """The table as (rows, columns)."""
-    if library_of(frame) == "pandas" and all(isinstance(d, np.dtype) and d.kind == "f" for d in set(frame.dtypes)):
-        return frame.to_numpy()  # thousands of columns are slow to visit one by one
+    if library_of(frame) == "pandas":  # thousands of columns are slow to visit one by one
+        kinds = {dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in set(frame.dtypes)}
+        if kinds <= set("biuf"):
+            return frame.to_numpy(dtype=None if kinds == {"f"} else np.float64)
     columns = [from_column(column, name) for column in columns_of(frame)]
     if any(column.ndim != 1 for column in columns):
         refuse(name, "a table with a column of arrays; pass that column alone")

@@ -114,9 +114,16 @@ class Basis(Pytree, abc.ABC):
         return (self[position] for position in range(len(self)))
 
     def __repr__(self) -> str:
-        names = self.names
-        shown = names if len(names) <= 6 else (*names[:3], "...", *names[-2:])
-        return f"<basis of {len(names)}: {', '.join(shown)}>"
+        names: list[str] = []
+        for part in self._parts:
+            names += [spline_name(part, len(part))] if len(part) > 3 and part._neighbours() is not None else part.names
+        shown = names if len(names) <= 6 else [*names[:3], "...", *names[-2:]]
+        return f"<basis of {len(self)}: {', '.join(shown)}>"
+
+
+def spline_name(spline: Basis, count: int) -> str:
+    """One name for several columns of a spline."""
+    return f"{spline.names[0].rpartition('[')[0]}[{count} columns]"
 
 
 @jax.jit

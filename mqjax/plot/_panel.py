@@ -1,0 +1,46 @@
+"""Every picture of one fit, in one figure."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mqjax.plot import _inputs, _style
+from mqjax.plot._curves import contributions, qq, quantiles, tail
+from mqjax.plot._density import density
+
+_TITLES = ("Density", "Quantile function", "Q-Q", "Lower tail", "Upper tail", "Columns")
+
+
+def panel(
+    model: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    confidence: float | None = 0.9,
+    replicates: Any = None,
+    axes: Any = None,
+) -> np.ndarray:
+    """`density`, `quantiles`, `qq`, both `tail`s and `contributions`, on six `axes` or in a new figure.
+
+    Returns:
+        The axes, as an array. Their figure is `axes.flat[0].figure`.
+    """
+    _inputs.one_distribution(model)
+    _inputs.one_series(y, sample_weight)
+    if axes is None:
+        axes = _style.matplotlib("pyplot").subplots(2, 3, figsize=(13, 7.2), layout="constrained")[1]
+    axes = np.asarray(axes, object)
+    if axes.size != len(_TITLES):
+        raise ValueError(f"The panel needs six axes, as from plt.subplots(2, 3), but got {axes.size}.")
+    each = [_style.axes(ax) for ax in axes.flat]
+    density(model, y, sample_weight=sample_weight, ax=each[0])
+    quantiles(model, y, sample_weight=sample_weight, confidence=confidence, replicates=replicates, ax=each[1])
+    qq(model, y, sample_weight=sample_weight, confidence=confidence, ax=each[2])
+    tail(model, y, sample_weight=sample_weight, side="lower", ax=each[3])
+    tail(model, y, sample_weight=sample_weight, side="upper", ax=each[4])
+    contributions(model, ax=each[5])
+    for ax, title in zip(each, _TITLES, strict=True):
+        ax.set_title(title)
+    return axes

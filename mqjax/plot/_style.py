@@ -1,0 +1,67 @@
+"""Loading matplotlib, and the look that the pictures share."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MODEL: dict[str, Any] = {"color": "C0", "linewidth": 1.6, "zorder": 3}
+BAND: dict[str, Any] = {"color": "C0", "alpha": 0.2, "linewidth": 0}
+DATA: dict[str, Any] = {"color": "0.25", "marker": ".", "markersize": 4, "linestyle": "none", "zorder": 2}
+_FAT = 50  # a range of more IQRs than this would flatten the body on a linear axis
+
+
+def matplotlib(module: str) -> Any:
+    try:
+        return importlib.import_module(f"matplotlib.{module}")
+    except ImportError as error:
+        raise ImportError("mq.plot needs matplotlib. Install it with: pip install 'mqjax[plot]'") from error
+
+
+def axes(ax: Any) -> Axes:
+    if ax is None:
+        return matplotlib("pyplot").subplots(layout="constrained")[1]
+    if not isinstance(ax, matplotlib("axes").Axes):
+        raise TypeError(f"ax must be one matplotlib Axes, or None for a new figure, but got a {type(ax).__name__}.")
+    return ax
+
+
+def legend(ax: Axes, location: str = "best") -> None:
+    ax.legend(loc=location, fontsize="small", frameon=False)  # type: ignore[call-overload]
+
+
+def note(ax: Axes, text: str) -> None:
+    ax.text(0.98, 0.03, text, transform=ax.transAxes, ha="right", va="bottom", fontsize="small", color="0.35")
+
+
+def level_axis(ax: Axes, levels: np.ndarray) -> None:
+    """A logit axis, which gives the tails as much room as the body."""
+    ax.set_xscale("logit")
+    depth = int(-np.log10(levels[0]) + 1e-9)
+    powers = range(depth, 0, -1) if depth <= 3 else (depth, depth // 2)
+    ticks = {10.0**-n: f"{10.0**-n:.{n}f}" for n in powers} | {0.5: "0.5"}
+    ticks |= {1 - 10.0**-n: f"{1 - 10.0**-n:.{n}f}" for n in reversed(powers)}
+    ax.set_xticks(list(ticks), list(ticks.values()))
+    ax.set_xticks([], minor=True)
+    ax.set(xlim=(levels[0], levels[-1]), xlabel="level p")
+
+
+def value_scale(ax: Axes, which: str, values: np.ndarray, iqr: float) -> None:
+    """Compress the axes named in `which` if the values are fat-tailed."""
+    values = values[np.isfinite(values)]
+    if not iqr > 0 or not values.size or np.ptp(values) <= _FAT * iqr:
+        return
+    for name in which:
+        set_scale = getattr(ax, f"set_{name}scale")
+        if values.min() > 0:
+            set_scale("log")
+        else:
+            set_scale("asinh", linear_width=iqr)  # symlog would put a kink in a smooth curve
+            ticks = matplotlib("ticker").SymmetricalLogLocator(base=10, linthresh=10 ** np.ceil(np.log10(iqr)))
+            getattr(ax, f"{name}axis").set_major_locator(ticks)
+    ax.autoscale_view()  # margins are measured on the new scale
