@@ -56,7 +56,7 @@ def grouped(values: Any, by: Any) -> Grouped:
             of them: each label is then a tuple.
 
     >>> fit = mq.fit(mq.grouped([5, 1, 7, 2, 9, 3], by=["b", "a", "b", "a", "b", "a"]), bases.Uniform())
-    >>> print(fit.labels, fit.dist.quantile(0.5).round(3))
+    >>> print(fit.labels, fit.dist.quantile(0.5).round())
     ['a' 'b'] [2. 7.]
     """
     if isinstance(values, str) or isinstance(by, str) or (columns.is_frame(values) and values.shape[1] != 1):

@@ -160,7 +160,7 @@ def _describe_batch(fit: Fit, table: dict[str, np.ndarray]) -> list[str]:
     lines += _align(rows, left=2)
 
     active = np.asarray(fit.dist.weights).reshape(size, -1) > 0
-    found = terms(fit.dist.basis, active.any(0), merge_above=3)
+    found = terms(fit.dist.basis, np.asarray(active.any(0)), merge_above=3)
     users = sorted(((active[:, term.columns].any(1).sum(), term.name) for term in found), key=lambda pair: -pair[0])
     lines += ["", f"Columns used: {active.any(0).sum():,} of {active.shape[1]:,}"]
     lines += _align([[name, f"in {n:,} series"] for n, name in users[:_MAX_TERMS]], left=1)

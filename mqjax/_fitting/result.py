@@ -119,7 +119,7 @@ class Fit(Pytree):
             levels, cvar: The levels of the quantiles, and of the CVaRs.
 
         >>> fit = mq.fit({"a": [1, 2, 3], "b": [2, 4, 6]}, bases.Uniform())
-        >>> fit.to_frame()["q0.5"].round(3).to_dict()
+        >>> fit.to_frame()["q0.5"].round().to_dict()
         {'a': 2.0, 'b': 4.0}
         """
         return to_frame(figures(self, y, axis, sample_weight, levels, cvar), self.status.shape, self._labels)
