@@ -1,1 +1,5 @@
-"""The default recipe. `recipe.py` lists its steps, and each step has a file."""
+"""The default recipe. `recipe.py` lists its steps, and each step has a file.
+
+The steps are written once for NumPy and JAX, so that data in main memory wait for no compilation. After the sketch,
+every array has the batch on its last axis, over which both libraries vectorise well.
+"""

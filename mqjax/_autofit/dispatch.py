@@ -1,4 +1,4 @@
-"""Running the recipe over a batch, with as few compilations as the place of the data allows."""
+"""Running the recipe over a batch: in NumPy for data in main memory, and otherwise as one JAX program."""
 
 from __future__ import annotations
 
@@ -11,53 +11,70 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mqjax._autofit.recipe import fit_series
-from mqjax._autofit.sketch import Sketch, sketch
-from mqjax._fitting.result import Fit
+from mqjax._autofit.recipe import Estimate, fit_sketches
+from mqjax._autofit.sketch import sketch
+from mqjax._fitting.result import Fit, Record
 from mqjax._fitting.samples import Samples
-from mqjax._numerics import batching, sorting
+from mqjax._numerics import batching, blocks
 from mqjax._numerics.pytree import is_traced
 
-# On the host every batch goes through one program for this many series, so no new length or batch size compiles.
-_LANES = 16
-_CHUNK = 1024  # series that a traced program works on at once, which bounds its memory
-
-_fit_sketches = jax.jit(jax.vmap(fit_series))
+_HOST_CHUNK = 128
+_CPU_CHUNK, _DEVICE_CHUNK = 64, 8192  # series that a program works on at once: a cache's worth, or under 1 GB
 
 
 def _on_host(arrays: Any) -> bool:
-    if is_traced(arrays):
+    if is_traced(arrays) or jax.default_backend() != "cpu":
         return False
-    placed = [array.devices() for array in jax.tree.leaves(arrays) if isinstance(array, jax.Array)]
-    return jax.default_backend() == "cpu" and all(len(devices) == 1 for devices in placed)
+    return all(len(array.devices()) == 1 for array in jax.tree.leaves(arrays) if isinstance(array, jax.Array))
 
 
-def _fit_on_host(rows: np.ndarray, counts: np.ndarray | None, bounds: np.ndarray, omit: bool) -> Fit:
-    def lanes(block: slice) -> list[Fit]:
-        inputs = sketch(rows[block], None if counts is None else counts[block], omit), bounds[block]
-        size = len(bounds[block])
-        picks = (np.arange(start, start + _LANES).clip(max=size - 1) for start in range(0, size, _LANES))
-        return [_fit_sketches(*jax.tree.map(lambda leaf, pick=pick: leaf[pick], inputs)) for pick in picks]
+def _batch_first(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.T, tree)
 
-    step = _LANES * int(np.clip(2**20 // (_LANES * rows.shape[1]), 1, 16))
-    parts = [part for start in range(0, len(rows), step) for part in lanes(slice(start, start + step))]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *parts)
+
+def _result(estimate: Estimate) -> Fit:
+    spread = estimate.spread
+    record = Record(settings=None, spread=spread, binding=spread.status < 0, length=None, counts=None, pilot=None)
+    return Fit(
+        dist=estimate.parameters.distribution(),
+        status=spread.status,
+        objective=estimate.objective,
+        optimality=estimate.optimality,
+        _record=record,
+    )
+
+
+def _estimate_on_host(rows: np.ndarray, counts: np.ndarray | None, bounds: np.ndarray, omit: bool) -> Estimate:
+    def task(block: slice) -> Estimate:
+        with np.errstate(all="ignore"):  # failures are reported by status
+            sketches = sketch(rows[block], None if counts is None else counts[block], omit)
+            return _batch_first(fit_sketches(sketches, bounds[block].T.astype(np.float64), rows.dtype))
+
+    return blocks.map_rows(task, len(rows), min(_HOST_CHUNK, blocks.rows_in_cache(rows.shape[1])))
 
 
 @partial(jax.jit, static_argnums=(3, 4))
 def _fit_traced(values: Array, counts: Array | None, bounds: Array, omit: bool, callbacks: bool) -> Fit:
+    def fit_chunk(chunk: Any) -> Estimate:
+        return _batch_first(fit_sketches(*_batch_first(chunk), values.dtype))
+
     batch = values.shape[:-1]
     rows, counts, bounds = batching.flatten((values, counts, bounds), batch)
-    inputs: tuple[Sketch, Array] = sketch(rows, counts, omit, callbacks), bounds
-    return batching.unflatten(batching.in_chunks(lambda chunk: _fit_sketches(*chunk), inputs, _CHUNK), batch)
+    inputs = _batch_first(sketch(rows, counts, omit, callbacks)), jnp.asarray(bounds)
+    limit = _CPU_CHUNK if jax.default_backend() == "cpu" else _DEVICE_CHUNK
+    return _result(batching.unflatten(batching.in_chunks(fit_chunk, inputs, limit), batch))
 
 
 def run(samples: Samples, bounds: Any) -> Fit:
     """`bounds` has the shape of the batch, and then the two ends of the support."""
     arrays, batch = (samples.values, samples.counts, bounds), bounds.shape[:-1]
-    if not math.prod(batch) or not _on_host(arrays):
-        spread = isinstance(arrays[0], jax.Array) and not is_traced(arrays[0]) and len(arrays[0].devices()) > 1
-        return _fit_traced(*arrays, samples.omit, not spread)
-    with jax.ensure_compile_time_eval():
-        fit = _fit_on_host(*batching.flatten(jax.tree.map(np.asarray, arrays), batch), samples.omit)
-    return jax.device_put(batching.unflatten(fit, batch))
+    if not _on_host(arrays):
+        values = samples.values
+        sharded = isinstance(values, jax.Array) and not is_traced(values) and len(values.devices()) > 1
+        return _fit_traced(*arrays, samples.omit, not sharded)
+    rows, counts, bounds = batching.flatten(jax.tree.map(np.asarray, arrays), batch)
+    if not len(rows):
+        rows, counts, bounds = np.zeros((1, 1), rows.dtype), None, np.array([[-np.inf, np.inf]])
+    estimate = _estimate_on_host(rows, counts, bounds, samples.omit)
+    estimate = batching.unflatten(jax.tree.map(lambda leaf: leaf[: math.prod(batch)], estimate), batch)
+    return _result(jax.device_put(estimate))

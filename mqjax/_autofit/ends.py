@@ -5,13 +5,10 @@ Every pair holds the lower side, then the upper one. Values are in units of thei
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
-
-from mqjax._autofit.ties import Atoms
+from mqjax._autofit.backend import column, module, sides, with_sides
+from mqjax._autofit.ties import Atoms, Points
 
 _LIGHTEST, _HEAVIEST = 0.02, 0.45  # the range of an open tail's index, within which the variance is finite too
 _FAR = 50.0  # the least mass that float32 can give a cell would add to the variance, if the cell were any wider
@@ -20,44 +17,38 @@ _FAR = 50.0  # the least mass that float32 can give a cell would add to the vari
 class Cells(NamedTuple):
     """The continuous part. On a side that is not `reached`, the outermost cell has the mass of a Pareto tail."""
 
-    edges: Array
-    masses: Array
-    reached: Array  # whether the outermost cell ends on the bound
-    scale: Array  # of each tail
-    index: Array
+    edges: Any
+    masses: Any
+    reached: Any  # whether the outermost cell ends on the bound
+    scale: Any  # of each tail
+    shape: Any
 
 
-def sides(array: Array, depth: int = 0) -> Array:
-    return jnp.stack([array[depth], array[-1 - depth]])
-
-
-def with_sides(array: Array, pair: Array, depth: int = 0) -> Array:
-    position = np.arange(len(array))
-    return jnp.where(position == depth, pair[0], jnp.where(position == len(array) - 1 - depth, pair[1], array))
-
-
-def extend(edges: Array, masses: Array, overshoot: Array, atoms: Atoms, bounds: Array) -> Cells:
-    """`overshoot` is the mean distance by which the data pass each end of the grid. An open side's bound is huge."""
-    outward = np.array([-1, 1], edges.dtype)
-    widths = jnp.maximum(jnp.diff(edges), 1e-12)
+def extend(edges: Any, masses: Any, points: Points, atoms: Atoms, bounds: Any) -> Cells:
+    """An open side's bound lies beyond every atom, and too far to reach."""
+    xp, outward = module(edges), column([-1, 1], edges)
+    widths = xp.maximum(edges[1:] - edges[:-1], 1e-12)
     width, mass, start = sides(widths), sides(masses), sides(edges, 1)
-    decay = jnp.clip(mass / sides(masses, 1), 0.3, 0.8)
-    index = jnp.clip(jnp.log(sides(widths, 1) / width) / jnp.log(decay), _LIGHTEST, _HEAVIEST)
+    # A tail continues the last two cells as a geometric series.
+    decay = xp.clip(mass / sides(masses, 1), 0.3, 0.8)
+    shape = xp.clip(xp.log(sides(widths, 1) / width) / xp.log(decay), _LIGHTEST, _HEAVIEST)
     scale, tail = width / (1 - decay), mass / (1 - decay)
+    # It also stands for any values that are too far out for the grid, and keeps their share of the mean.
+    past = xp.maximum(outward[:, None] * (points.values - sides(edges)[:, None]), 0)
+    overshoot = (points.weights * past).sum(1) / points.weights.sum(0) * (1 - shape) / tail
 
-    farthest = jnp.where(atoms.masses > 0, outward[:, None] * atoms.values, outward[:, None] * start[:, None]).max(-1)
+    farthest = (outward[:, None] * xp.where(atoms.masses > 0, atoms.values, start[:, None])).max(1)
     reached = (outward * (bounds - sides(edges)) <= _FAR) | (farthest >= outward * bounds)
     # A cell that is stretched to a bound or to an atom keeps its share of the variance, and so loses mass.
-    length = jnp.maximum(jnp.where(reached, outward * (bounds - start), 0), width)
-    to_bound = jnp.minimum(mass * length / width, tail * jnp.minimum(6 * (scale / length) ** 2, 1))
-    beyond = jnp.where(reached, 0, jnp.maximum(farthest - outward * start, 0))
+    length = xp.maximum(xp.where(reached, outward * (bounds - start), 0), width)
+    to_bound = xp.minimum(mass * length / width, tail * xp.minimum(6 * (scale / length) ** 2, 1))
+    beyond = xp.where(reached, 0, xp.maximum(farthest - outward * start, 0))
     thinning = (sides(widths, 1) / (sides(widths, 1) + beyond)) ** 2
-    masses = with_sides(
-        with_sides(masses, jnp.where(reached, to_bound, tail * thinning)), sides(masses, 1) * thinning, 1
-    )
+    masses = with_sides(masses, sides(masses, 1) * thinning, 1)
+    masses = with_sides(masses, xp.where(reached, to_bound, tail * thinning))
 
-    # The spline's last column fades out over the tail, where it supplies half of the slope at first.
-    start += outward * beyond
-    end = jnp.where(reached, bounds, start + outward * jnp.minimum(scale, outward * (bounds - start)) / 2)
+    # The spline's last column fades out over the tail, where at first it supplies part of the slope.
+    start = start + outward * beyond
+    end = xp.where(reached, bounds, start + outward * xp.minimum(scale, outward * (bounds - start)) / 4)
     edges = with_sides(with_sides(edges, end), start, 1)
-    return Cells(edges, masses / masses.sum(), reached, 0.7 * scale + overshoot * (1 - index) / tail, index)
+    return Cells(edges, masses / masses.sum(0), reached, 0.7 * scale + overshoot, shape)

@@ -6,105 +6,103 @@ has fat tails, and with a large `b` it is normal. Values are in units of their s
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from mqjax._autofit.backend import column, in_pieces, module, sides, softmax, weighted_sum
 from mqjax._autofit.ties import Points
 
 CELLS = 68
-LEVELS = np.array([0, 0.1, 0.25, 0.5, 0.75, 0.9, 1])  # of the quantiles that place the models
+LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])  # of the quantiles that place the models
 
-_STEPS = np.linspace(0, 1, 8)  # from an edge that is sharp to one that is barely there
-_WIDTHS = np.array([0.15, 0.4, 1.0, 2.5])  # b for fat tails, in IQRs
-_SHARPEST = 0.3
-_SOFTNESS = 0.5
-_EDGE_PRIOR = 0.0
+_STEPS = np.linspace(0, 1, 6)  # from an edge that is sharp to one that is barely there
+_CENTRES = np.array([1, 2, 2, 3, 3, 3, 3, 4, 4, 5])  # a for fat tails, as a position among the marks
+_WIDTHS = np.array([0.5, 0.3, 1.0, 0.1, 0.3, 0.7, 1.6, 0.3, 1.0, 0.5])  # b for fat tails, in IQRs
+_SHARPEST = 0.2
+_SOFTNESS = 0.4
+_EDGE_PRIOR = 0.7
 _EDGE_SLOPE = 1.0
-_FAT_PRIOR = -1.0
-_FAT_SLOPE = 0.5
-_OFF_CENTRE = 0.5
-_NORMAL_PRIOR = 1.0
-_TEMPER = 1.0
-_MOST = 300.0
-_EXTRA_DF = 1.0
-_INFLATE = 1.0
-_MARGIN = 1.3
-_SQUEEZE = 3.0
+_FAT_PRIOR = -0.6
+_OFF_CENTRE = 1.0
+_TEMPER = 0.8
+_MOST = 800.0
+_EXTRA_DF = 0.4
+_INFLATE = 1.5
+_MARGIN = 1.8
+_SQUEEZE = 1.8
 _WINSOR = 30.0
 
 
 class Grid(NamedTuple):
-    edges: Array  # of the cells, increasing
-    masses: Array  # the first guess, with the tails beyond the grid in the outermost cells
-    length: Array  # in standard deviations of the transformed values
+    edges: Any  # of the cells, increasing
+    masses: Any  # the first guess
+    length: Any  # roughly, in standard deviations of the transformed values
 
 
-def _asinh(x: Array) -> tuple[Array, Array]:
-    """With the reciprocal of its slope."""
-    root = jnp.sqrt(1 + x * x)
-    return jnp.where(x < 0, -1, 1) * jnp.log(jnp.where(x < 0, root - x, root + x)), root
+def _asinh(x: Any) -> tuple[Any, Any]:
+    """With the reciprocal of its slope. It is several times faster than the library function."""
+    xp = module(x)
+    sign, root = xp.copysign(xp.ones((), x.dtype), x), xp.sqrt(1 + x * x)
+    return sign * xp.log(root + sign * x), root
 
 
-def _models(marks: Array, points: Points) -> tuple[Array, Array, Array]:
+def _models(marks: Any, points: Points) -> tuple[Any, Any, Any]:
     """Each model's a, b and log prior."""
-    dtype = marks.dtype
-    steps, widths = _STEPS.astype(dtype), np.tile(_WIDTHS, 5).astype(dtype)
-    cell = jnp.where(points.values == marks[::6, None], points.right - points.left, 0).max(-1)
-    edge = jnp.stack([marks[1] - marks[0], marks[6] - marks[5]])
-    distance = (_SHARPEST * jnp.clip(edge + cell, 1e-5, 1)[:, None]) ** (1 - steps) * 3.0**steps
-    beyond = marks[::6, None] + np.array([[-1], [1]], dtype) * distance
-    iqr = jnp.maximum(marks[4] - marks[2], 0.02)
-    a = jnp.concatenate([beyond.ravel(), jnp.repeat(marks[1:6], len(_WIDTHS)), marks[3:4]])
-    b = jnp.concatenate([_SOFTNESS * distance.ravel(), iqr * widths, jnp.full(1, 10, dtype)])
-    off_centre = np.repeat([2, 1, 0, 1, 2], len(_WIDTHS)).astype(dtype)
-    edges = _EDGE_PRIOR + _EDGE_SLOPE * (np.tile(steps, 2) - 1)
-    fat = _FAT_PRIOR + _FAT_SLOPE * np.log(widths) - _OFF_CENTRE * off_centre
-    return a, b, jnp.concatenate([edges, fat, jnp.full(1, _NORMAL_PRIOR, dtype)])
+    xp, steps = module(marks), column(_STEPS, marks)
+    rounding = xp.where((points.values == sides(marks)[:, None]) & (points.weights > 0), points.width, 0).max(1)
+    edge = xp.clip(xp.abs(sides(marks, 1) - sides(marks)) + rounding, 1e-5, 1)
+    distance = (_SHARPEST * edge[:, None]) ** (1 - steps) * 3**steps
+    iqr = xp.maximum(marks[4] - marks[2], 0.02)
+    a = xp.concatenate([marks[0] - distance[0], marks[6] + distance[1], marks[_CENTRES], marks[3:4]])
+    b = xp.concatenate([*(_SOFTNESS * distance), iqr * column(_WIDTHS, marks), xp.full_like(marks[:1], 10)])
+    skewed = _EDGE_PRIOR + _EDGE_SLOPE * (steps - 1)
+    fat = _FAT_PRIOR - _OFF_CENTRE * column(np.abs(_CENTRES - 3), marks)
+    return a, b, xp.concatenate([skewed, skewed, fat, column([1], marks)])
 
 
-def _moments(u: Array, shares: Array) -> tuple[Array, Array]:
-    mean = (shares * u).sum(-1)
-    return mean, jnp.sqrt((shares * (u - mean[..., None]) ** 2).sum(-1) + 1e-12)
+def _moments(u: Any, shares: Any) -> tuple[Any, Any]:
+    mean = weighted_sum(shares, u)
+    return mean, module(u).sqrt(weighted_sum(shares, (u - mean[..., None, :]) ** 2) + 1e-12)
 
 
-def first_guess(points: Points, marks: Array, lower: Array, upper: Array) -> Grid:
-    """`marks` are the quantiles at `LEVELS`. The grid stays between `lower` and `upper`."""
-    size = jnp.maximum(points.weights.sum(), 2)
-    shares = points.weights / points.weights.sum()
-    a, b, prior = _models(jnp.clip(marks, -_WINSOR, _WINSOR), points)
-    tamed = jnp.clip(points.values, -_WINSOR, _WINSOR)
-    u, root = _asinh((tamed - a[:, None]) / b[:, None])
-    mean, deviation = _moments(u, shares)
-    score = -(shares * jnp.log(root)).sum(-1) - jnp.log(b * deviation)
-    posterior = jax.nn.softmax(prior + _TEMPER * (size - 1) / (1 + size / _MOST) * score)
-
-    # The grid is even in one average model's normal scores, and coarser far out.
-    unit = (posterior * jnp.log(b)).sum()
-    pull = posterior / b
-    centre, width = (pull * a).sum() / pull.sum(), jnp.exp(unit)
-    middle, spread = _moments(_asinh((tamed - centre) / width)[0], shares)
-
-    def score_of(x: Array) -> Array:
-        return (_asinh((x - centre) / width)[0] - middle) / spread
-
-    outward, extremes = np.array([-1, 1], marks.dtype), marks[::6]
-    room = marks[6] - marks[0]
-    near, far = (jnp.clip(extremes + outward * reach, lower, upper) for reach in (2 / size, room * (0.5 + 10 / size)))
-    seen, near, far = outward * score_of(jnp.stack([extremes, near, far]))
-    ends = jnp.clip(jnp.maximum(seen, 2.0) + _MARGIN + 6 / size, near, far)
+def _lay_grid(
+    centre: Any, width: Any, tamed: Any, shares: Any, size: Any, extremes: Any, window: Any
+) -> tuple[Any, Any]:
+    """Edges that are even in one model's normal scores near the middle, and coarser far out; and their length."""
+    xp, outward = module(centre), column([-1, 1], centre)
+    mean, deviation = _moments(_asinh((tamed - centre) / width)[0], shares)
+    margins = xp.stack([xp.zeros_like(size), 2 / size, (extremes[1] - extremes[0]) * (0.5 + 10 / size)])
+    limits = xp.clip(extremes + outward * margins[:, None], window[0], window[1])
+    seen, nearest, farthest = outward * (_asinh((limits - centre) / width)[0] - mean) / deviation
+    ends = xp.clip(xp.maximum(seen, 2) + _MARGIN + 6 / size, nearest, farthest)
     first, last = _asinh(outward * ends / _SQUEEZE)[0]
-    z = _SQUEEZE * jnp.sinh(first + (last - first) * np.linspace(0, 1, CELLS + 1, dtype=marks.dtype))
-    edges = jnp.clip(centre + width * jnp.sinh(middle + spread * z), lower, upper)
+    scores = _SQUEEZE * xp.sinh(first + (last - first) * column(np.linspace(0, 1, CELLS + 1), centre))
+    return xp.clip(centre + width * xp.sinh(mean + deviation * scores), window[0], window[1]), _SQUEEZE * (last - first)
+
+
+def first_guess(points: Points, marks: Any, window: Any) -> Grid:
+    """`marks` are the extremes, with the quantiles at `LEVELS` between them. The grid stays inside `window`."""
+    xp, total = module(marks), points.weights.sum(0)
+    size, shares = xp.maximum(total, 2), points.weights / total
+    a, b, prior = _models(xp.clip(marks, -_WINSOR, _WINSOR), points)
+    tamed = xp.clip(points.values, -_WINSOR, _WINSOR)
+
+    def fit(models: Any) -> Any:
+        u, root = _asinh((tamed - models[:, :1]) * (1 / models[:, 1:]))
+        return xp.stack([*_moments(u, shares), weighted_sum(shares, xp.log(root))], axis=1)
+
+    mean, deviation, stretch = xp.swapaxes(in_pieces(fit, xp.stack([a, b], axis=1)), 0, 1)
+    log_score = -stretch - xp.log(b * deviation)
+    posterior = softmax(prior + _TEMPER * (size - 1) / (1 + size / _MOST) * log_score)
+
+    centre, width = (posterior * a / b).sum(0) / (posterior / b).sum(0), xp.exp((posterior * xp.log(b)).sum(0))
+    edges, length = _lay_grid(centre, width, tamed, shares, size, sides(marks), window)
 
     # Each model predicts by Student's t, which allows for the error in its mean and deviation.
-    df = size - 1 + _EXTRA_DF
-    scale = deviation * jnp.sqrt(1 + 2 * _INFLATE / (size - 1))
+    df, scale = xp.minimum(size - 1 + _EXTRA_DF, 1e3), deviation * xp.sqrt(1 + _INFLATE / (size - 1))
     u, root = _asinh(((edges[1:] + edges[:-1]) / 2 - a[:, None]) / b[:, None])
-    t = (u - mean[:, None]) / scale[:, None]
-    density = ((posterior / (b * scale))[:, None] * jnp.exp(-(df + 1) / 2 * jnp.log1p(t * t / df)) / root).sum(0)
-    masses = density * jnp.maximum(jnp.diff(edges), 1e-12)
-    return Grid(edges, masses / masses.sum(), _SQUEEZE * (last - first))
+    t = (u - mean[:, None]) / (scale * xp.sqrt(df))[:, None]
+    density = ((posterior / (b * scale))[:, None] * xp.exp(-(df + 1) / 2 * xp.log(1 + t * t)) / root).sum(0)
+    masses = density * (edges[1:] - edges[:-1]) + 1e-15
+    return Grid(edges, masses / masses.sum(0), length)

@@ -1,81 +1,93 @@
-"""From the sketch of one series to its fit."""
+"""From the sketches of a batch to its estimates."""
 
 from __future__ import annotations
 
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from typing import Any, NamedTuple
 
-from mqjax._autofit import ends, pilot, ties
+import jax
+import numpy as np
+
+from mqjax._autofit import pilot, ties
+from mqjax._autofit.backend import column, module, sides
+from mqjax._autofit.ends import extend
+from mqjax._autofit.modes import add_modes
 from mqjax._autofit.sketch import PROBES, Sketch
-from mqjax._autofit.spline import Frame, assemble
-from mqjax._autofit.tilt import tilt
-from mqjax._fitting.result import Fit, Record
+from mqjax._autofit.spline import Frame, Parameters, assemble
+from mqjax._autofit.tilt import Tilted, tilt
 from mqjax._fitting.targets import Spread
-from mqjax._numerics.elementary import finite_or_zero
 from mqjax._solvers.status import Status
 
 _HUGE = 1e15  # in units of the spread; its square is finite in float32
-_TOLERANCE = 0.05  # in nats a value
+_TOLERANCE = 0.25  # nats a value
 
 
-def _check(sketch: Sketch, bounds: Array) -> Array:
-    lowest, highest = ends.sides(sketch.values)
+class Estimate(NamedTuple):
+    parameters: Parameters
+    objective: Any
+    optimality: Any
+    spread: Spread
+
+
+def _estimate(sketch: Sketch, bounds: Any, dtype: Any) -> tuple[Parameters, Tilted, Frame]:
+    """For series that are finite, inside their bounds and not constant."""
+    xp, closed = module(bounds), module(bounds).isfinite(bounds)
+    atoms, weights = ties.find_atoms(sketch, bounds)
+    marks = ties.quantiles(sketch.values, weights, pilot.LEVELS)
+    extent, middle = marks[6] - marks[0], marks[5] - marks[1]
+    frame = Frame(marks[3], xp.where(middle > 0, middle, extent), xp.where(closed, bounds, 0), closed)
+
+    def standard(x: Any) -> Any:
+        return xp.clip(x - frame.centre, -_HUGE * frame.unit, _HUGE * frame.unit) / frame.unit
+
+    limits = xp.where(closed, standard(frame.bounds), column([-2 * _HUGE, 2 * _HUGE], bounds))
+    points = ties.spread_out(standard(sketch.values), weights)
+    # The grid's lower end becomes `loc`, and one that is far away would round off the body.
+    window = xp.clip(limits, -min(2e-4 / float(np.finfo(dtype).eps), 1e8), 1e8)
+    grid = pilot.first_guess(points, xp.clip(standard(marks), window[0], window[1]), window)
+    counts = ties.count_in_cells(points, grid.edges)
+    tilted = tilt(grid, add_modes(grid, counts), counts)
+    cells = extend(grid.edges, tilted.masses, points, atoms._replace(values=standard(atoms.values)), limits)
+    return assemble(*_rounded((cells, atoms, frame), dtype)), tilted, frame
+
+
+def _rounded(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, tree)
+
+
+def _check(sketch: Sketch, bounds: Any, dtype: Any) -> Any:
+    xp, (lowest, highest), precision = module(bounds), sides(sketch.values), np.finfo(dtype)
     inside = (bounds[0] <= lowest) & (highest <= bounds[1]) & (bounds[0] < bounds[1])
-    status = jnp.where(inside, Status.OK, Status.INVALID_ARGUMENT)
-    status = jnp.where(jnp.isfinite(highest - lowest), status, Status.NON_FINITE)
-    return jnp.where(sketch.status == Status.OK, status, sketch.status).astype(jnp.int32)
+    status = xp.where(inside, Status.OK.value, Status.INVALID_ARGUMENT.value)
+    extent = highest - lowest
+    in_range = (extent == 0) | ((extent >= 1e3 * precision.tiny / precision.eps) & (extent <= precision.max))
+    return xp.where(sketch.status != 0, sketch.status, xp.where(in_range, status, Status.NON_FINITE.value))
 
 
-def fit_series(sketch: Sketch, bounds: Array) -> Fit:
-    dtype, status = bounds.dtype, _check(sketch, bounds)
-    eps, outward = float(jnp.finfo(dtype).eps), np.array([-1, 1], dtype)
-    extremes, total = ends.sides(sketch.values), (sketch.copies + sketch.skipped).sum()
-    constant = (status == Status.OK) & (extremes[1] - extremes[0] < jnp.finfo(dtype).tiny / eps)
+def fit_sketches(sketch: Sketch, bounds: Any, dtype: Any) -> Estimate:
+    """The work is done in the precision of the sketch, and the result is in `dtype`."""
+    xp, status = module(bounds), _check(sketch, bounds, dtype)
+    extremes = xp.where(status == 0, sides(sketch.values), 0)
+    constant = (status == 0) & (extremes[0] == extremes[1])
     # A series with nothing to estimate goes through as a stand-in, so that no NaN reaches a derivative.
-    usable = (status == Status.OK) & ~constant
-    values = jnp.where(usable, sketch.values, np.arange(PROBES, dtype=dtype))
-    sketch = Sketch(values, jnp.where(usable, sketch.copies, 1), jnp.where(usable, sketch.skipped, 0), status)
-    closed = usable & jnp.isfinite(bounds)
+    usable = (status == 0) & ~constant
+    stand_in = column(np.arange(PROBES), bounds), 1, 0
+    clean = Sketch(*(xp.where(usable, *pair) for pair in zip(sketch[:3], stand_in, strict=True)), status)  # type: ignore[call-arg]
+    parameters, tilted, frame = _estimate(clean, xp.where(usable, bounds, column([-np.inf, np.inf], bounds)), dtype)
 
-    atoms, weights = ties.find_atoms(sketch, *jnp.where(closed, bounds, outward * np.inf))
-    marks = ties.quantiles(values, weights, pilot.LEVELS)
-    unit = jnp.where(marks[5] > marks[1], marks[5] - marks[1], marks[6] - marks[0])
-    frame = Frame(marks[3], unit, jnp.where(closed, bounds, 0), closed)
+    loc, weights, knots = parameters[:3]
+    sound = xp.isfinite(loc + weights.sum(0)) & (knots[1:] > knots[:-1]).all(0) & (weights >= 0).all(0)
+    ended = xp.where(tilted.remaining <= _TOLERANCE, Status.OK.value, Status.STEP_LIMIT.value)
+    status = xp.where(usable, xp.where(sound, ended, Status.NON_FINITE.value), status).astype(np.int32)
+    usable &= sound
+    empty, even = xp.where(constant, xp.zeros_like(loc), np.nan), column(np.linspace(0.1, 0.9, len(knots)), loc)
+    otherwise = Parameters(extremes[0] + empty, empty, even, sides(even), 0.5)
+    parameters = Parameters(*(xp.where(usable, *pair) for pair in zip(parameters, otherwise, strict=True)))
 
-    def standard(x: Array) -> Array:
-        return jnp.clip(x - frame.centre, -_HUGE * unit, _HUGE * unit) / unit
-
-    limits = jnp.where(closed, standard(frame.bounds), outward * 2 * _HUGE)
-    points = ties.spread_out(standard(values), weights)
-    # The lower end becomes `loc`, and one that is far away would round off the body.
-    window = jnp.clip(limits, -2e-4 / eps, 1e8)
-    grid = pilot.first_guess(points, jnp.clip(standard(marks), *window), *window)
-    below = jnp.concatenate([jnp.zeros(1, dtype), ties.count_below(points, grid.edges[1:-1]), weights.sum()[None]])
-    tilted = tilt(grid, jnp.maximum(jnp.diff(below), 0))
-    past = jnp.maximum(outward[:, None] * (points.values - ends.sides(grid.edges)[:, None]), 0)
-    overshoot = (weights * past).sum(-1) / weights.sum()
-    cells = ends.extend(grid.edges, tilted.masses, overshoot, atoms._replace(values=standard(atoms.values)), limits)
-    dist = assemble(cells, atoms, frame)
-
-    finite = jnp.isfinite(dist.weights.sum() + dist.loc)
-    ended = jnp.where(
-        finite, jnp.where(tilted.remaining <= _TOLERANCE, Status.OK, Status.STEP_LIMIT), Status.NON_FINITE
-    )
-    status = jnp.where(usable, ended, status).astype(jnp.int32)
-    otherwise = jnp.where(constant, 0, jnp.nan).astype(dtype)
-    usable &= finite
-    loc = jnp.where(usable, dist.loc, jnp.where(constant, extremes[0], jnp.nan))
     # Values are resolved no more finely than `loc` is, and the warning about float32 looks at this centre.
-    centre = jnp.where(usable & (eps * jnp.abs(loc) < 2e-3 * unit), frame.centre, finite_or_zero(loc))
-    scale = jnp.where(usable, unit, jnp.where(centre == 0, 1, jnp.abs(centre)))
-    spread = Spread(centre, scale, constant, total, *finite_or_zero(extremes), status)
-    return Fit(
-        dist=dist._replace(loc=loc, weights=jnp.where(usable, dist.weights, otherwise)),
-        status=status,
-        objective=jnp.where(usable, tilted.misfit, otherwise),
-        optimality=jnp.where(usable, tilted.remaining, otherwise),
-        _record=Record(
-            settings=None, spread=spread, binding=jnp.zeros_like(usable), length=None, counts=None, pilot=None
-        ),
-    )
+    centre = xp.where(np.finfo(dtype).eps * xp.abs(loc) < 2e-3 * frame.unit, frame.centre, loc)
+    centre = xp.where(usable, centre, extremes[0])
+    scale = xp.where(usable, frame.unit, xp.where(centre == 0, 1, xp.abs(centre)))
+    total = xp.where(sketch.status == Status.EMPTY.value, 0, (sketch.copies + sketch.skipped).sum(0))
+    spread = Spread(centre, scale, constant, total, extremes[0], extremes[1], status)
+    objective, optimality = (xp.where(usable, value, empty) for value in (tilted.misfit, tilted.remaining))
+    return _rounded(Estimate(parameters, objective, optimality, spread), dtype)

@@ -1,4 +1,4 @@
-"""From the masses of cells, and atoms, to a quantile function on built-in columns.
+"""From the masses of cells, and atoms, to the parameters of a quantile function on built-in columns.
 
 Q′ is linear between knots, so Q is an I-spline of order 2 with a column for each knot, and an atom is a stretch
 between two knots of weight zero. A generalized Pareto column adds each tail.
@@ -6,13 +6,13 @@ between two knots of weight zero. A generalized Pareto column adds each tail.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from mqjax._autofit.ends import Cells, sides, with_sides
+from mqjax._autofit.backend import column, module, pad, stop_gradient, with_sides
+from mqjax._autofit.ends import Cells
 from mqjax._autofit.pilot import CELLS
 from mqjax._autofit.ties import MAX_ATOMS, Atoms
 from mqjax._distribution.mixture import MixtureQuantile
@@ -21,97 +21,113 @@ from mqjax.bases import GeneralizedPareto, ISpline, LowerTail, UpperTail
 # An atom takes four knots from the grid: its two ends, and one just outside each, from which Q′ falls to zero. They
 # are every other inner knot, in an order that thins the grid evenly.
 _SLOTS = np.arange(4 * MAX_ATOMS)
-_SLOT = np.full(CELLS + 1, -1)
-_SLOT[3 + 2 * (13 * _SLOTS % len(_SLOTS))] = _SLOTS
-_OWNER, _ROLE = np.maximum(_SLOT, 0) // 4, _SLOT % 4
-# Among knots at one value, an atom's stay together and in order, and the grid's last two stay last.
-_KNOTS = np.arange(CELLS + 1)
-_PRECEDENCE = np.where(_SLOT >= 0, CELLS + _SLOT, np.where(_KNOTS >= CELLS - 1, 2 * CELLS + _KNOTS, _KNOTS))
+_SPARE = 3 + 2 * (13 * _SLOTS % len(_SLOTS))
+# Among knots at one value this order holds, so that an atom's stay together and the grid's last two stay last.
+_KNOTS = np.concatenate([np.setdiff1d(np.arange(CELLS - 1), _SPARE), _SPARE, [CELLS - 1, CELLS]])
+_SLOT = np.concatenate([np.full(CELLS - 1 - len(_SLOTS), -1), _SLOTS, [-1, -1]])
+_OWNER, _ROLE = np.maximum(_SLOT, 0) // 4, np.where(_SLOT < 0, -1, _SLOT % 4)[:, None]
+_FINE = 1024  # steps from `loc`, within which values keep their own, finer precision
 
 
 class Frame(NamedTuple):
     """What turns values in units of the spread back into the data's."""
 
-    centre: Array
-    unit: Array
-    bounds: Array  # any finite number on an open side
-    closed: Array
+    centre: Any
+    unit: Any
+    bounds: Any  # any finite number on an open side
+    closed: Any
 
 
-def _snap(x: Array, step: Array, where: Array) -> Array:
+class Parameters(NamedTuple):
+    loc: Any
+    weights: Any
+    knots: Any
+    thresholds: Any  # of the lower tail and of the upper one
+    shapes: Any
+
+    def distribution(self) -> MixtureQuantile:
+        """The fields must be JAX arrays with the batch first."""
+        lower = LowerTail(GeneralizedPareto(self.shapes[..., :1]), self.thresholds[..., :1])
+        upper = UpperTail(GeneralizedPareto(self.shapes[..., 1:]), self.thresholds[..., 1:])
+        return MixtureQuantile(lower + ISpline(self.knots, order=2) + upper, self.loc, self.weights)
+
+
+def _snap(x: Any, step: Any, where: Any) -> Any:
     """x, rounded to a multiple of `step`. Derivatives see no rounding."""
-    fixed = lax.stop_gradient(x)
-    return jnp.where(where, jnp.round(fixed / step) * step + (x - fixed), x)
+    xp, fixed = module(x), stop_gradient(x)
+    return xp.where(where, xp.round(fixed / step) * step + (x - fixed), x)
 
 
-def _place(cells: Cells, atoms: Atoms, frame: Frame) -> tuple[Array, Array, Array]:
+def _place(cells: Cells, atoms: Atoms, frame: Frame) -> tuple[Any, Any, Any]:
     """`loc`, each edge's distance from it, and a step in which sums are exact up to the last atom or bound.
 
     Weights are multiples of that step, so that in whatever order they are added, they land on those values.
     """
-    eps = jnp.finfo(cells.edges.dtype).eps
-    loc = jnp.where(cells.reached[0], frame.bounds[0], frame.centre + frame.unit * cells.edges[0])
-    last = jnp.where(cells.reached[1], frame.bounds[1], jnp.where(atoms.masses > 0, atoms.values, loc).max())
-    span = lax.stop_gradient(jnp.maximum(last - loc, frame.unit))
-    step = eps * span / (2 * jnp.frexp(span)[0])
+    xp = module(cells.edges)
+    loc = xp.where(cells.reached[0], frame.bounds[0], frame.centre + frame.unit * cells.edges[0])
+    last = xp.where(cells.reached[1], frame.bounds[1], xp.where(atoms.masses > 0, atoms.values, loc).max(0))
+    span = stop_gradient(xp.maximum(last - loc, frame.unit))
+    step = np.finfo(loc.dtype).eps * (span / (2 * xp.frexp(span)[0]))
     loc = _snap(loc, step, ~cells.reached[0])
     top = frame.bounds[1] - loc
-    top = jnp.where(loc + top > frame.bounds[1], top - step, top)
+    top = xp.where(loc + top > frame.bounds[1], top - step, top)
     offsets = frame.centre - loc + frame.unit * cells.edges
-    offsets = _snap(offsets, step, offsets > 1024 * step)
-    offsets = with_sides(offsets, jnp.stack([jnp.zeros_like(top), jnp.where(cells.reached[1], top, offsets[-1])]))
-    return loc, jnp.clip(offsets, 0, offsets[-1]), step
+    offsets = _snap(offsets, step, offsets > _FINE * step)
+    offsets = with_sides(offsets, xp.stack([xp.zeros_like(top), xp.where(cells.reached[1], top, offsets[-1])]))
+    return loc, xp.clip(offsets, 0, offsets[-1]), step
 
 
-def _knots(edges: Array, masses: Array, atoms: Atoms, unit: Array) -> tuple[Array, Array, Array]:
+def _knots(edges: Any, masses: Any, atoms: Atoms, unit: Any) -> tuple[Any, Any, Any]:
     """In order, each knot's level, its value, and whether it is an end of an atom."""
-    eps = jnp.finfo(edges.dtype).eps
-    taken = (_SLOT >= 0) & (atoms.masses[_OWNER] > 0)
-    values = jnp.where(taken, jnp.clip(atoms.values[_OWNER], 0, edges[-1]), edges)
-    earlier = (values < values[:, None]) | (values == values[:, None]) & (_PRECEDENCE[:, None] >= _PRECEDENCE)
-    order = jnp.where(earlier.sum(-1) == _KNOTS[:, None] + 1, _KNOTS, 0).sum(-1)
-    passed = jnp.clip((values[:, None] - edges[:-1]) / unit / jnp.maximum(jnp.diff(edges) / unit, 1e-15), 0, 1)
-    jumps = jnp.where(taken & (_ROLE == 2), atoms.masses[_OWNER], 0)
-    levels = (1 - atoms.masses.sum()) * (masses * passed).sum(-1) + jnp.where(earlier, jumps, 0).sum(-1)
-    # Knots must differ, even next to 1.
-    levels = jnp.minimum(levels[order], 1) * (1 - 3 * eps * CELLS) + 3 * eps * _KNOTS.astype(edges.dtype)
-    return jnp.where(_KNOTS == CELLS, 1, levels), values[order], (taken & ((_ROLE == 1) | (_ROLE == 2)))[order]
+    xp, places = module(edges), module(edges).clip(atoms.values, 0, edges[-1])
+    below = pad(xp.cumsum(masses, axis=0), 1, 0)
+    cell = (places[:, None] >= edges[1:-1]).sum(1)
+    left, right, first, last = (xp.take_along_axis(x, cell + n, axis=0) for x in (edges, below) for n in (0, 1))
+    share = (places - left) / unit / xp.maximum((right - left) / unit, 1e-15)
+    taken = (_ROLE >= 0) & (atoms.masses[_OWNER] > 0)
+    values = xp.where(taken, places[_OWNER], edges[_KNOTS])
+    levels = xp.where(taken, xp.minimum(first + share * (last - first), last)[_OWNER], below[_KNOTS])
+    jumps = xp.where(taken & (_ROLE == 2), atoms.masses[_OWNER], 0)
+    order = xp.argsort(stop_gradient(values), axis=0, stable=True)
+    values, levels, jumps, flat = (
+        xp.take_along_axis(x, order, axis=0) for x in (values, levels, jumps, taken & ((_ROLE == 1) | (_ROLE == 2)))
+    )
+    levels = xp.minimum((1 - atoms.masses.sum(0)) * levels + xp.cumsum(jumps, axis=0), 1)
+    gap = 3 * np.finfo(edges.dtype).eps  # knots must differ, even next to 1
+    levels = levels * (1 - gap * CELLS) + gap * column(np.arange(CELLS + 1), edges)
+    return xp.concatenate([levels[:-1], xp.ones_like(levels[:1])]), values, flat
 
 
-def _spline_weights(levels: Array, values: Array, flat: Array, unit: Array, step: Array) -> Array:
+def _spline_weights(levels: Any, values: Any, flat: Any, unit: Any, step: Any) -> Any:
     """Each cell's rise is shared between its two knots, in proportion to the slope of Q around them."""
-    rise = jnp.diff(values)
-    rises, runs = jnp.pad(rise / unit, 1), jnp.pad(jnp.diff(levels), 1)
-    slope = jnp.where(flat, 0, (rises[1:] + rises[:-1]) / (runs[1:] + runs[:-1]))
+    xp, rise = module(levels), values[1:] - values[:-1]
+    rises, runs = pad(rise / unit, 1, 1), pad(levels[1:] - levels[:-1], 1, 1)
+    slope = xp.where(flat, 0, (rises[1:] + rises[:-1]) / (runs[1:] + runs[:-1]))
     both = slope[:-1] + slope[1:]
-    left = rise * (slope[:-1] / jnp.where(both > 1e-15, both, 1))
-    left = jnp.where(flat[1:], rise, jnp.minimum(_snap(left, step, (values[1:] > 1024 * step) & (left > step)), rise))
-    return jnp.pad(left, (0, 1)) + jnp.pad(rise - left, (1, 0))
+    left = rise * (slope[:-1] / xp.where(both > 1e-15, both, 1))
+    left = _snap(left, step, (values[1:] > _FINE * step) & (left > step))
+    left = xp.where(flat[1:] | (left > rise), rise, left)
+    return pad(left, 0, 1) + pad(rise - left, 1, 0)
 
 
-def _tails(cells: Cells, frame: Frame, loc: Array, top: Array) -> tuple[Array, Array]:
-    """The index and weight of each tail. One that faces a distant bound is nearly exponential, and ends on it."""
-    dtype, scale = loc.dtype, cells.scale
-    distance = np.array([-1, 1], dtype) * (frame.bounds - loc)
-    room = (distance * (1 - 8 * jnp.finfo(dtype).eps) - jnp.stack([jnp.zeros_like(top), top])) / frame.unit
-    bounded = frame.closed & ~cells.reached
-    room = jnp.where(bounded, jnp.clip(room, 0, 1e15), 1)
-    scale = jnp.where(bounded, jnp.minimum(scale, room), scale)
-    index = jnp.where(bounded, -jnp.maximum(scale / jnp.maximum(room, 1e-15), 1e-18), cells.index)
-    iqr = jnp.exp(index * np.log(4 / 3).item()) * jnp.expm1(index * np.log(3).item()) / index
-    return index, jnp.where(cells.reached, 0, frame.unit * scale * iqr)
+def _tails(cells: Cells, frame: Frame, loc: Any, top: Any) -> tuple[Any, Any]:
+    """The shape and weight of each tail. One that faces a distant bound is nearly exponential, and ends just inside."""
+    xp, bounded = module(loc), frame.closed & ~cells.reached
+    distance = column([-1, 1], loc) * (frame.bounds - loc) * (1 - 16 * np.finfo(loc.dtype).eps)
+    room = xp.clip(distance - xp.stack([xp.zeros_like(top), top]), 0, 1e15 * frame.unit)
+    room = xp.where(bounded, room, frame.unit) / frame.unit
+    scale = xp.where(bounded, xp.minimum(cells.scale, room), cells.scale)
+    shape = xp.where(bounded, -xp.maximum(scale / xp.maximum(room, 1e-15), 1e-18), cells.shape)
+    iqr = xp.exp(shape * math.log(4 / 3)) * xp.expm1(shape * math.log(3)) / shape
+    return shape, xp.where(cells.reached, 0, frame.unit * scale * iqr)
 
 
-def assemble(cells: Cells, atoms: Atoms, frame: Frame) -> MixtureQuantile:
+def assemble(cells: Cells, atoms: Atoms, frame: Frame) -> Parameters:
     """The atoms are in the data's units."""
+    xp = module(cells.edges)
     loc, edges, step = _place(cells, atoms, frame)
     levels, values, flat = _knots(edges, cells.masses, atoms._replace(values=atoms.values - loc), frame.unit)
     body = _spline_weights(levels, values, with_sides(flat, ~cells.reached), frame.unit, step)
-    index, tails = _tails(cells, frame, loc, values[-1])
-    end, start = sides(levels, 1)
-    basis = (
-        LowerTail(GeneralizedPareto(index[0]), end)
-        + ISpline(levels[1:-1], order=2)
-        + UpperTail(GeneralizedPareto(index[1]), start)
-    )
-    return MixtureQuantile(basis, loc, jnp.concatenate([tails[:1], body, tails[1:]]))
+    shapes, tails = _tails(cells, frame, loc, values[-1])
+    weights = xp.concatenate([tails[:1], body, tails[1:]])
+    return Parameters(loc, weights, levels[1:-1], xp.stack([levels[1], levels[-2]]), shapes)

@@ -2,93 +2,101 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from mqjax._autofit.backend import column, in_pieces, module, pad, weighted_sum
 from mqjax._autofit.sketch import PROBES, Sketch
-from mqjax._numerics.elementary import matmul
 
 MAX_ATOMS = 8
-_HEAP = 3  # rounding leaves no value this many times as common as all of its neighbours
-_NEIGHBOURS = 12  # the fewest values on each side that one is compared with
+_HEAP = 3  # a value's peers are the neighbours that are at least 1 / _HEAP as common
+_WINDOW = 8  # neighbours on each side
 _LEAST_SHARE = 0.005  # of an atom that is not on a bound
-# Spreading values out costs 1% of CRPS once two of them are equal with about this probability.
-_DISCRETE = 0.115
+_DISCRETE = 0.115  # the chance that two values are equal, beyond which spreading them out costs about 1% of CRPS
 _UNSEEN = 0.25  # the count left for new values, in a series that has only atoms
+_NONE = 1e3  # the distance to a neighbour that doesn't exist
 
-_EARLIER = np.tri(PROBES, k=-1, dtype=bool)  # [i, j]: whether probe j comes before probe i
+_NEIGHBOURS = np.delete(np.arange(2 * _WINDOW + 1), _WINDOW)[:, None] + np.arange(PROBES)
 
 
 class Atoms(NamedTuple):
     """The commonest first. A slot that is not in use has no mass."""
 
-    values: Array
-    masses: Array
+    values: Any
+    masses: Any
 
 
 class Points(NamedTuple):
-    """The continuous part of a series: each weight is spread evenly from `left` to `right`."""
+    """The continuous part of a series: each weight is spread evenly over `width`, from `left`."""
 
-    values: Array
-    weights: Array
-    left: Array
-    right: Array
-
-
-def _is_atom(sketch: Sketch, lower: Array, upper: Array) -> Array:
-    copies, counts = sketch.copies, sketch.copies + sketch.skipped
-    total, through = counts.sum(), matmul((~_EARLIER.T).astype(counts.dtype), counts)
-    below = through - copies
-    apart = jnp.maximum(below - through[:, None], below[:, None] - through)
-    near = (apart < jnp.maximum(copies / 2, _NEIGHBOURS)[:, None]) & ~np.eye(PROBES, dtype=bool)
-    rival = jnp.maximum(jnp.where(near, copies, 0).max(-1), 1)
-    on_bound = (sketch.values == lower) | (sketch.values == upper)
-    heaped = (copies > _HEAP * rival) & (copies >= _LEAST_SHARE * total) | on_bound & (copies >= 2)
-    shares = jnp.where(heaped, 0, copies) / total
-    pairs = (shares * jnp.maximum(shares - 1 / total, 0)).sum()
-    discrete = pairs > _DISCRETE * (1 - jnp.where(heaped, copies, 0).sum() / total) * (1 + 10 / total)
-    return heaped | discrete & (copies >= 2)
+    values: Any
+    weights: Any
+    left: Any
+    width: Any
 
 
-def find_atoms(sketch: Sketch, lower: Array, upper: Array) -> tuple[Atoms, Array]:
-    """The atoms, and the weight that each probe keeps in the continuous part."""
-    copies, skipped = sketch.copies, sketch.skipped
-    size = jnp.where(_is_atom(sketch, lower, upper), copies, 0)
-    rank = jnp.where(_EARLIER, size >= size[:, None], size > size[:, None]).sum(-1)
-    slots = (rank == np.arange(MAX_ATOMS)[:, None]) & (size > 0)
-    chosen = slots.any(0)
-    weights = jnp.where(chosen, 0, copies) + (skipped + jnp.pad(skipped[1:], (0, 1))) / 2
-    counts = jnp.where(slots, copies, 0).sum(-1)
-    masses = counts / (counts.sum() + jnp.maximum(weights.sum(), _UNSEEN))
+def _around(array: Any) -> Any:
+    return pad(array, _WINDOW, _WINDOW)[_NEIGHBOURS]
+
+
+def _is_atom(sketch: Sketch, bounds: Any) -> Any:
+    xp, copies = module(sketch.copies), sketch.copies
+    total = (copies + sketch.skipped).sum(0)
+    # Rounding ties a value's neighbours too. One peer may be a second atom, if chance can't explain the ties.
+    peers = (_around(copies) >= copies / _HEAP).sum(0, dtype=np.int8)
+    alone = ((peers == 0) & (copies > _HEAP)) | ((peers == 1) & (copies > 3 * _HEAP))
+    on_bound = (sketch.values == bounds[0]) | (sketch.values == bounds[1])
+    heaped = (alone & (copies >= _LEAST_SHARE * total)) | (on_bound & (copies >= 2))
+    shares = xp.where(heaped, 0, copies) / total
+    equal_pairs = (shares * xp.maximum(shares - 1 / total, 0)).sum(0)
+    rest = 1 - xp.where(heaped, copies, 0).sum(0) / total
+    discrete = equal_pairs > _DISCRETE * rest * (1 + 10 / total)  # a few values need more proof
+    return heaped | (discrete & (copies >= 2))
+
+
+def find_atoms(sketch: Sketch, bounds: Any) -> tuple[Atoms, Any]:
+    """The atoms, and the weight that each value keeps in the continuous part."""
+    xp, copies, skipped = module(sketch.copies), sketch.copies, sketch.skipped
+    sizes = xp.where(_is_atom(sketch, bounds), copies, 0)
+    commonest = xp.argsort(-sizes, axis=0, stable=True)[:MAX_ATOMS]
+    chosen = (commonest[:, None] == np.arange(PROBES)[:, None]).any(0) & (sizes > 0)
+    weights = xp.where(chosen, 0, copies) + (skipped + pad(skipped[1:], 0, 1)) / 2
+    values, counts = (xp.take_along_axis(array, commonest, axis=0) for array in (sketch.values, sizes))
+    masses = counts / (counts.sum(0) + xp.maximum(weights.sum(0), _UNSEEN))
     # One or two other values say too little of where the next new one may fall, so the atoms join them once each.
-    weights += chosen & ((weights > 0).sum() < 3)
-    return Atoms(jnp.where(slots, sketch.values, 0).sum(-1), masses), weights
+    return Atoms(values, masses), weights + (chosen & ((weights > 0).sum(0) < 3))
 
 
-def quantiles(values: Array, weights: Array, levels: np.ndarray) -> Array:
-    """The middle of the values at which the weights pass each level. Levels 0 and 1 give the extremes."""
-    through = matmul((~_EARLIER.T).astype(weights.dtype), weights) / weights.sum()
-    slack, p = 3e-6, levels.astype(weights.dtype)[:, None]  # rounding must not decide between two values
-    first = jnp.where((weights > 0) & (through >= p - slack), values, jnp.inf).min(-1)
-    last = jnp.where((weights > 0) & (through - weights / weights.sum() <= p + slack), values, -jnp.inf).max(-1)
-    return jnp.where(levels == 0, first, jnp.where(levels == 1, last, first / 2 + last / 2))
+def quantiles(values: Any, weights: Any, levels: np.ndarray) -> Any:
+    """The least and greatest values, and between them the middle of those at which the weights pass each level."""
+    xp, total = module(values), weights.sum(0)
+    through = xp.cumsum(weights, axis=0)
+    goal, slack = column(levels, values)[:, None] * total, 3e-6 * total  # rounding must not decide between two values
+    first, last = (through < goal - slack).sum(1), (through <= goal + slack).sum(1)
+    inner = sum(xp.take_along_axis(values, index, axis=0) / 2 for index in (first, last))
+    least, greatest = xp.where(weights > 0, values, np.inf).min(0), xp.where(weights > 0, values, -np.inf).max(0)
+    return xp.concatenate([least[None], inner, greatest[None]])
 
 
-def spread_out(values: Array, weights: Array) -> Points:
+def spread_out(values: Any, weights: Any) -> Points:
     """Values are in units of their spread. Rounded ones fill their cells, and a gap between modes stays empty."""
-    gaps = jnp.where(weights > 0, values - values[:, None], 0)
-    behind, ahead = (jnp.where(side > 0, side, 1e3).min(-1) for side in (-gaps, gaps))
+    xp = module(values)
+    gaps = pad(values[1:] - values[:-1], 1, 1)
+    gaps = xp.where(gaps > 0, gaps, _NONE)
     # A heap at a round number also covers the rarer values beside it, up to the next heap.
-    to_peer = jnp.where((gaps != 0) & (_HEAP * weights >= weights[:, None]), jnp.abs(gaps), 1e3).min(-1)
-    reach = jnp.maximum(jnp.minimum(behind, ahead), jnp.minimum(to_peer, 0.2))
-    reach = jnp.minimum(reach, 1)
-    left, right = (jnp.where(gap < 1e3, jnp.clip(gap, reach, 2 * reach), reach) / 2 for gap in (behind, ahead))
-    return Points(values, weights, values - left, values + right)
+    to_peer = xp.where(_around(weights) >= weights / _HEAP, xp.abs(_around(values) - values), _NONE).min(0)
+    reach = xp.clip(xp.minimum(gaps[:-1], gaps[1:]), xp.minimum(to_peer, 0.2), 1)
+    behind, ahead = (xp.where(gap < _NONE, xp.clip(gap, reach, 2 * reach), reach) / 2 for gap in (gaps[:-1], gaps[1:]))
+    return Points(values, weights, values - behind, xp.maximum(behind + ahead, 1e-12))
 
 
-def count_below(points: Points, x: Array) -> Array:
-    width = jnp.maximum(points.right - points.left, 1e-12)
-    return (points.weights * jnp.clip((x[:, None] - points.left) / width, 0, 1)).sum(-1)
+def count_in_cells(points: Points, edges: Any) -> Any:
+    """The outermost cells take whatever lies beyond them."""
+    xp, steepness = module(edges), 1 / points.width
+
+    def count_below(x: Any) -> Any:
+        return weighted_sum(points.weights, ((x[:, None] - points.left) * steepness).clip(0, 1))
+
+    below = pad(xp.concatenate([in_pieces(count_below, edges[1:-1]), points.weights.sum(0)[None]]), 1, 0)
+    return xp.maximum(below[1:] - below[:-1], 0)

@@ -1,4 +1,4 @@
-"""Correcting the first guess wherever the counts in its cells show that it is wrong.
+"""Correcting the guess wherever the counts in its cells show that it is wrong.
 
 The masses are multiplied by exp(g), for a Gaussian process g, and the counts are taken as Poisson. Newton's method
 follows the posterior mode as the prior on g widens, and the modes are averaged by their evidence.
@@ -6,108 +6,80 @@ follows the posterior mode as the prior on g widens, and the modes are averaged 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from mqjax._autofit.backend import column, module, scan, softmax, solve, transform
 from mqjax._autofit.pilot import CELLS, Grid
-from mqjax._numerics import linalg
-from mqjax._numerics.elementary import matmul
-from mqjax._numerics.loops import varying_like
 
 _WAVES = 22
-_PATH = np.linspace(0, 1, 12)
-_NARROWEST = 0.15
-_WIDEST = 6.0
-_CORRELATION = 0.6
-_CORRELATION_SLOPE = 0.0
-_DECAY = 1.5
-_RELUCTANCE = 1.0
-_TEMPER = 1.0
+_PATH = np.linspace(0, 1, 7)
+_NARROWEST = 0.35
+_WIDEST = 8.0
+_CORRELATION = 0.7
+_SHORTEST = 0.25
+_DECAY = 1.3
+_PRIOR = 1.0
+_TEMPER = 1.5
 _MOST = 1e4
 _LONGEST_STEP = 2.0
-_FLOOR = 0.003
-_KEPT = 0.5
-_SIGNIFICANT = 4.0
+_FLOOR = 0.002
+_KEPT = 1.0
+_SIGNIFICANT = 7.0
 
-_COSINES = np.cos(np.pi * (np.arange(CELLS)[:, None] + 0.5) * np.arange(_WAVES) / CELLS)
-_PRODUCTS = (_COSINES[:, :, None] * _COSINES[:, None, :]).reshape(CELLS, -1)
+_COSINES = np.cos(np.pi * (np.arange(CELLS)[:, None] + 0.5) * np.arange(2 * _WAVES - 1) / CELLS)
+_ORDER = np.arange(_WAVES)
 
 
 class Tilted(NamedTuple):
-    masses: Array
-    misfit: Array  # the Kullback-Leibler divergence from the counts
-    remaining: Array  # what further Newton steps could gain, in nats a value
+    masses: Any
+    misfit: Any  # the Kullback-Leibler divergence from the counts, in nats a value
+    remaining: Any  # what the Newton steps set out to gain, in nats a value
 
 
-@jax.custom_jvp
-def _solve(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """matrix⁻¹ right, and half the log determinant."""
-    factor = linalg.cholesky(matrix)
-    return linalg.solve_factored(factor, right), jnp.log(jnp.diagonal(factor)).sum()
+def _deviance(counts: Any, expected: Any) -> Any:
+    xp = module(counts)
+    return 2 * (counts * xp.log(xp.where(counts > 1e-10, counts, expected) / expected) - counts + expected)
 
 
-@_solve.defjvp
-def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple[Array, Array], ...]:
-    solution, half = _solve(*primals)
-    inverse = _invert(primals[0])
-    change = matmul(inverse, tangents[1] - matmul(tangents[0], solution))
-    return (solution, half), (change, (inverse * tangents[0]).sum() / 2)
+def _smooth(length: Any, guess: Any, counts: Any) -> tuple[Any, Any]:
+    """The expected counts, and the mean Newton decrement."""
+    xp, waves = module(counts), _COSINES[:, :_WAVES]
+    frequency, identity = column(np.pi * _ORDER, counts) / length, column(np.eye(_WAVES), counts)
+
+    def step(state: tuple[Any, Any], share: Any) -> tuple[tuple[Any, Any], tuple[Any, Any, Any]]:
+        coefficients, expected = state
+        reach = _CORRELATION ** (1 - share) * _SHORTEST**share
+        variance = (_NARROWEST ** (1 - share) * _WIDEST**share) ** 2 * reach / length
+        precision = xp.where(_ORDER[:, None] == 0, 1, (1 + (reach * frequency) ** 2) ** _DECAY / variance)
+        gradient = transform(waves.T, counts - expected) - precision * coefficients
+        spectrum = transform(_COSINES.T / 2, expected)  # a product of two cosines is the mean of two others
+        hessian = spectrum[_ORDER[:, None] + _ORDER] + spectrum[np.abs(_ORDER[:, None] - _ORDER)] + identity * precision
+        direction, half_log_determinant = solve(hessian, gradient)
+        longest = xp.abs(transform(waves, direction)).max(0)
+        coefficients = coefficients + direction * (_LONGEST_STEP / xp.maximum(longest, _LONGEST_STEP))
+        expected = guess * xp.exp(transform(waves, coefficients))
+        cost = _deviance(counts, expected).sum(0) + (precision * coefficients**2 - xp.log(precision)).sum(0)
+        return (coefficients, expected), (expected, -cost / 2 - half_log_determinant, (gradient * direction).sum(0) / 2)
+
+    start = xp.zeros_like(counts[:_WAVES]), guess
+    modes, evidence, gains = scan(step, start, _PATH.astype(counts.dtype), counts)[1]
+    posterior = softmax(_TEMPER * evidence + _PRIOR * column(_PATH, counts))
+    return (posterior[:, None] * modes).sum(0), (posterior * gains).sum(0)
 
 
-@jax.custom_jvp
-def _invert(matrix: Array) -> Array:
-    return linalg.solve_factored(linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
-
-
-@_invert.defjvp
-def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse = _invert(*primals)
-    return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
-
-
-def _deviance(counts: Array, expected: Array) -> Array:
-    ratio = jnp.where(counts > 1e-10, counts, expected) / expected
-    return 2 * (counts * jnp.log(ratio) - counts + expected)
-
-
-def tilt(grid: Grid, counts: Array) -> Tilted:
-    dtype, size = counts.dtype, counts.sum()
-    cosines, products, path = (array.astype(dtype) for array in (_COSINES, _PRODUCTS, _PATH))
-    worth = 1 / (1 + size / _MOST)
-    observed, guess = (
-        worth * counts,
-        worth * (size * grid.masses + _FLOOR * jnp.minimum(counts.max(), 1) * size / (size + 100)),
-    )
-    frequency = np.pi * np.arange(_WAVES, dtype=dtype) / grid.length
-
-    def step(coefficients: Array, share: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        reach = _CORRELATION * jnp.exp(_CORRELATION_SLOPE * share)
-        variance = (_NARROWEST ** (1 - share) * _WIDEST**share) ** 2 * reach / grid.length
-        precision = jnp.where(np.arange(_WAVES) == 0, 1, (1 + (reach * frequency) ** 2) ** _DECAY / variance)
-        expected = guess * jnp.exp(matmul(cosines, coefficients))
-        gradient = matmul(observed - expected, cosines) - precision * coefficients
-        hessian = matmul(expected, products).reshape(_WAVES, _WAVES) + jnp.diag(precision)
-        direction, half_log_determinant = _solve(hessian, gradient)
-        longest = jnp.abs(matmul(cosines, direction)).max()
-        coefficients += direction * _LONGEST_STEP / jnp.maximum(longest, _LONGEST_STEP)
-        expected = guess * jnp.exp(matmul(cosines, coefficients))
-        cost = _deviance(observed, expected).sum() + (precision * coefficients**2 - jnp.log(precision)).sum()
-        return coefficients, (expected, -cost / 2 - half_log_determinant, (gradient * direction).sum() / 2)
-
-    start = varying_like(jnp.zeros(_WAVES, dtype), counts)
-    modes, evidence, gains = lax.scan(step, start, path)[1]
-    posterior = jax.nn.softmax(_TEMPER * evidence - _RELUCTANCE * path)
-    smooth = matmul(posterior, modes)
-    expected = size * smooth / smooth.sum() + _KEPT * grid.masses
+def tilt(grid: Grid, masses: Any, counts: Any) -> Tilted:
+    xp, size = module(counts), counts.sum(0)
+    worth = size / (1 + size / _MOST)
+    smooth, gain = _smooth(grid.length, worth * (masses + _FLOOR / (worth + 100)), counts * (worth / size))
+    expected = size * smooth / smooth.sum(0) + _KEPT * grid.masses
+    expected *= size / expected.sum(0)
 
     # What no smooth factor can follow, such as a sharp edge in a large sample, is taken from the counts.
-    padded = jnp.pad(_deviance(counts, expected * size / expected.sum()), 1, mode="edge")
-    surprise = padded[1:-1] / 2 + (padded[2:] + padded[:-2]) / 4
-    kept = _SIGNIFICANT / jnp.maximum(surprise, _SIGNIFICANT)
+    deviance = _deviance(counts, expected)
+    beside = xp.concatenate([deviance[:1], deviance[:-1]]) + xp.concatenate([deviance[1:], deviance[-1:]])
+    kept = _SIGNIFICANT / xp.maximum(deviance / 2 + beside / 4, _SIGNIFICANT)
     expected = kept * expected + (1 - kept) * counts
-    masses = expected / expected.sum()
-    return Tilted(masses, _deviance(counts, size * masses).sum() / (2 * size), (posterior * gains).sum() / size)
+    masses = expected / expected.sum(0)
+    return Tilted(masses, _deviance(counts, size * masses).sum(0) / (2 * size), gain / worth)
