@@ -12,6 +12,7 @@ from mqjax._fitting.api import fit, fit_quantiles, lasso_path
 from mqjax._fitting.groups import grouped
 from mqjax._fitting.refine import refine
 from mqjax._fitting.result import Fit, FitWarning
+from mqjax._scale import shard, stream
 from mqjax._solvers.options import Solver
 from mqjax._solvers.status import Status
 from mqjax._storage.api import load, save
@@ -43,5 +44,7 @@ __all__ = [
     "sample_l_moments",
     "save",
     "scores",
+    "shard",
+    "stream",
     "wasserstein",
 ]

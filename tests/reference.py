@@ -130,7 +130,7 @@ class Posed:
         rows, sides = (np.concatenate(each) for each in zip(*zeros, *cones, strict=True))
         for tolerance in (1e-11, 1e-9, 1e-8):  # the tightest that Clarabel can reach on this problem
             settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-            matrices = sparse.triu(hessian, format="csc"), cost, sparse.csc_matrix(rows), sides
+            matrices = sparse.csc_matrix(np.triu(hessian)), cost, sparse.csc_matrix(rows), sides
             result = clarabel.DefaultSolver(*matrices, kinds, settings).solve()
             if "Solved" in str(result.status) or "Infeasible" in str(result.status):
                 break

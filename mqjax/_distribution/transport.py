@@ -18,7 +18,7 @@ from mqjax._distribution.member import Member, mix
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._numerics import batching, elementary
 from mqjax._numerics.arrays import as_real, broadcast_shapes, float_dtype, require
-from mqjax._numerics.host import in_float64
+from mqjax._numerics.host import eagerly
 from mqjax._numerics.level import Level
 from mqjax._numerics.pytree import Constant, is_constant, is_traced
 from mqjax._numerics.quadrature import ROUGH_CELLS, ROUGH_NODES, rough_spots, unit_interval_rule
@@ -168,7 +168,7 @@ def _rough_spots(weight: Weight) -> np.ndarray:
         return rough_spots(sample)
 
     try:
-        return in_float64(search)
+        return eagerly(search)
     except jax.errors.UnexpectedTracerError:
         raise TypeError("weight must not close over traced values, because it is probed for jumps first.") from None
 

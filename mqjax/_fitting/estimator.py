@@ -54,6 +54,11 @@ def tie_break(squares: Any, design: Design, xp: Any = jnp) -> Any:
     return ridge if xp is np else lax.stop_gradient(ridge)
 
 
+def is_rounding(theta: Any, share: Any) -> Any:
+    """Whether a weight with this share of the target's length is noise. On a column with no mean, any would matter."""
+    return (share < by_precision(theta.dtype, 1e-11, 1e-6)) & (theta < by_precision(theta.dtype, 1e-9, 1e-5))
+
+
 def _nonnegative(penalty: Array) -> Array:
     return jnp.where(penalty >= 0, finite_or_zero(penalty), 0)
 
@@ -134,7 +139,11 @@ def _solve(basis: Basis, settings: Settings, series: Series, start: Array | None
     design, response, spread, _ = series
     size = len(basis)
     point_mass = spread.constant & (problem.bounds <= 0).all()  # then exactly that, whatever an iteration left over
-    x = solution.x - lax.stop_gradient(jnp.where(point_mass, solution.x, 0))
+    dropped = point_mass
+    if not settings.constraints:
+        sizes = solution.x * problem.column_norms() / positive_or_one(jnp.linalg.norm(response.target))
+        dropped |= is_rounding(solution.x, sizes) & ~problem.signed
+    x = solution.x - lax.stop_gradient(jnp.where(dropped, solution.x, 0))
     offset = response.mean + x[size : size + 1].sum() - matmul(design.means, x[:size])
     member = Member(basis, spread.centre + spread.scale * offset, spread.scale * x[:size])
     for constraint in settings.constraints:

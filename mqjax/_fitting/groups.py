@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mqjax._fitting.labels import Names, names_of_index
+from mqjax._fitting.limits import check_padding
 from mqjax._numerics import columns
 from mqjax._numerics.arrays import as_real
 from mqjax._numerics.pytree import is_traced
@@ -33,6 +34,7 @@ class Grouped:
         """The rows of each series, in their order in the table and padded with −1."""
         order = np.argsort(self.groups, kind="stable")[np.count_nonzero(self.groups < 0) :]
         sizes = np.bincount(self.groups[order], minlength=len(self.names.labels))
+        check_padding(len(sizes), int(sizes.max(initial=0)), len(order))
         rows = np.full((len(sizes), sizes.max(initial=0)), -1)
         rows[np.arange(rows.shape[1]) < sizes[:, None]] = order
         return rows

@@ -12,6 +12,7 @@ import numpy as np
 
 from mqjax._fitting.groups import Grouped, check_aligned, from_pandas, gather
 from mqjax._fitting.labels import Names, names_in, names_of_index
+from mqjax._fitting.limits import check_padding
 from mqjax._numerics import columns
 from mqjax._numerics.arrays import as_real, float_dtype
 from mqjax._numerics.pytree import is_traced
@@ -40,6 +41,7 @@ def lay_out(y: Any, axis: Any) -> Layout:
     if series is not None and (not isinstance(y, list | tuple) or _is_ragged(series)):
         _refuse_axis(axis, "A ragged batch" if labels is None else "A labelled batch")
         lengths = list(map(len, series))
+        check_padding(len(lengths), max(lengths, default=0), sum(lengths))
         return Layout(_pad(series, "y", labels, np.nan), 1, _gaps(series, lengths), labels, lengths)
     values = as_real(y, "y")
     axis = _sample_axis(y, values.shape, axis)
@@ -92,6 +94,8 @@ def _long_table(y: Any) -> Grouped | None:
 
 
 def _is_series(item: Any) -> bool:
+    if type(item) is np.ndarray:
+        return item.ndim > 0
     return hasattr(item, "__len__") and getattr(item, "ndim", 1) != 0 and not isinstance(item, str | bytes)
 
 
@@ -130,7 +134,10 @@ def _refuse_axis(axis: Any, what: str) -> None:
 
 def _pad(series: list[Any], name: str, labels: Names | None, fill: float) -> Any:
     keys = range(len(series)) if labels is None else labels.labels
-    rows = [as_real(row, f"{name}[{key!r}]") for key, row in zip(keys, series, strict=True)]
+    rows = [
+        row if type(row) is np.ndarray and row.dtype.kind in "fi" else as_real(row, f"{name}[{key!r}]")
+        for key, row in zip(keys, series, strict=True)
+    ]
     if any(row.ndim != 1 for row in rows):
         raise ValueError(f"A ragged {name} must be a list of one-dimensional series. Flatten the batch into one list.")
     length = max(map(len, rows), default=0)
@@ -147,10 +154,10 @@ def _pad(series: list[Any], name: str, labels: Names | None, fill: float) -> Any
 
 
 def _gaps(series: list[Any], lengths: list[int]) -> np.ndarray | None:
-    gaps = np.arange(max(lengths, default=0)) >= np.array(lengths, int)[:, None]
-    for line, row in zip(gaps, series, strict=True):
+    gaps = np.arange(max(lengths, default=0), dtype=np.int32) >= np.array(lengths, np.int32)[:, None]
+    for n, row in enumerate(series):
         if isinstance(row, np.ma.MaskedArray):
-            line[: len(row)] = np.ma.getmaskarray(row)
+            gaps[n, : len(row)] = np.ma.getmaskarray(row)
     return gaps if gaps.any() else None
 
 

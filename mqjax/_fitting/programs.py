@@ -39,7 +39,6 @@ def shared_recipe(basis: Basis, settings: Settings, counts: Any, dtype: Any) -> 
         counts is None
         and settings.levels is None
         and settings.weighting_kind in ("equal", "normal")
-        and is_squared(settings.loss)
         and not any(isinstance(each, LMoments) for each in settings.constraints)
         and not leaves
     )
@@ -125,7 +124,7 @@ def fit_samples(
     basis: Basis, settings: Settings, y: Array, counts: Array | None, path: Array | None, omit: bool, batch: Shape
 ) -> Fit:
     length, callbacks = y.shape[-1], settings.solver.callbacks
-    shared = None if omit else shared_recipe(basis, settings, counts, y.dtype)
+    shared = None if omit or not is_squared(settings.loss) else shared_recipe(basis, settings, counts, y.dtype)
 
     def one(basis: Basis, settings: Settings, data: tuple[Array, Array | None]) -> Fit:
         if shared:

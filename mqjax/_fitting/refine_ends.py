@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mqjax._numerics.host import in_float64
+from mqjax._numerics.host import eagerly
 from mqjax._numerics.pytree import is_traced
 from mqjax.bases._basis import Basis
 
@@ -31,5 +31,5 @@ def _bounded_ends(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> tuple[
             ends = structure.unflatten(leaves)._ends(np.dtype(np.float64))
         found.extend(not is_traced(end) and bool(np.isfinite(end).all()) for end in ends)
 
-    in_float64(lambda: jax.eval_shape(probe, *(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)))
+    eagerly(lambda: jax.eval_shape(probe, *(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)))
     return found[0], found[1]

@@ -72,7 +72,8 @@ def _read_counts(sample_weight: Any, y: Any, layout: Layout) -> Any:
 def _refuse_nan_beside_gaps(values: Any, gaps: np.ndarray, axis: int, counts: Any) -> Any:
     if is_traced(values):  # nothing can be raised, so make sure that the series is flagged
         return jnp.where(jnp.isnan(values) & ~gaps, jnp.inf, values)
-    refuse_nan(np.moveaxis(np.where(gaps, 0, values), axis, -1), "y", counts)
+    if (np.isnan(values) > gaps).any():
+        refuse_nan(np.moveaxis(np.where(gaps, 0, values), axis, -1), "y", counts)
     return values
 
 

@@ -11,18 +11,19 @@ import numpy as np
 from jax import Array
 
 from mqjax._fitting.constraints import Constraint
+from mqjax._fitting.limits import check_size
 from mqjax._numerics.arrays import as_count, as_real, require
 from mqjax._numerics.pytree import Constant, Pytree, is_traced
 from mqjax._solvers.losses import Loss, is_squared
 from mqjax._solvers.options import Solver
 from mqjax.bases._basis import Basis, spans
+from mqjax.bases._spline import ISpline
 
 _NAMED_WEIGHTINGS = ("equal", "normal", "optimal")
-_MAX_RIDGE_COLUMNS = 1024  # a ridge puts weight on most columns, so all of them are solved for at once
 
 
 def spline_columns(basis: Basis) -> np.ndarray:
-    return np.concatenate([np.full(len(part), part._neighbours() is not None) for part in basis._parts])
+    return np.repeat([isinstance(part, ISpline) for part in basis._parts], list(map(len, basis._parts)))
 
 
 def neighbour_differences(basis: Basis) -> np.ndarray:
@@ -40,6 +41,8 @@ def _penalty(value: Any, name: str, dtype: Any) -> Any:
     """None for a plain zero, so that the term isn't compiled."""
     if isinstance(value, int | float) and value == 0:
         return None
+    if isinstance(value, int | float) and 0 < value < 1e38:
+        return np.array(value, dtype)
     array = as_real(value, name).astype(dtype)
     require(array, lambda x: (x >= 0) & (x < np.inf), f"{name} must be finite and nonnegative.")
     return array
@@ -154,7 +157,8 @@ class Settings(Pytree):
                 levels, lambda p: (p > 0) & (p < 1), "levels must lie strictly inside (0, 1); divide percents by 100."
             )
             levels = levels.astype(dtype)
-        kind, array = _read_weighting(weighting, length if levels is None else len(levels), loss, dtype)
+        terms = length if levels is None else len(levels)
+        kind, array = _read_weighting(weighting, terms, loss, dtype)
         self._set(
             levels=levels,
             plotting_position=float(plotting_position),
@@ -168,11 +172,7 @@ class Settings(Pytree):
             max_terms=None if max_terms is None else as_count(max_terms, "max_terms", 0),
             solver=solver,
         )
-        if self.l2 is not None and len(basis) > _MAX_RIDGE_COLUMNS and max_terms is None:
-            raise ValueError(
-                f"l2 spreads weight over every column, which is solved for at most {_MAX_RIDGE_COLUMNS} of them, but "
-                f"the basis has {len(basis)}. Use a coarser grid, l1 or max_terms."
-            )
+        check_size(spline_columns(basis), terms, self.l2 is not None, self.max_terms)
 
     def batch_ranks(self) -> Settings:
         """This tree, with each leaf replaced by how many of its axes are batch axes."""

@@ -20,7 +20,7 @@ from jax import Array
 
 from mqjax._fitting.regression import Design, rounding_sizes, varies
 from mqjax._fitting.weighting import normal_weights
-from mqjax._numerics.host import in_float64
+from mqjax._numerics.host import eagerly
 from mqjax._numerics.level import Level
 from mqjax._solvers.problem import UNIQUE
 from mqjax.bases._basis import Basis
@@ -28,12 +28,13 @@ from mqjax.bases._basis import Basis
 _CACHE_BYTES = 2**28
 _OPTIMISE_ABOVE = 2**18  # for fewer entries, optimising the basis's code takes longer than it saves
 _DISTINCT = 1e-8  # unit columns with no smaller singular value are independent, not just by rounding
+_COPY_BELOW = 2**22  # a design of fewer entries is worth laying out by rows
 _BLOCK_LEVELS = 512  # the basis is compiled for this many levels, and for no particular length
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Recipe:
-    """All that a design depends on, but for its length. Get one from `recipe_for`, so that equal ones are one object."""
+    """All that a design depends on, but for its length. `recipe_for` makes equal ones one object."""
 
     basis: Basis
     plotting_position: float
@@ -83,19 +84,22 @@ def _tabulate(recipe: Recipe, lengths: Sequence[int]) -> list[tuple[np.ndarray, 
             block = slice(start, start + _BLOCK_LEVELS)
             columns[block], weights[block] = evaluate(recipe.basis, p[block], q[block], recipe.normal)
 
-    in_float64(fill)
+    eagerly(fill)
     stops = np.cumsum(lengths)
     return list(zip(np.split(columns, stops)[:-1], np.split(weights, stops)[:-1], strict=True))
 
 
 def _factor(recipe: Recipe, columns: np.ndarray, weights: np.ndarray) -> Factored:
     length, dtype = len(weights), recipe.dtype
-    usable = np.abs(columns).max(0) < np.finfo(dtype).max ** 0.5
-    columns = np.where(usable, columns, 0)
+    usable = np.abs(columns[[0, -1]]).max(0) < np.finfo(dtype).max ** 0.5
+    columns[:, ~usable] = 0
     weights = weights / weights.mean()
     means, root = weights @ columns / length, np.sqrt(weights)
     moving = varies(columns[0], columns[-1], rounding_sizes(recipe.basis), float(np.finfo(dtype).eps), np)
-    stacked = root[:, None] * np.column_stack([np.ones(length), (columns - means) * moving])
+    stacked = np.ones((1 + len(means), length)).T  # built in place and in LAPACK's order, because it may be huge
+    np.subtract(columns, means, out=stacked[:, 1:])
+    stacked *= np.append(True, moving)
+    stacked *= root[:, None]
     q, r = scipy.linalg.qr(stacked, mode="economic", overwrite_a=True, check_finite=False)
     q[:, 0], r[0] = root / np.sqrt(length), 0
     r[0, 0] = np.sqrt(length)
@@ -103,7 +107,7 @@ def _factor(recipe: Recipe, columns: np.ndarray, weights: np.ndarray) -> Factore
     if length >= 10 * len(means) and moving.all():
         unit = r[1:, 1:] / np.linalg.norm(r[1:, 1:], axis=0)
         design = design._replace(unique=UNIQUE if scipy.linalg.svdvals(unit)[-1] > _DISTINCT else None)
-    return Factored(design, root if recipe.normal else None, np.ascontiguousarray(q))
+    return Factored(design, root if recipe.normal else None, q if q.size > _COPY_BELOW else np.ascontiguousarray(q))
 
 
 def factored(recipe: Recipe, lengths: Sequence[int]) -> list[Factored]:

@@ -50,7 +50,7 @@ def _spread(at: Callable[[Any], Any], length: Any, dtype: Any, xp: Any) -> Sprea
     return Spread(centre, scale, extent == 0, xp.full(scale.shape, length, scale.dtype), lowest, highest, status)
 
 
-def _clean(response: Response, spread: Spread, xp: Any) -> Summary:
+def clean(response: Response, spread: Spread, xp: Any) -> Summary:
     """Finite numbers in place of those of a series that can't be fitted."""
     broken = spread.status != 0
     if xp is np and not broken.any():
@@ -73,16 +73,21 @@ def _finish(coefficients: np.ndarray, squares: np.ndarray, spread: Spread) -> Su
     unexplained = np.maximum(squares - np.vecdot(coefficients, coefficients), 0)
     mean = coefficients[..., 0] / np.sqrt(spread.total)
     coefficients[..., 0] = 0
-    return _clean(Response(coefficients, mean, unexplained), spread, np)  # type: ignore[arg-type]
+    return clean(Response(coefficients, mean, unexplained), spread, np)  # type: ignore[arg-type]
 
 
-@np.errstate(all="ignore")
-def summarise_block(factors: Factored, width: int, rows: np.ndarray) -> Summary:
-    """For a few complete series, or just one."""
+def standardise(rows: np.ndarray) -> tuple[np.ndarray, Spread]:
+    """A few complete series, or just one, in increasing order and in units of their scale."""
     values = np.sort(rows).astype(np.float64, copy=False)
     spread = _spread(lambda rank: values.T[rank] * 1, rows.shape[-1], rows.dtype, np)  # a copy
     values -= spread.centre[..., None]
     values *= (1 / spread.scale)[..., None]
+    return values, spread
+
+
+@np.errstate(all="ignore")
+def summarise_block(factors: Factored, width: int, rows: np.ndarray) -> Summary:
+    values, spread = standardise(rows)
     coefficients = np.zeros((*rows.shape[:-1], width))
     return _finish(coefficients, _project(values, factors, coefficients), spread)
 
@@ -142,7 +147,7 @@ def _summarise_natively(factors: Factored, y: Array, callbacks: bool) -> Summary
         unexplained = (values**2).sum() - (coefficients**2).sum()
         unexplained -= lax.stop_gradient(jnp.minimum(unexplained, 0))
     target = coefficients * (np.arange(q.shape[1]) > 0)
-    return _clean(Response(target, coefficients[0] / len(y) ** 0.5, unexplained), spread, jnp)
+    return clean(Response(target, coefficients[0] / len(y) ** 0.5, unexplained), spread, jnp)
 
 
 def in_precision(tree: Any, dtype: Any) -> Any:

@@ -1,14 +1,26 @@
-"""Preparing constants in float64, whatever the caller's precision and whatever it is tracing."""
+"""Running JAX code at once, in a precision of its own, whatever the caller is tracing."""
 
 from __future__ import annotations
 
+import functools
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
+
+_compiling = threading.Lock()  # so that two threads don't each compile the same program
+
+
+def on_host(array: Any) -> bool:
+    """Whether an array is in main memory now, and work on it would run on one CPU device."""
+    if not isinstance(array, jax.Array):
+        return jax.default_backend() == "cpu"
+    return not isinstance(array, jax.core.Tracer) and [each.platform for each in array.sharding.device_set] == ["cpu"]
 
 
 def cpu_device() -> Any:
@@ -18,16 +30,31 @@ def cpu_device() -> Any:
         return None
 
 
-def in_float64(task: Callable[[], T]) -> T:
-    """Run `task` eagerly with 64-bit types, on the CPU if JAX has one.
+def eagerly(task: Callable[[], T], x64: bool = True) -> T:
+    """Run `task` now, with or without 64-bit types, on the CPU if JAX has one.
 
     It runs on a thread of its own. Traces and configuration contexts are thread-local, so the caller's are neither
     seen nor changed.
     """
 
     def run() -> T:
-        with jax.enable_x64(True), jax.default_device(cpu_device()), jax.debug_nans(False), jax.debug_infs(False):
+        with jax.enable_x64(x64), jax.default_device(cpu_device()), jax.debug_nans(False), jax.debug_infs(False):
             return task()
 
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(run).result()
+
+
+@functools.lru_cache(maxsize=128)
+def _compile(function: Callable[..., Any], structure: Any, shapes: tuple[tuple[int, ...], ...], *options: Any) -> Any:
+    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes])
+    return eagerly(lambda: jax.jit(functools.partial(function, *options)).lower(*arguments).compile())
+
+
+def call_in_float64(function: Callable[..., Any], options: tuple[Any, ...], *arguments: Any) -> Any:
+    """`function(*options, *arguments)` on float64 NumPy arrays. It is compiled ahead of time, so no trace sees it."""
+    leaves, structure = jax.tree.flatten(arguments)
+    with _compiling:
+        program = _compile(function, structure, tuple(leaf.shape for leaf in leaves), *options)
+    with jax.enable_x64(True):
+        return program(*arguments)

@@ -12,9 +12,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mqjax._numerics.elementary import matmul
+
+_MAX_PRODUCTS = 2**22
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,6 +38,24 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
+
+
+@jax.custom_batching.custom_vmap
+def weighted_gram(matrix: Array, weights: Array) -> Array:
+    """matrixᵀ diag(weights) matrix. It has no reverse-mode derivative."""
+    return matmul(matrix.T * weights, matrix)
+
+
+@weighted_gram.def_vmap
+def _(size: int, batched: list[bool], matrix: Array, weights: Array) -> tuple[Array, bool]:
+    rows, columns = matrix.shape[-2:]
+    if batched[0] or rows * columns**2 > _MAX_PRODUCTS:
+        return matmul(matrix.mT * weights[..., None, :], matrix), True
+    # With one matrix for the whole batch, its columns' products make all the small products into one large one.
+    first, second = np.triu_indices(columns)
+    place = np.zeros((columns, columns), np.int32)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return matmul(weights, matrix[:, first] * matrix[:, second])[:, place], True
 
 
 @one_at_a_time

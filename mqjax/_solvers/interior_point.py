@@ -126,11 +126,11 @@ def _compliance(loss: Loss, point: _Point) -> tuple[Array, Array]:
     return over, under
 
 
-def _newton_factor(setting: _Setting, point: _Point, stiffness: Array) -> Array:
-    """The triangular factor of the system in x."""
+def _newton_factor(setting: _Setting, point: _Point, stiffness: Array, damping: Array) -> Array:
+    """The triangular factor of the system in x. A refused step may be a failed factorisation, so it adds jitter."""
     problem, mass, q = setting.problem, setting.mass, setting.q
-    gram = matmul(q.T * (problem.weights * stiffness), q)
-    jitter = 16 * jnp.finfo(gram.dtype).eps * jnp.diag(gram) + jnp.finfo(gram.dtype).tiny ** 0.5
+    gram = linalg.weighted_gram(q, problem.weights * stiffness)
+    jitter = 16 * jnp.finfo(gram.dtype).eps / damping * jnp.diag(gram) + jnp.finfo(gram.dtype).tiny ** 0.5
     data = matmul(linalg.cholesky(gram + jnp.diag(jitter)), setting.r)
     limits = jnp.sqrt(mass.slack * point.dual.slack / point.primal.slack)[:, None] * problem.constraints
     barrier = mass.x * point.dual.x / jnp.where(mass.x > 0, point.primal.x, 1)
@@ -146,7 +146,7 @@ def _step(loss: Loss, limit: int, tolerance: float, setting: _Setting, state: _S
     stationarity, split, unmet = _infeasibility(loss, setting, point)
     give_over, give_under = _compliance(loss, point)
     stiffness = 1 / (give_over + give_under + loss._split[2])
-    factor = _newton_factor(setting, point, stiffness)
+    factor = _newton_factor(setting, point, stiffness, state.damping)
     products = _each(jnp.multiply, primal, dual)
 
     def direction(change: _Cone) -> _Point:

@@ -95,3 +95,7 @@ class Huber(Loss):
 
 def is_squared(loss: Loss) -> bool:
     return loss._split == (1, 2, 0)
+
+
+def is_absolute(loss: Loss) -> bool:
+    return loss._split == (1, 1, 0)

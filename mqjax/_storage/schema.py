@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from mqjax import bases
-from mqjax._numerics.host import in_float64
+from mqjax._numerics.host import eagerly
 
 FAMILIES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "Normal": (bases.Normal, ()),
@@ -57,7 +57,7 @@ class Budget:
 
 def custom_values(custom: bases.Custom, levels: np.ndarray) -> np.ndarray:
     """The function at some levels, in float64 whatever the caller's precision."""
-    return in_float64(lambda: np.asarray(jax.jit(custom.fn)(levels), np.float64))
+    return eagerly(lambda: np.asarray(jax.jit(custom.fn)(levels), np.float64))
 
 
 def custom_tail_indices(custom: bases.Custom) -> list[float]:

@@ -13,7 +13,7 @@ from scipy import special
 
 from mqjax._numerics import elementary
 from mqjax._numerics.arrays import as_real, require
-from mqjax._numerics.host import in_float64
+from mqjax._numerics.host import eagerly
 from mqjax._numerics.level import Level
 from mqjax._numerics.quadrature import rough_spots
 from mqjax._numerics.roots import with_slope
@@ -77,7 +77,7 @@ class Custom(Basis):
             given = np.asarray(as_real(tail_indices, "tail_indices"))
             if given.shape != (2,) or not np.isfinite(given).all():
                 raise ValueError(f"tail_indices must be two finite numbers, (lower, upper), but got {tail_indices}.")
-        found = in_float64(lambda: _probe(fn, upper, name, tail_indices, np.asarray(cuts, float)))
+        found = eagerly(lambda: _probe(fn, upper, name, tail_indices, np.asarray(cuts, float)))
         self._set(fn=fn, name=name, upper=upper, _size=1, **found)
 
     def __len__(self) -> int:
