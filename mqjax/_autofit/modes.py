@@ -12,14 +12,12 @@ from mqjax._autofit.pilot import Grid
 # Each mixture starts from the counts between these levels. An empty range leaves two components.
 _CUTS = np.array([[0, 0.2, 1, 1], [0, 0.5, 1, 1], [0, 0.8, 1, 1], [0, 0.2, 0.6, 1], [0, 0.4, 0.8, 1]])
 _ALIVE = np.diff(_CUTS) > 0
-_STEPS = 7
-_POOLING = 0.3
-_NARROWEST = 0.02
-_COST = 2.4
-_EXTRA_DF = 1.5
-_INFLATE = 3.0
-_TEMPER = 0.5
-_MOST = 1000.0
+_STEPS = 6  # of expectation-maximisation
+_POOLING = 0.12  # the values' worth by which each variance is drawn towards the pooled one
+_NARROWEST = 0.01  # the least pooled deviation
+_COST = 2.2  # of a further component, in nats
+_TEMPER, _MOST = 0.6, 2000.0  # as for the first guess
+_EXTRA_DF, _INFLATE = 2.5, 2.2  # shape the predictions of a component with few values
 
 
 def _normals(x: Any, blur: Any, counts: Any) -> tuple[Any, Any, Any]:

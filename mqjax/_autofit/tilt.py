@@ -13,20 +13,17 @@ import numpy as np
 from mqjax._autofit.backend import column, module, scan, softmax, solve, transform
 from mqjax._autofit.pilot import CELLS, Grid
 
-_WAVES = 22
-_PATH = np.linspace(0, 1, 7)
-_NARROWEST = 0.35
-_WIDEST = 8.0
-_CORRELATION = 0.7
-_SHORTEST = 0.25
-_DECAY = 1.3
-_PRIOR = 1.0
-_TEMPER = 1.5
-_MOST = 1e4
-_LONGEST_STEP = 2.0
-_FLOOR = 0.002
-_KEPT = 1.0
-_SIGNIFICANT = 7.0
+_WAVES = 20  # cosines over the grid, of which g is a sum
+_PATH = np.linspace(0, 1, 6)  # from the narrowest prior to the widest, with one Newton step for each
+_NARROWEST, _WIDEST = 0.3, 4.0  # the size of g
+_LONGEST, _SHORTEST = 0.5, 0.17  # its correlation length, in standard deviations
+_DECAY = 1.1  # of its spectrum, which is Matérn's
+_SHARPEN, _RELUCTANCE = 2.2, 1.0  # the power of the evidence, and the log prior odds against the widest
+_MOST = 1e4  # the most values that count, which keeps the Hessian within reach of float32
+_LONGEST_STEP = 2.5  # in g
+_FLOOR = 2e-4  # a count added to every cell's guess, so that g needn't be huge to explain an outlier
+_KEPT = 1.8  # the values' worth of the first guess that is mixed back in, as insurance for gaps and tails
+_SIGNIFICANT = 6.0  # the mean deviance of neighbouring cells that chance can't explain
 
 _COSINES = np.cos(np.pi * (np.arange(CELLS)[:, None] + 0.5) * np.arange(2 * _WAVES - 1) / CELLS)
 _ORDER = np.arange(_WAVES)
@@ -50,7 +47,7 @@ def _smooth(length: Any, guess: Any, counts: Any) -> tuple[Any, Any]:
 
     def step(state: tuple[Any, Any], share: Any) -> tuple[tuple[Any, Any], tuple[Any, Any, Any]]:
         coefficients, expected = state
-        reach = _CORRELATION ** (1 - share) * _SHORTEST**share
+        reach = _LONGEST ** (1 - share) * _SHORTEST**share
         variance = (_NARROWEST ** (1 - share) * _WIDEST**share) ** 2 * reach / length
         precision = xp.where(_ORDER[:, None] == 0, 1, (1 + (reach * frequency) ** 2) ** _DECAY / variance)
         gradient = transform(waves.T, counts - expected) - precision * coefficients
@@ -65,7 +62,7 @@ def _smooth(length: Any, guess: Any, counts: Any) -> tuple[Any, Any]:
 
     start = xp.zeros_like(counts[:_WAVES]), guess
     modes, evidence, gains = scan(step, start, _PATH.astype(counts.dtype), counts)[1]
-    posterior = softmax(_TEMPER * evidence + _PRIOR * column(_PATH, counts))
+    posterior = softmax(_SHARPEN * evidence - _RELUCTANCE * column(_PATH, counts))
     return (posterior[:, None] * modes).sum(0), (posterior * gains).sum(0)
 
 
