@@ -20,6 +20,7 @@ from mqjax._numerics.arrays import as_count, as_real, broadcast_shapes, require
 from mqjax._numerics.level import Level
 from mqjax._numerics.probability import argument_dtype, probability_pair
 from mqjax._numerics.pytree import Pytree, is_traced
+from mqjax._numerics.sharding import automatically
 from mqjax.bases._basis import Basis, broadcast_basis, check_basis
 
 # A fit on a large dictionary uses few of its columns. Above this many, unused ones are dropped before evaluating.
@@ -230,7 +231,15 @@ def index_batch(tree: Any, batch_shape: tuple[int, ...], index: Any) -> Any:
     if not is_traced(key):
         np.broadcast_to(False, batch_shape)[key]
     positions = jnp.arange(np.prod(batch_shape, dtype=int)).reshape(batch_shape)[key]
-    return jax.tree.map(lambda leaf: leaf[positions], batching.flatten(tree, batch_shape))
+    return _take(tree, positions, batch_shape)
+
+
+@partial(jax.jit, static_argnums=2)
+def _take(tree: Any, positions: Array, batch_shape: tuple[int, ...]) -> Any:
+    def take(tree: Any, positions: Array) -> Any:
+        return jax.tree.map(lambda leaf: leaf[positions], batching.flatten(tree, batch_shape))
+
+    return automatically(take, tree, positions)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -242,7 +251,7 @@ def _of_level(formula: Callable[..., Array], lift: Callable[..., Array], member:
         return jnp.where(valid & inside, formula(member, level), jnp.nan)
 
     member = member.whole(dtype=p.dtype)
-    return lift(one, member, member.loc.shape, (p, q))
+    return automatically(lambda member, *pair: lift(one, member, member.loc.shape, pair), member, p, q)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -253,7 +262,7 @@ def _of_value(formula: Callable[..., Array], member: Member, x: Array) -> Array:
         return jnp.where(valid & ~missing, formula(member, jnp.where(missing, member.loc, x)), jnp.nan)
 
     member = member.whole(dtype=x.dtype)
-    return batching.elementwise(one, member, member.loc.shape, (x,))
+    return automatically(lambda member, x: batching.elementwise(one, member, member.loc.shape, (x,)), member, x)
 
 
 @partial(jax.jit, static_argnums=(0, 2))
@@ -263,7 +272,7 @@ def _summary(formula: Callable[..., Array], member: Member, options: tuple[Any, 
         return jnp.where(valid, formula(member, *options), jnp.nan)
 
     member = member.whole()
-    return batching.map_members(one, member, member.loc.shape)
+    return automatically(lambda member: batching.map_members(one, member, member.loc.shape), member)
 
 
 @partial(jax.jit, static_argnums=2)

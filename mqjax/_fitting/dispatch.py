@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -100,12 +100,7 @@ def run(samples: Samples, basis: Basis, settings: Settings, path: Any = None) ->
         if prepared and prepared.system.ridge is None:
             program = tuned_squares.fit_traced, (recipe,), (prepared, settings), (values,)
     function, options, shared, batched = program
-    if sharding.is_spread(values):
-        split = sharding.batch_sharding(values)
-        if split and path is None and not basis.batch_shape and not any(jax.tree.leaves(settings.batch_ranks())):
-            return sharding.on_shards(function, options, split, shared, batched)
-        # The compiler divides the work itself, which a callback would undo.
-        settings = settings._replace(solver=dataclasses.replace(settings.solver, callbacks=False))
-    elif path is None:
-        return function(*options, *shared, *batched)
-    return _fit_locally(omit, basis, settings, values, counts, path)
+    split = sharding.batch_sharding(values)
+    if split and path is None and not basis.batch_shape and not any(jax.tree.leaves(settings.batch_ranks())):
+        return sharding.on_shards(function, options, split, shared, batched)
+    return sharding.automatically(partial(function, *options), *shared, *batched, *([] if path is None else [path]))

@@ -1,4 +1,4 @@
-"""Running a batched program on each device's own share of a batch, with no communication."""
+"""Batches that lie on several devices."""
 
 from __future__ import annotations
 
@@ -17,6 +17,21 @@ def is_spread(array: Any) -> bool:
     return isinstance(array, jax.Array) and len(array.sharding.device_set) > 1
 
 
+def is_partitioned(array: Any) -> bool:
+    """Whether the compiler will divide the work on a traced array between devices."""
+    mesh = jax.typeof(array).sharding.mesh
+    return any(size > 1 and kind != AxisType.Manual for size, kind in zip(mesh.axis_sizes, mesh.axis_types, strict=True))
+
+
+def automatically(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, left to the compiler to divide even if the arguments' types state their sharding."""
+    for leaf in jax.tree.leaves(arguments):
+        if isinstance(leaf, jax.Array) and AxisType.Explicit in (mesh := jax.typeof(leaf).sharding.mesh).axis_types:
+            with jax.sharding.use_abstract_mesh(mesh):
+                return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*arguments)
+    return function(*arguments)
+
+
 def batch_sharding(array: Any) -> NamedSharding | None:
     """How an array's rows are divided between devices, if they are. Each row counts as whole."""
     if not is_spread(array):
@@ -29,7 +44,7 @@ def batch_sharding(array: Any) -> NamedSharding | None:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def on_shards(program: Callable[..., Any], options: Any, sharding: NamedSharding, shared: Any, batched: Any) -> Any:
-    """`program(*options, *shared, *batched)`, where every leaf of `batched` and of the result starts with the batch."""
+    """`program(*options, *shared, *batched)`, with no communication. `batched` and the result start with the batch."""
     mesh, spec = sharding.mesh, sharding.spec
     if AxisType.Explicit in mesh.axis_types:
         batched = jax.sharding.reshard(batched, sharding)

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mqjax._numerics import blocks
+from mqjax._numerics import blocks, sharding
 
 _MIN_CALLBACK_LENGTH = 32  # XLA sorts shorter rows in less time than a callback takes
 
 
 def on_host_if_cpu(host: Callable[[np.ndarray], Any], native: Callable[[Array], Any], x: Array, allowed: bool) -> Any:
     """`host(x)` in a callback when compiled for a CPU, else `native(x)`. `host` must accept leading batch axes."""
-    if not allowed or x.shape[-1] < _MIN_CALLBACK_LENGTH:
+    # A callback would gather a partitioned batch on one device, and can deadlock with the collectives that do so.
+    if not allowed or x.shape[-1] < _MIN_CALLBACK_LENGTH or sharding.is_partitioned(x):
         return native(x)
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), jax.eval_shape(native, x))
 
