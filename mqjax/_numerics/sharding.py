@@ -20,7 +20,9 @@ def is_spread(array: Any) -> bool:
 def is_partitioned(array: Any) -> bool:
     """Whether the compiler will divide the work on a traced array between devices."""
     mesh = jax.typeof(array).sharding.mesh
-    return any(size > 1 and kind != AxisType.Manual for size, kind in zip(mesh.axis_sizes, mesh.axis_types, strict=True))
+    return any(
+        size > 1 and kind != AxisType.Manual for size, kind in zip(mesh.axis_sizes, mesh.axis_types, strict=True)
+    )
 
 
 def automatically(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -32,20 +32,39 @@ def _log_cosh(u: Any, xp: Any) -> Any:
     return xp.where(small, near, u - _LOG_2 + xp.log1p(xp.exp(-2 * u)))
 
 
-def _mills_ratio(u: Any, df: Any, xp: Any) -> Any:
-    """The mass beyond u ≥ 0 over the density at u."""
-    tilt = xp.tanh(u)
-    far = 45 / xp.maximum(df * tilt, 45 / (45 / df + xp.sqrt(90 / df)))
-    s, weights = half_line(far / (30 + far), far, 40 if u.dtype == np.float32 else 72, xp)
+def _outward_rule(tilt: Any, rate: Any, xp: Any) -> tuple[Any, Any]:
+    """log(cosh(u + s) / cosh(u)) at nodes s ≥ 0, and their weights, for an integrand that falls like cosh^−rate.
+
+    `tilt` is tanh(u) ≥ 0.
+    """
+    far = 45 / xp.maximum(rate * tilt, 45 / (45 / rate + xp.sqrt(90 / rate)))
+    s, weights = half_line(far / (30 + far), far, 40 if tilt.dtype == np.float32 else 72, xp)
     tilt, small = tilt[..., None], s < 1
     near = xp.where(small, s, 0)
-    # log(cosh(u + s) / cosh(u))
     drop = xp.where(
         small,
         xp.log1p(2 * xp.sinh(near / 2) ** 2 + tilt * xp.sinh(near)),
         s + xp.log((1 + tilt) / 2 + (1 - tilt) / 2 * xp.exp(-2 * s)),
     )
+    return drop, weights
+
+
+def _mills_ratio(u: Any, df: Any, xp: Any) -> Any:
+    """The mass beyond u ≥ 0 over the density at u."""
+    drop, weights = _outward_rule(xp.tanh(u), df, xp)
     return (weights * xp.exp(-df[..., None] * drop)).sum(-1)
+
+
+def student_tail_moment(tilt: Array, df: Array) -> Array:
+    """∫ (1 − p) t dp beyond the level with tanh(u) = `tilt` ≥ 0, over peak² · cosh(u)^(1 − 2ν). It needs ν > 1/2.
+
+    By parts it is the mean, over that tail, of ∫ t dp up to each point, which has a closed form.
+    """
+    slower = jnp.where(df < 1, df - 1, 0)  # moved between the two factors, so that neither overflows
+    drop, weights = _outward_rule(tilt, df + slower, jnp)
+    df, slower = df[..., None], slower[..., None]
+    inner = df * drop * elementary.exprel((1 - df + 2 * slower) * drop)
+    return (jnp.sqrt(df) * weights * jnp.exp(-(df + slower) * drop) * inner).sum(-1)
 
 
 def _half_mass(df: Any, xp: Any) -> Any:

@@ -13,8 +13,7 @@ from scipy import special
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
 from mqjax._numerics.pytree import Constant, unwrap
-from mqjax._numerics.student import normal_quantile, student_log_peak, student_quantile
-from mqjax.bases import _generic
+from mqjax._numerics.student import normal_quantile, student_log_peak, student_quantile, student_tail_moment
 from mqjax.bases._family import Family
 
 NORMAL_QUARTILE = float(special.ndtri(0.75))
@@ -148,16 +147,23 @@ class _Student(_Unbounded):
         return (1 / self._shape("df", dtype),) * 2
 
     def _integral(self, level: Level, order: int, upper: bool) -> Array:
-        if order == 2:
-            return _generic.integral(self, level, order, upper)
-        # ∫ t beyond t is (ν + t²) f(t) / (ν − 1), and ν + t² is ν exp(2 · rise).
-        t = self._standard(level)
-        df = jnp.where(t.df > 1, t.df, 2)
-        half = jnp.exp(t.log_scale + t.log_peak) * df / (df - 1)
-        beyond = jnp.exp((1 - df) * t.rise)
-        near, far = self._stretch(level.dtype)[:: 1 if upper else -1]
+        t, sign = self._standard(level), 1 if upper else -1
+        near, far = self._stretch(level.dtype)[::sign]
         across = level.logit < 0 if upper else level.logit >= 0
-        return (1 if upper else -1) * half * jnp.where(across, far - near + near * beyond, far * beyond)
+        df = jnp.where(t.df * order > 1, t.df, 2)
+        if order == 1:  # ∫ t beyond t is (ν + t²) f(t) / (ν − 1), and ν + t² is ν exp(2 · rise)
+            half, beyond = jnp.exp(t.log_scale + t.log_peak) * df / (df - 1), jnp.exp((1 - df) * t.rise)
+            return sign * half * jnp.where(across, far - near + near * beyond, far * beyond)
+        tilt = jnp.minimum(jnp.where(level.logit < 0, -t.bounded, t.bounded) / jnp.sqrt(df), 1)
+        rise, unit = jnp.pad(t.rise, ((0, 0), (1, 0))), t.log_scale + t.log_peak
+        tails = jnp.exp(unit + t.log_peak + (1 - 2 * df) * rise) * student_tail_moment(
+            jnp.pad(tilt, ((0, 0), (1, 0))), df
+        )
+        half, beyond = tails[:, :1], tails[:, 1:]
+        middle = elementary.box_cox(jnp.where(across, t.rise, 0), 1 - df, unit + jnp.log(df))  # ∫ |t| to the median
+        return sign * jnp.where(
+            across, far * half + near * (half - beyond) - elementary.times(near, middle), far * beyond
+        )
 
 
 @final
