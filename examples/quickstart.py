@@ -6,14 +6,6 @@ from pathlib import Path
 import numpy as np
 
 import mqjax as mq
-from mqjax import bases
-
-BASIS = (
-    bases.Normal()
-    + bases.LowerTail(bases.Exponential(), end=0.1)
-    + bases.UpperTail(bases.GeneralizedPareto([0, 0.2]), start=0.8)
-    + bases.ISpline(knots=5)
-)
 
 
 def load_delays() -> tuple[np.ndarray, list[np.ndarray]]:
@@ -30,10 +22,9 @@ def main() -> None:
     flights = np.array([len(delays) for delays in series])
     print(f"{len(series):,} aircraft, with {flights.min()} to {flights.max()} flights each")
 
-    for call in ("first call, which compiles", "second call"):
-        start = time.perf_counter()
-        fit = mq.fit(series, BASIS, smoothness=1.0)
-        print(f"{call}: {time.perf_counter() - start:.2f} s, {int(fit.ok.sum()):,} of {len(series):,} ok")
+    start = time.perf_counter()
+    fit = mq.autofit(series)
+    print(f"fitted in {time.perf_counter() - start:.1f} s: {int(fit.ok.sum()):,} of {len(series):,} ok")
 
     median, bad_day = np.asarray(fit.dist.quantile([0.5, 0.95]))
     tail = np.asarray(fit.dist.cvar(0.95))

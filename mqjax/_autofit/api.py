@@ -12,7 +12,7 @@ from mqjax._fitting.samples import Samples, module_of, read_samples, refuse_nan
 from mqjax._numerics.arrays import as_real
 from mqjax._numerics.pytree import is_traced
 
-_OPEN = (-np.inf, np.inf)
+_DEFAULTS = {"axis": None, "nan_policy": "raise", "sample_weight": None, "support": (-np.inf, np.inf)}
 
 
 def _read_support(support: Any, samples: Samples) -> Any:
@@ -57,14 +57,15 @@ def _refuse_outside(samples: Samples, bounds: Any) -> None:
         )
 
 
-def prepare(
-    y: Any, *, axis: Any = None, nan_policy: Any = "raise", sample_weight: Any = None, support: Any = _OPEN
-) -> tuple[Samples, Any]:
-    """Read and check the arguments of `autofit`."""
-    samples = read_samples(y, axis, nan_policy, sample_weight)
+def prepare(y: Any, options: dict[str, Any]) -> tuple[Samples, Any]:
+    """Read and check the arguments of `autofit`. The bounds come with the shape of the batch."""
+    if unknown := sorted(options.keys() - _DEFAULTS.keys()):
+        raise TypeError(f"Unknown option {unknown[0]!r}. With no basis, the options are {', '.join(_DEFAULTS)}.")
+    options = _DEFAULTS | options
+    samples = read_samples(y, options["axis"], options["nan_policy"], options["sample_weight"])
     if not samples.omit:
         refuse_nan(samples.values, "y", samples.counts)
-    bounds = _read_support(support, samples)
+    bounds = _read_support(options["support"], samples)
     _refuse_outside(samples, bounds)
     return samples, bounds
 
@@ -75,7 +76,7 @@ def autofit(
     axis: int | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     sample_weight: Any = None,
-    support: tuple[Any, Any] = _OPEN,
+    support: tuple[Any, Any] = (-np.inf, np.inf),
 ) -> Fit:
     """Fit a distribution to each series of samples, with no basis or penalty to choose.
 
@@ -101,5 +102,6 @@ def autofit(
     >>> print(fit.ok, f"{fit.dist.cdf(0):.2f}")
     True 0.40
     """
-    samples, bounds = prepare(y, axis=axis, nan_policy=nan_policy, sample_weight=sample_weight, support=support)
+    options = {"axis": axis, "nan_policy": nan_policy, "sample_weight": sample_weight, "support": support}
+    samples, bounds = prepare(y, options)
     return conclude(run(samples, bounds), samples)

@@ -18,7 +18,7 @@ from mqjax._fitting.samples import Samples
 from mqjax._numerics import batching, blocks
 from mqjax._numerics.pytree import is_traced
 
-_HOST_CHUNK = 128
+_HOST_CHUNK = 192  # series that share each NumPy call
 _CPU_CHUNK, _DEVICE_CHUNK = 64, 8192  # series that a program works on at once: a cache's worth, or under 1 GB
 
 

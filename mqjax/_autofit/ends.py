@@ -7,11 +7,14 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from mqjax._autofit.backend import column, module, sides, with_sides
+import numpy as np
+
+from mqjax._autofit.backend import column, module, pad, sides
 from mqjax._autofit.ties import Atoms, Points
 
-_LIGHTEST, _HEAVIEST = 0.02, 0.45  # the range of an open tail's index, within which the variance is finite too
-_FAR = 50.0  # the least mass that float32 can give a cell would add to the variance, if the cell were any wider
+EXTRA = 3  # cells on each side, by which the outermost one is graded into a tail
+_LIGHTEST, _HEAVIEST = 0.02, 0.45  # the range of a tail's shape, within which the variance is finite too
+_UNSEEN = 0.5  # the most mass beyond the grid, as a share of the chance that a new value is a record
 
 
 class Cells(NamedTuple):
@@ -24,31 +27,47 @@ class Cells(NamedTuple):
     shape: Any
 
 
-def extend(edges: Any, masses: Any, points: Points, atoms: Atoms, bounds: Any) -> Cells:
-    """An open side's bound lies beyond every atom, and too far to reach."""
-    xp, outward = module(edges), column([-1, 1], edges)
-    widths = xp.maximum(edges[1:] - edges[:-1], 1e-12)
-    width, mass, start = sides(widths), sides(masses), sides(edges, 1)
-    # A tail continues the last two cells as a geometric series.
+def _extrapolate(edges: Any, masses: Any, points: Points) -> tuple[Any, Any, Any, Any]:
+    """The mass, scale and shape of the tail that continues the last two cells as a geometric series.
+
+    The last result is a further scale, which keeps the mean of any values that were too far out for the grid.
+    """
+    xp, size = module(edges), points.weights.sum(0)
+    widths, mass = xp.maximum(edges[1:] - edges[:-1], 1e-12), sides(masses)
     decay = xp.clip(mass / sides(masses, 1), 0.3, 0.8)
-    shape = xp.clip(xp.log(sides(widths, 1) / width) / xp.log(decay), _LIGHTEST, _HEAVIEST)
-    scale, tail = width / (1 - decay), mass / (1 - decay)
-    # It also stands for any values that are too far out for the grid, and keeps their share of the mean.
-    past = xp.maximum(outward[:, None] * (points.values - sides(edges)[:, None]), 0)
-    overshoot = (points.weights * past).sum(1) / points.weights.sum(0) * (1 - shape) / tail
+    shape = xp.clip(xp.log(sides(widths, 1) / sides(widths)) / xp.log(decay), _LIGHTEST, _HEAVIEST)
+    mass = mass + xp.minimum(mass * decay / (1 - decay), _UNSEEN / (size + 1))
+    past = xp.maximum(column([[-1], [1]], edges) * (points.values - sides(edges)[:, None]), 0)
+    overshoot = (points.weights * past).sum(1) / size * (1 - shape) / mass
+    return mass, sides(widths) / -xp.log(decay), shape, overshoot
 
-    farthest = (outward[:, None] * xp.where(atoms.masses > 0, atoms.values, start[:, None])).max(1)
-    reached = (outward * (bounds - sides(edges)) <= _FAR) | (farthest >= outward * bounds)
-    # A cell that is stretched to a bound or to an atom keeps its share of the variance, and so loses mass.
-    length = xp.maximum(xp.where(reached, outward * (bounds - start), 0), width)
-    to_bound = xp.minimum(mass * length / width, tail * xp.minimum(6 * (scale / length) ** 2, 1))
-    beyond = xp.where(reached, 0, xp.maximum(farthest - outward * start, 0))
-    thinning = (sides(widths, 1) / (sides(widths, 1) + beyond)) ** 2
-    masses = with_sides(masses, sides(masses, 1) * thinning, 1)
-    masses = with_sides(masses, xp.where(reached, to_bound, tail * thinning))
 
-    # The spline's last column fades out over the tail, where at first it supplies part of the slope.
-    start = start + outward * beyond
-    end = xp.where(reached, bounds, start + outward * xp.minimum(scale, outward * (bounds - start)) / 4)
-    edges = with_sides(with_sides(edges, end), start, 1)
-    return Cells(edges, masses / masses.sum(0), reached, 0.7 * scale + overshoot, shape)
+def extend(edges: Any, masses: Any, points: Points, atoms: Atoms, bounds: Any, reach: Any) -> Cells:
+    """Cells run to a bound that is within `reach`, or that holds an atom. An open side's bound is beyond both."""
+    xp, outward, start = module(edges), column([-1, 1], edges), sides(edges, 1)
+    mass, scale, shape, overshoot = _extrapolate(edges, masses, points)
+    width, room = xp.maximum(outward * (sides(edges) - start), 1e-12), xp.maximum(outward * (bounds - start), 1e-12)
+    to_atom = (outward[:, None] * xp.where(atoms.masses > 0, atoms.values - start[:, None], 0)).max(1)
+    reached = (room <= reach + width) | (to_atom >= room)
+
+    # The new edges are at growing distances, up to the bound, or else up to where the Pareto column takes over.
+    length = xp.where(reached, room, xp.maximum(xp.minimum(2 * scale, room / 2), to_atom))
+    steps = np.arange(1, EXTRA + 2)[:, None]
+    progress = xp.where(reached, column(steps / (EXTRA + 1), edges), column(np.minimum(steps / EXTRA, 1), edges))
+    power = progress * xp.sqrt(progress)
+    distance = xp.where(progress < 1, scale * xp.expm1(power * xp.log1p(length / scale)), length)
+    # Where the grid itself ends on the bound, its outermost cell is divided evenly instead.
+    stretch = xp.clip(room / width - 1, 1e-2, 1)
+    scale = (scale + overshoot) / stretch
+    is_tail = (steps[..., None] > EXTRA) & ~reached
+    hazard = pad(xp.log1p(shape * distance / scale) / shape, 1, 0)
+    shares = xp.exp(-hazard[:-1]) * xp.where(is_tail, 1, -xp.expm1(hazard[:-1] - hazard[1:])) + 1e-15
+    added = shares / shares.sum(0) * xp.minimum(mass, sides(masses) * xp.maximum(room / width, 1))
+
+    # The spline's last column fades out over a Pareto tail, where at first it supplies part of the slope.
+    scale = scale + shape * length
+    fade = xp.minimum(xp.minimum(scale, length), room - length) / 4
+    places = start + outward * xp.where(is_tail, length + fade, distance)
+    edges = xp.concatenate([places[::-1, 0], edges[1:-1], places[:, 1]])
+    masses = xp.concatenate([added[::-1, 0], masses[1:-1], added[:, 1]])
+    return Cells(edges, masses / masses.sum(0), reached, scale - fade, shape)

@@ -44,9 +44,9 @@ def _normals(x: Any, blur: Any, counts: Any) -> tuple[Any, Any, Any]:
 def add_modes(grid: Grid, counts: Any) -> Any:
     """The masses of the cells."""
     xp, size = module(counts), counts.sum(0)
-    x, widths = xp.clip((grid.edges[1:] + grid.edges[:-1]) / 2, -1e3, 1e3), grid.edges[1:] - grid.edges[:-1]
+    x, widths = (grid.edges[1:] + grid.edges[:-1]) / 2, grid.edges[1:] - grid.edges[:-1]
     # Cells are joined in pairs, with their mean and variance kept, to halve the work.
-    joined, step, blur = counts[::2] + counts[1::2], x[1::2] - x[::2], xp.minimum(widths, 1e3) ** 2 / 12
+    joined, step, blur = counts[::2] + counts[1::2], x[1::2] - x[::2], widths**2 / 12
     second = counts[1::2] / (joined + 1e-6)
     blur = (1 - second) * (blur[::2] + second * step**2) + second * blur[1::2]
     count, mean, variance = _normals(x[::2] + second * step, blur, joined)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mqjax._autofit.backend import column, module, sides, softmax, stop_gradient, weighted_sum
+from mqjax._autofit.backend import column, module, pad, sides, softmax, stop_gradient, weighted_sum
 from mqjax._autofit.ties import Points
 
 CELLS = 68
@@ -40,6 +40,7 @@ _MOST = 1000.0  # the most values that count for one
 _TAMED = 30.0  # outliers are drawn in to this distance, so that they don't choose the model
 _MARGIN = 0.7  # by which the grid passes the extremes of a large sample, in standard deviations
 _EVEN = 1.0  # the normal score beyond which cells widen
+_CROWDED = 3.0  # the count above which a cell may shrink to its data
 
 
 class Grid(NamedTuple):
@@ -82,12 +83,34 @@ def _lay_grid(a: Any, b: Any, moments: tuple[Any, Any], size: Any, extremes: Any
     """Edges that are even in one model's normal scores near the middle, and coarser far out; and their length."""
     xp, outward, (mean, deviation) = module(a), column([-1, 1], a), moments
     margins = xp.stack([xp.zeros_like(size), 2 / size, (extremes[1] - extremes[0]) * (0.5 + 10 / size)])
-    limits = xp.clip(extremes + outward * margins[:, None], window[0], window[1])
-    seen, nearest, farthest = outward * (_asinh((limits - a) / b)[0] - mean) / deviation
-    ends = xp.clip(xp.maximum(seen, 2) + _MARGIN + 6 / size, nearest, farthest)
-    first, last = _asinh(outward * ends / _EVEN)[0]
-    scores = _EVEN * xp.sinh(first + (last - first) * column(np.linspace(0, 1, CELLS + 1), a))
-    return xp.clip(a + b * xp.sinh(mean + deviation * scores), window[0], window[1]), _EVEN * (last - first)
+    limits = xp.concatenate([xp.clip(extremes + outward * margins[:, None], window[0], window[1]), window[None]])
+    scores = outward * (_asinh((limits - a) / b)[0] - mean) / deviation
+    wanted = xp.maximum(scores[0], 2) + _MARGIN + 6 / size
+    seen, nearest, farthest, allowed, wanted = _asinh(xp.concatenate([scores, wanted[None]]) / _EVEN)[0]
+    # The two outermost cells, from which the tail is extrapolated, should hold no data.
+    ends = xp.maximum(xp.clip(wanted, nearest, farthest), seen + 2.3 / CELLS * seen.sum(0))
+    first, last = outward * xp.minimum(ends, allowed)
+    even = _EVEN * xp.sinh(first + (last - first) * column(np.linspace(0, 1, CELLS + 1), a))
+    return xp.clip(a + b * xp.sinh(mean + deviation * even), window[0], window[1]), _EVEN * (last - first)
+
+
+def _tighten(edges: Any, points: Points) -> Any:
+    """Where a crowded cell meets an empty one, move the edge up to the data. A distant cluster then stays in place."""
+    xp = module(edges)
+    passed = (points.values < edges[1:-1, None]).sum(1, dtype=np.int16).astype(np.int32)
+    passed = xp.concatenate([xp.zeros_like(passed[:1]), passed, xp.full_like(passed[:1], len(points.values))])
+    below = xp.take_along_axis(pad(xp.cumsum(points.weights, axis=0), 1, 0), passed, axis=0)
+    counts = below[1:] - below[:-1]
+    index = xp.clip(xp.stack([passed[:-1], passed[1:] - 1]), 0, len(points.values) - 1)
+    left = xp.take_along_axis(points.left, index[0], axis=0)
+    right = xp.take_along_axis(points.left + points.width, index[1], axis=0)
+    slack = _CROWDED / xp.maximum(counts, _CROWDED)
+    margin = xp.maximum(right - left, 0) * slack + (edges[1:] - edges[:-1]) * xp.maximum(slack**2, 1e-3)
+    left, right = xp.minimum(left, edges[1:]), xp.maximum(right, edges[:-1])  # data may lie beyond the grid
+    empty, inner = counts < 1e-3, edges[1:-1]
+    raised, lowered = xp.maximum(inner, (left - margin)[1:]), xp.minimum(inner, (right + margin)[:-1])
+    inner = xp.where(empty[:-1] == empty[1:], inner, xp.where(empty[:-1], raised, lowered))
+    return xp.concatenate([edges[:1], inner, edges[-1:]])
 
 
 def first_guess(points: Points, marks: Any, window: Any) -> Grid:
@@ -105,6 +128,7 @@ def first_guess(points: Points, marks: Any, window: Any) -> Grid:
     centre, width = (pull * a[_LEADING]).sum(0) / pull.sum(0), xp.exp((posterior * xp.log(b)[_LEADING]).sum(0))
     moments = _moments(_asinh((tamed - centre) / width)[0], shares)
     edges, length = _lay_grid(centre, width, moments, size, sides(marks), window)
+    edges = _tighten(edges, points)
 
     # Each model predicts by Student's t, which allows for the error in its mean and deviation.
     df = xp.minimum(size - 0.5, 1e3)

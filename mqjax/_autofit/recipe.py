@@ -18,7 +18,7 @@ from mqjax._fitting.targets import Spread
 from mqjax._solvers.status import Status
 
 _HUGE = 1e15  # in units of the spread; its square is finite in float32
-_TOLERANCE = 0.25  # nats a value
+_FARTHEST = 1e8  # that the grid goes
 
 
 class Estimate(NamedTuple):
@@ -41,12 +41,15 @@ def _estimate(sketch: Sketch, bounds: Any, dtype: Any) -> tuple[Parameters, Tilt
 
     limits = xp.where(closed, standard(frame.bounds), column([-2 * _HUGE, 2 * _HUGE], bounds))
     points = ties.spread_out(standard(sketch.values), weights)
-    # The grid's lower end becomes `loc`, and one that is far away would round off the body.
-    window = xp.clip(limits, -min(2e-4 / float(np.finfo(dtype).eps), 1e8), 1e8)
+    # The lower end becomes `loc`, and one that is far away would round off the body. At the upper end, the least
+    # mass that a cell can have would add to the variance if the cell were wide.
+    eps = float(np.finfo(dtype).eps)
+    downward = xp.clip(2 * xp.abs(frame.centre) / frame.unit, min(1e-4 / eps, _FARTHEST), _FARTHEST)
+    window, reach = xp.clip(limits, -downward, _FARTHEST), xp.stack([downward, xp.full_like(downward, 0.02 / eps**0.5)])
     grid = pilot.first_guess(points, xp.clip(standard(marks), window[0], window[1]), window)
     counts = ties.count_in_cells(points, grid.edges)
     tilted = tilt(grid, add_modes(grid, counts), counts)
-    cells = extend(grid.edges, tilted.masses, points, atoms._replace(values=standard(atoms.values)), limits)
+    cells = extend(grid.edges, tilted.masses, points, atoms._replace(values=standard(atoms.values)), limits, reach)
     return assemble(*_rounded((cells, atoms, frame), dtype)), tilted, frame
 
 
@@ -70,13 +73,13 @@ def fit_sketches(sketch: Sketch, bounds: Any, dtype: Any) -> Estimate:
     constant = (status == 0) & (extremes[0] == extremes[1])
     # A series with nothing to estimate goes through as a stand-in, so that no NaN reaches a derivative.
     usable = (status == 0) & ~constant
-    stand_in = column(np.arange(PROBES), bounds), 1, 0
-    clean = Sketch(*(xp.where(usable, *pair) for pair in zip(sketch[:3], stand_in, strict=True)), status)  # type: ignore[call-arg]
+    values = xp.where(usable, sketch.values, column(np.arange(PROBES), bounds))
+    clean = Sketch(values, xp.where(usable, sketch.copies, 1), xp.where(usable, sketch.skipped, 0), status)
     parameters, tilted, frame = _estimate(clean, xp.where(usable, bounds, column([-np.inf, np.inf], bounds)), dtype)
 
     loc, weights, knots = parameters[:3]
     sound = xp.isfinite(loc + weights.sum(0)) & (knots[1:] > knots[:-1]).all(0) & (weights >= 0).all(0)
-    ended = xp.where(tilted.remaining <= _TOLERANCE, Status.OK.value, Status.STEP_LIMIT.value)
+    ended = xp.where(tilted.close, Status.OK.value, Status.STEP_LIMIT.value)
     status = xp.where(usable, xp.where(sound, ended, Status.NON_FINITE.value), status).astype(np.int32)
     usable &= sound
     empty, even = xp.where(constant, xp.zeros_like(loc), np.nan), column(np.linspace(0.1, 0.9, len(knots)), loc)
@@ -89,5 +92,5 @@ def fit_sketches(sketch: Sketch, bounds: Any, dtype: Any) -> Estimate:
     scale = xp.where(usable, frame.unit, xp.where(centre == 0, 1, xp.abs(centre)))
     total = xp.where(sketch.status == Status.EMPTY.value, 0, (sketch.copies + sketch.skipped).sum(0))
     spread = Spread(centre, scale, constant, total, extremes[0], extremes[1], status)
-    objective, optimality = (xp.where(usable, value, empty) for value in (tilted.misfit, tilted.remaining))
+    objective, optimality = (xp.where(usable, value, empty) for value in (tilted.misfit, tilted.distance))
     return _rounded(Estimate(parameters, objective, optimality, spread), dtype)

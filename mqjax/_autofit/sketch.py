@@ -108,7 +108,6 @@ def sketch(rows: Any, counts: Any, omit: bool, callbacks: bool = True) -> Sketch
     copies, skipped = xp.maximum(through - xp.maximum(below, previous), 0), xp.maximum(below - previous, 0)
     status = xp.where(invalid, Status.INVALID_ARGUMENT.value, Status.OK.value)
     status = xp.where(broken, Status.NON_FINITE.value, xp.where(length == 0, Status.EMPTY.value, status))
-    return Sketch(
-        *(xp.array(field.T, dtype=dtype, order="K" if xp is jnp else "C") for field in (values, copies, skipped)),
-        status,
-    )
+    fields = (field.T.astype(dtype) for field in (values, copies, skipped))
+    values, copies, skipped = map(np.ascontiguousarray, fields) if xp is np else fields
+    return Sketch(values, copies, skipped, status)

@@ -11,21 +11,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mqjax._autofit.backend import column, module, pad, stop_gradient, with_sides
-from mqjax._autofit.ends import Cells
-from mqjax._autofit.pilot import CELLS
+from mqjax._autofit.backend import column, module, pad, sides, stop_gradient, with_sides
+from mqjax._autofit import pilot
+from mqjax._autofit.ends import EXTRA, Cells
 from mqjax._autofit.ties import MAX_ATOMS, Atoms
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax.bases import GeneralizedPareto, ISpline, LowerTail, UpperTail
 
+_CELLS = pilot.CELLS + 2 * EXTRA
 # An atom takes four knots from the grid: its two ends, and one just outside each, from which Q′ falls to zero. They
 # are every other inner knot, in an order that thins the grid evenly.
 _SLOTS = np.arange(4 * MAX_ATOMS)
-_SPARE = 3 + 2 * (13 * _SLOTS % len(_SLOTS))
+_SPARE = EXTRA + 3 + 2 * (13 * _SLOTS % len(_SLOTS))
 # Among knots at one value this order holds, so that an atom's stay together and the grid's last two stay last.
-_KNOTS = np.concatenate([np.setdiff1d(np.arange(CELLS - 1), _SPARE), _SPARE, [CELLS - 1, CELLS]])
-_SLOT = np.concatenate([np.full(CELLS - 1 - len(_SLOTS), -1), _SLOTS, [-1, -1]])
+_KNOTS = np.concatenate([np.setdiff1d(np.arange(_CELLS - 1), _SPARE), _SPARE, [_CELLS - 1, _CELLS]])
+_SLOT = np.concatenate([np.full(_CELLS - 1 - len(_SLOTS), -1), _SLOTS, [-1, -1]])
 _OWNER, _ROLE = np.maximum(_SLOT, 0) // 4, np.where(_SLOT < 0, -1, _SLOT % 4)[:, None]
+# Knots are at least this many roundings of 1 apart; near 0 they are finer. Inverting Q must not slip into an atom.
+_GAP, _GAP_AT_ATOM = 3, 12
 _FINE = 1024  # steps from `loc`, within which values keep their own, finer precision
 
 
@@ -89,23 +92,28 @@ def _knots(edges: Any, masses: Any, atoms: Atoms, unit: Any) -> tuple[Any, Any, 
     levels = xp.where(taken, xp.minimum(first + share * (last - first), last)[_OWNER], below[_KNOTS])
     jumps = xp.where(taken & (_ROLE == 2), atoms.masses[_OWNER], 0)
     order = xp.argsort(stop_gradient(values), axis=0, stable=True)
-    values, levels, jumps, flat = (
-        xp.take_along_axis(x, order, axis=0) for x in (values, levels, jumps, taken & ((_ROLE == 1) | (_ROLE == 2)))
-    )
-    levels = xp.minimum((1 - atoms.masses.sum(0)) * levels + xp.cumsum(jumps, axis=0), 1)
-    gap = 3 * np.finfo(edges.dtype).eps  # knots must differ, even next to 1
-    levels = levels * (1 - gap * CELLS) + gap * column(np.arange(CELLS + 1), edges)
-    return xp.concatenate([levels[:-1], xp.ones_like(levels[:1])]), values, flat
+    roles = xp.where(taken, _ROLE, -1)
+    values, jumps, roles = (xp.take_along_axis(x, order, axis=0) for x in (values, jumps, roles))
+    # Edges that rounding has merged may have changed places, so the levels are sorted on their own.
+    levels = xp.minimum((1 - atoms.masses.sum(0)) * xp.sort(levels, axis=0) + xp.cumsum(jumps, axis=0), 1)
+    gaps = _GAP * xp.where(np.arange(_CELLS)[:, None] <= EXTRA, levels[1:] + 1e-9, 1)
+    gaps = xp.where((roles[1:] >= 0) | (roles[:-1] >= 0), _GAP_AT_ATOM, gaps)
+    gaps = pad(xp.cumsum(gaps, axis=0), 1, 0) * np.finfo(edges.dtype).eps
+    levels = levels * (1 - gaps[-1]) + gaps
+    return xp.concatenate([levels[:-1], xp.ones_like(levels[:1])]), values, (roles == 1) | (roles == 2)
 
 
 def _spline_weights(levels: Any, values: Any, flat: Any, unit: Any, step: Any) -> Any:
     """Each cell's rise is shared between its two knots, in proportion to the slope of Q around them."""
     xp, rise = module(levels), values[1:] - values[:-1]
+    # An outermost cell that rounding has closed becomes an atom, rather than a point of infinite density.
+    flat = with_sides(flat, sides(flat, 1) | (sides(rise) == 0), 1)
     rises, runs = pad(rise / unit, 1, 1), pad(levels[1:] - levels[:-1], 1, 1)
     slope = xp.where(flat, 0, (rises[1:] + rises[:-1]) / (runs[1:] + runs[:-1]))
     both = slope[:-1] + slope[1:]
     left = rise * (slope[:-1] / xp.where(both > 1e-15, both, 1))
-    left = _snap(left, step, (values[1:] > _FINE * step) & (left > step))
+    left = _snap(left, step, values[1:] > _FINE * step)
+    left = xp.concatenate([left[:-1], xp.where(left[-1:] < rise[-1:], left[-1:], 0)])
     left = xp.where(flat[1:] | (left > rise), rise, left)
     return pad(left, 0, 1) + pad(rise - left, 1, 0)
 

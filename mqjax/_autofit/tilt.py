@@ -24,6 +24,7 @@ _LONGEST_STEP = 2.5  # in g
 _FLOOR = 2e-4  # a count added to every cell's guess, so that g needn't be huge to explain an outlier
 _KEPT = 1.8  # the values' worth of the first guess that is mixed back in, as insurance for gaps and tails
 _SIGNIFICANT = 6.0  # the mean deviance of neighbouring cells that chance can't explain
+_CHANCE = 2.5  # a true distribution is this far from a sample, over √n, less than once in 100,000
 
 _COSINES = np.cos(np.pi * (np.arange(CELLS)[:, None] + 0.5) * np.arange(2 * _WAVES - 1) / CELLS)
 _ORDER = np.arange(_WAVES)
@@ -32,7 +33,8 @@ _ORDER = np.arange(_WAVES)
 class Tilted(NamedTuple):
     masses: Any
     misfit: Any  # the Kullback-Leibler divergence from the counts, in nats a value
-    remaining: Any  # what the Newton steps set out to gain, in nats a value
+    distance: Any  # the largest difference between the cumulative masses and those of the counts
+    close: Any  # whether chance could explain that
 
 
 def _deviance(counts: Any, expected: Any) -> Any:
@@ -40,12 +42,12 @@ def _deviance(counts: Any, expected: Any) -> Any:
     return 2 * (counts * xp.log(xp.where(counts > 1e-10, counts, expected) / expected) - counts + expected)
 
 
-def _smooth(length: Any, guess: Any, counts: Any) -> tuple[Any, Any]:
-    """The expected counts, and the mean Newton decrement."""
+def _smooth(length: Any, guess: Any, counts: Any) -> Any:
+    """The expected counts."""
     xp, waves = module(counts), _COSINES[:, :_WAVES]
     frequency, identity = column(np.pi * _ORDER, counts) / length, column(np.eye(_WAVES), counts)
 
-    def step(state: tuple[Any, Any], share: Any) -> tuple[tuple[Any, Any], tuple[Any, Any, Any]]:
+    def step(state: tuple[Any, Any], share: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
         coefficients, expected = state
         reach = _LONGEST ** (1 - share) * _SHORTEST**share
         variance = (_NARROWEST ** (1 - share) * _WIDEST**share) ** 2 * reach / length
@@ -58,18 +60,18 @@ def _smooth(length: Any, guess: Any, counts: Any) -> tuple[Any, Any]:
         coefficients = coefficients + direction * (_LONGEST_STEP / xp.maximum(longest, _LONGEST_STEP))
         expected = guess * xp.exp(transform(waves, coefficients))
         cost = _deviance(counts, expected).sum(0) + (precision * coefficients**2 - xp.log(precision)).sum(0)
-        return (coefficients, expected), (expected, -cost / 2 - half_log_determinant, (gradient * direction).sum(0) / 2)
+        return (coefficients, expected), (expected, -cost / 2 - half_log_determinant)
 
     start = xp.zeros_like(counts[:_WAVES]), guess
-    modes, evidence, gains = scan(step, start, _PATH.astype(counts.dtype), counts)[1]
+    modes, evidence = scan(step, start, _PATH.astype(counts.dtype), counts)[1]
     posterior = softmax(_SHARPEN * evidence - _RELUCTANCE * column(_PATH, counts))
-    return (posterior[:, None] * modes).sum(0), (posterior * gains).sum(0)
+    return (posterior[:, None] * modes).sum(0)
 
 
 def tilt(grid: Grid, masses: Any, counts: Any) -> Tilted:
     xp, size = module(counts), counts.sum(0)
     worth = size / (1 + size / _MOST)
-    smooth, gain = _smooth(grid.length, worth * (masses + _FLOOR / (worth + 100)), counts * (worth / size))
+    smooth = _smooth(grid.length, worth * (masses + _FLOOR / (worth + 100)), counts * (worth / size))
     expected = size * smooth / smooth.sum(0) + _KEPT * grid.masses
     expected *= size / expected.sum(0)
 
@@ -79,4 +81,6 @@ def tilt(grid: Grid, masses: Any, counts: Any) -> Tilted:
     kept = _SIGNIFICANT / xp.maximum(deviance / 2 + beside / 4, _SIGNIFICANT)
     expected = kept * expected + (1 - kept) * counts
     masses = expected / expected.sum(0)
-    return Tilted(masses, _deviance(counts, size * masses).sum(0) / (2 * size), gain / worth)
+    misfit = _deviance(counts, size * masses).sum(0) / (2 * size)
+    distance = xp.abs(xp.cumsum(masses - counts / size, axis=0)).max(0)
+    return Tilted(masses, misfit, distance, distance <= _CHANCE / xp.sqrt(worth))

@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mqjax._autofit.api import prepare as prepare_autofit
+from mqjax._autofit.dispatch import run as run_autofit
 from mqjax._diagnostics.scores import mean_where, ordered, pointwise_score
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fitting.api import prepare
 from mqjax._fitting.dispatch import run
 from mqjax._fitting.result import Fit, warn_of_failures
-from mqjax._fitting.samples import Samples, refuse_nan
+from mqjax._fitting.samples import Samples, module_of, refuse_nan
 from mqjax._fitting.settings import spline_columns
 from mqjax._fitting.weighting import normal_weights
 from mqjax._numerics.arrays import as_count, as_real, broadcast_shapes, require
@@ -62,11 +64,12 @@ def _resample(
     return jnp.where(jnp.arange(shape[-1]) < size, drawn, jnp.nan), None
 
 
-def bootstrap(key: Array, y: Any, basis: Basis, *, replicates: int = 1000, **options: Any) -> Fit:
+def bootstrap(key: Array, y: Any, basis: Basis | None = None, *, replicates: int = 1000, **options: Any) -> Fit:
     """`fit(y, basis, **options)` on resamples drawn with replacement, along a new first axis of the result.
 
-    It covers what `covariance` does not: any loss, constraint or `max_terms`. With `sample_weight`, the counts are
-    redrawn. No resample goes beyond the sample's extremes, so limits for levels out there are too narrow.
+    With no basis it is `autofit(y, **options)` that is repeated. It covers what `covariance` does not: that, and any
+    loss, constraint or `max_terms`. With `sample_weight`, the counts are redrawn. No resample goes beyond the sample's
+    extremes, so limits for levels out there are too narrow.
 
     >>> fits = mq.bootstrap(jax.random.key(0), np.arange(20.0), bases.Uniform(), replicates=200)
     >>> lower, upper = jnp.nanquantile(fits.dist.quantile(0.5), jnp.array([0.05, 0.95]))
@@ -74,11 +77,17 @@ def bootstrap(key: Array, y: Any, basis: Basis, *, replicates: int = 1000, **opt
     True
     """
     _check_key(key)
-    samples, settings = prepare(y, basis, options)
-    whole = _whole(samples, basis)
-    values, counts, omit = whole.values, whole.counts, whole.omit
-    values, counts = _resample(key, values, counts, omit, as_count(replicates, "replicates", 1))
-    result = run(Samples(values, counts, omit, None), basis, settings)
+    replicates = as_count(replicates, "replicates", 1)
+
+    def resample(samples: Samples) -> Samples:
+        return Samples(*_resample(key, samples.values, samples.counts, samples.omit, replicates), samples.omit, None)
+
+    if basis is None:
+        samples, bounds = prepare_autofit(y, options)
+        result = run_autofit(resample(samples), module_of(bounds).broadcast_to(bounds, (replicates, *bounds.shape)))
+    else:
+        samples, settings = prepare(y, basis, options)
+        result = run(resample(_whole(samples, basis)), basis, settings)
     warn_of_failures(result)
     return result
 

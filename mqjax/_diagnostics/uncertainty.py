@@ -30,6 +30,11 @@ def _check(fit: Any) -> int:
     if not isinstance(fit, Fit):
         raise TypeError(f"Standard errors need the result of mq.fit, but got a {type(fit).__name__}.")
     record = fit._record
+    if record.settings is None:
+        raise ValueError(
+            "autofit chooses its own columns, so no formula gives its standard errors. Use mq.bootstrap(key, y) with "
+            "no basis, which repeats autofit on resamples."
+        )
     if record.length is None:
         raise ValueError("Stated quantiles have no sample size, so no standard errors. Fit samples, or bootstrap them.")
     if reason := record.settings.nonlinearity():
