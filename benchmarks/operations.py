@@ -5,6 +5,7 @@ Name the parts to run: evaluation, gradient, single, absolute, subsets. The defa
 
 import os
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -12,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 from scipy.interpolate import BSpline
-from scipy.optimize import nnls
+from scipy.optimize import linprog, nnls
 
 import mqjax as mq
 from benchmarks.harness import machine, race, timed
 from benchmarks.reference_workload import BASIS, scaled_design
 from examples.studies import drawdowns
-from tests.reference import pose, workload
+from tests.reference import Posed, pose, workload
 
 
 def evaluation() -> None:
@@ -67,20 +68,24 @@ def single() -> None:
 
 
 def absolute() -> None:
-    """HiGHS takes no quadratic term, so both sides go without the smoothness penalty. Ours is timed with it too."""
+    """HiGHS gets the dual program with no presolve, its fastest form. It takes no smoothness, so we run both ways."""
     y, loss = workload(10_000, 1000), mq.losses.Absolute()
-    problems = [pose(row, BASIS) for row in y[:50]]
-    peer, optima = timed(lambda: [problem.highs() for problem in problems])
-    for smoothness in np.array([0.0, 1.0]):
-        if not smoothness:
-            mq.fit(y, BASIS, loss=loss, smoothness=np.asarray(smoothness))
-        seconds, fit = timed(lambda: mq.fit(y, BASIS, loss=loss, smoothness=np.asarray(smoothness)))  # noqa: B023
+    problems = [pose(row, BASIS) for row in y[:100]]
+
+    def highs(problem: Posed) -> float:
+        constant, columns = problem.design[:, :1].T, problem.design[:, 1:].T
+        return -linprog(-problem.target, columns, np.zeros(18), constant, [0], (-1, 1), options={"presolve": False}).fun
+
+    peer, best = timed(lambda: list(map(highs, problems)))
+    for smoothness in (0.0, 1.0):
+        call = partial(mq.fit, basis=BASIS, loss=loss, smoothness=smoothness)
+        call(y[:256])
+        seconds, fit = timed(partial(call, y))
         speed = peer / len(problems) / (seconds / len(y))
         print(f"absolute loss, smoothness {smoothness:g}: {seconds / len(y) * 1e3:.2f} ms a series,", end=" ")
         print(f"{speed:.1f} times as fast as HiGHS, {fit.ok.sum()} ok")
         if not smoothness:
-            best = np.array([problem.objective(x, np.abs) for problem, x in zip(problems, optima, strict=True)])
-            print(f"  objective at most {np.max(fit.objective[: len(best)] / best - 1):.0e} above HiGHS's")
+            print(f"  objective within {np.abs(fit.objective[: len(best)] / np.array(best) - 1).max():.0e} of HiGHS's")
 
 
 def subsets() -> None:

@@ -2,6 +2,8 @@
 
 Warm times come from one process, taking turns. The first call and the peak memory of each contender come from a
 fresh process of its own. The slowest peers get fewer series, and every time is per series.
+
+It runs on whichever device JAX finds, and fails if mqjax is not accurate there.
 """
 
 import argparse
@@ -37,22 +39,29 @@ def scipy_columns(p: np.ndarray) -> np.ndarray:
     return np.column_stack([*columns, splines])
 
 
-def scaled_design() -> tuple[np.ndarray, np.ndarray]:
-    """The centred columns over the smoothness rows, scaled to unit length, and their norms."""
-    columns = scipy_columns(np.arange(1, LENGTH + 1) / (LENGTH + 1))
-    design = np.vstack([columns - columns.mean(0), np.diff(np.eye(18)[10:], axis=0)])
-    norms = np.linalg.norm(design, axis=0)
+def scaled_design(columns: Any = LENGTH, splines: int = 8) -> tuple[np.ndarray, np.ndarray]:
+    """The centred columns over the smoothness rows, scaled to unit length, and their norms.
+
+    A length in place of the columns stands for the reference basis.
+    """
+    if isinstance(columns, int):
+        columns = scipy_columns(np.arange(1, columns + 1) / (columns + 1))
+    design = np.vstack([columns - columns.mean(0), np.diff(np.eye(columns.shape[1])[-splines:], axis=0)])
+    norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     return design / norms, norms
 
 
 # Every contender returns weights in the data's units. With no l1, those need no division by the IQR.
 
 
-def tuned_numpy(dtype: Any) -> Callable[[np.ndarray], np.ndarray]:
-    design, norms = scaled_design()
+def nnls_on_qr(design: np.ndarray, norms: np.ndarray, length: int, dtype: Any) -> Callable[[np.ndarray], np.ndarray]:
     q, r = np.linalg.qr(design)
-    q = np.ascontiguousarray(q[:LENGTH], dtype)
+    q = np.ascontiguousarray(q[:length], dtype)
     return lambda y: np.array([nnls(r, c)[0] for c in np.sort(y) @ q]) / norms
+
+
+def tuned_numpy(dtype: Any) -> Callable[[np.ndarray], np.ndarray]:
+    return nnls_on_qr(*scaled_design(), LENGTH, dtype)
 
 
 def full_nnls(dtype: Any) -> Callable[[np.ndarray], np.ndarray]:
@@ -108,15 +117,15 @@ CONTENDERS = {
 }
 
 
-def excess(y: np.ndarray, weights: np.ndarray) -> float:
-    """The worst objective above that of nnls, relative to it."""
-    gaps = []
-    for row, fitted in zip(y[:100], np.asarray(weights, float), strict=False):
-        problem = pose(row, BASIS, smoothness=1.0)
-        theta = fitted / problem.scale
+def share_of_tolerance(y: Any, weights: Any, basis: mq.bases.Basis = BASIS) -> float:
+    """The worst objective above that of nnls, over what is allowed: a share of it, and one of the sum of squares."""
+    shares, (relative, floor) = [], (1e-3, 1e-6) if y[0].dtype == np.float32 else (1e-8, 1e-10)
+    for row, fitted in zip(y, np.asarray(weights, float), strict=False):
+        problem = pose(row, basis, smoothness=1.0)
+        theta, best = fitted / problem.scale, problem.objective(problem.nnls())
         x = np.append(np.mean(problem.target - problem.design[:, 1:] @ theta), theta)
-        gaps.append(problem.objective(x) / problem.objective(problem.nnls()) - 1)
-    return float(np.max(gaps))
+        shares.append((problem.objective(x) - best) / (relative * best + floor * problem.total + 1e-300))
+    return float(np.max(shares))
 
 
 def main() -> None:
@@ -140,17 +149,22 @@ def main() -> None:
     command = [sys.executable, "-m", __spec__.name, *sys.argv[1:], "--cold"]
     cold = {name: json.loads(subprocess.check_output([*command, name])) for name in names}
     calls = {name: partial(CONTENDERS[name][0](dtype), y[: CONTENDERS[name][1]]) for name in names}
-    each = {name: seconds / CONTENDERS[name][1] for name, seconds in race(calls).items()}
+    q = np.ones((LENGTH, 18), dtype)
+    times = race(calls | {"floor": lambda: np.sort(y) @ q})
+    each = {name: times[name] / CONTENDERS[name][1] for name in names}
+    errors = {name: share_of_tolerance(y[:500], call()) for name, call in calls.items()}
     print(f"{machine()}, {dtype.__name__}\n")
-    print(
-        "| | Series | µs a series | Speed beside tuned NumPy | Above the optimum | First call (s) | Peak memory (MB) |"
-    )
+    print("| | Series | µs a series | Speed beside tuned NumPy | Error / tolerance | First call (s) | Memory (MB) |")
     print("|---" * 7 + "|")
-    for name, call in calls.items():
+    for name in names:
         print(
             f"| {name} | {CONTENDERS[name][1]:,} | {each[name] * 1e6:,.0f} | {each['tuned NumPy'] / each[name]:.2g} "
-            f"| {excess(y, call()):.0e} | {cold[name][0]:.1f} | {cold[name][1]:.0f} |"
+            f"| {errors[name]:.0e} | {cold[name][0]:.1f} | {cold[name][1]:.0f} |"
         )
+    floor = times["floor"] / len(y)
+    print(f"\nOne np.sort and one product: {floor * 1e6:.0f} µs. mq.fit takes {each['mq.fit'] / floor:.1f} times that.")
+    if not all(errors[name] <= 1 for name in names if "mq.fit" in name):
+        sys.exit("mqjax missed its tolerance on this device.")
 
 
 if __name__ == "__main__":

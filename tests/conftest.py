@@ -1,5 +1,6 @@
 """Tests run with 64-bit types on. The `dtype` fixture repeats a test as JAX's default runs it, with them off."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,7 @@ jax.config.update("jax_enable_x64", True)
 # Compiling is nearly all of the suite's time, and most of that is LLVM's optimiser.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000)  # tracing makes millions of objects, and collecting often takes a fifth of its time
 if jax.__version_info__ < (0, 11):  # the older code generator compiles faster, and later versions have dropped it
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 

@@ -1,4 +1,4 @@
-"""Fit one panel on several devices, and compare with one device. JAX's devices are fixed at start-up, so this is a script.
+"""Fit one panel on several devices, and compare with one device. It's a script, since devices are fixed at start-up.
 
 python -m tests.devices                 four virtual devices
 python -m tests.devices PORT RANK       one of two processes on 127.0.0.1, with two devices each

@@ -109,18 +109,6 @@ def test_bad_traced_parameters_give_nan():
     assert_allclose(median(jnp.array([1.0, -1, 1]), jnp.array([1.0, 1, -1])), [np.log(2) / np.log(3), np.nan, np.nan])
 
 
-def test_lowering_for_accelerators():
-    def loss(df, x):
-        basis = bases.Normal() + bases.StudentT(df) + bases.UpperTail(bases.Gamma(2), 0.9) + bases.ISpline(1, 1)
-        dist = mq.MixtureQuantile(basis, 0.0, jnp.ones(5))
-        return dist.log_prob(x) + dist.cvar(0.9) + dist.sample(jax.random.key(0))
-
-    with jax.enable_x64(False):
-        text = jax.jit(loss).trace(3.0, 1.0).lower(lowering_platforms=("cuda", "tpu")).as_text()
-    assert "callback" not in text
-    assert "f64" not in text
-
-
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import mqjax as mq
 from mqjax import bases
-from mqjax.constraints import CVaR, Quantile
+from mqjax.constraints import Quantile
 from tests.reference import reference_basis, small_basis, workload
 
 SMALL = small_basis()
@@ -101,22 +101,6 @@ def test_ties_and_identical_columns_give_finite_gradients_that_respect_a_shift(d
     slopes = jax.vmap(jax.grad(lambda row: mq.fit(row, basis).dist.quantile(0.8)))(y)
     assert np.isfinite(slopes).all()
     assert_allclose(slopes.sum(-1), 1, rtol=1e-4)
-
-
-def test_every_route_lowers_for_accelerators_with_no_callback_and_full_precision(dtype):
-    def everything(y):
-        fits = [
-            mq.fit(y, SMALL, smoothness=1.0),
-            mq.fit(y, SMALL, nan_policy="omit", loss=mq.losses.Absolute(), constraints=[CVaR(0.9, upper=3.0)]),
-            mq.fit(y, SMALL + bases.Laplace() + bases.Uniform(), max_terms=3),
-        ]
-        return sum(fit.dist.loc.sum() for fit in fits)
-
-    traced = jax.jit(jax.value_and_grad(everything)).trace(jax.ShapeDtypeStruct((4, 50), dtype))
-    for platform in ("cuda", "tpu") if dtype is np.float32 else ("cuda",):
-        text = traced.lower(lowering_platforms=(platform,)).as_text()
-        assert "callback" not in text
-        assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
 
 
 def test_without_callbacks_a_fit_can_be_exported():

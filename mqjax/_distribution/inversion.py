@@ -82,7 +82,9 @@ def invert(member: Member, x: Array, finish: Callable[[Position, Array], Array])
     eps, limit = float(jnp.finfo(member.dtype).eps), logit_limit(member.dtype)
     fixed = lax.stop_gradient(member)
     breakpoints = fixed.basis._breakpoints(member.dtype)
-    grid = jnp.sort(jnp.concatenate([_grid(member.dtype, len(x)), breakpoints]))
+    grid = jnp.concatenate([_grid(member.dtype, len(x)), breakpoints])
+    # The compiler takes seconds to fold a long constant grid, which the program sorts and tabulates in no time.
+    grid = jnp.sort(lax.optimization_barrier(grid) if len(x) >= _CHUNK else grid)
     # Within `margin` of a breakpoint, rounding in p may land on its other side.
     on_break = (grid[:, None] == breakpoints).any(-1)
     margin = jnp.where(on_break, jnp.minimum(4 * eps * (2 + jnp.abs(grid) + jnp.exp(jnp.abs(grid))), 2e-3), 0)

@@ -1,0 +1,50 @@
+"""Public names and signatures are kept for good. `data/public_api.txt` may gain names and options, and lose none."""
+
+import enum
+import inspect
+import re
+from pathlib import Path
+
+import mqjax as mq
+import mqjax.numpyro
+
+MODULES = (mq, mq.bases, mq.losses, mq.constraints, mq.nn, mq.plot, mq.numpyro)
+HERE = Path(__file__).parent
+
+
+def signature(function):
+    parameters = [each.replace(annotation=each.empty) for each in inspect.signature(function).parameters.values()]
+    return str(inspect.Signature([each for each in parameters if each.name not in ("self", "cls")]))
+
+
+def describe(name, item):
+    if not inspect.isclass(item):
+        return [name + (signature(item) if callable(item) else "")]
+    if issubclass(item, enum.Enum):
+        return [f"{name}.{member.name} = {member.value}" for member in item] + [f"{name}.message"]
+    made_by_users = item not in (mq.Fit, mq.FitWarning, mq.bases.Basis)
+    own = {key for base in item.__mro__ if base.__module__.startswith("mqjax") for key in vars(base)}
+    inherited = set(dir(mq.bases.Basis)) if issubclass(item, mq.bases.Basis) and made_by_users else set()
+    members = [(key, getattr(item, key)) for key in sorted(own - inherited) if not key.startswith("_")]
+    lines = [f"{name}.{key}{signature(member) if inspect.isfunction(member) else ''}" for key, member in members]
+    return [name + (signature(item) if made_by_users else ""), *lines]
+
+
+def surface():
+    items = [(f"{module.__name__}.{name}", getattr(module, name)) for module in MODULES for name in module.__all__]
+    return [line for name, item in items for line in describe(name, item)]
+
+
+def test_names_and_signatures():
+    assert surface() == (HERE / "data" / "public_api.txt").read_text("utf-8").splitlines()
+
+
+def test_nothing_else_looks_public():
+    for module in MODULES:
+        assert {name for name in vars(module) if not name.startswith("_")} - {"numpyro"} == set(module.__all__)
+
+
+def test_the_reference_has_every_name():
+    page = (HERE.parent / "docs" / "reference.md").read_text("utf-8")
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", page))))
+    assert not {name for module in MODULES for name in module.__all__} - words
