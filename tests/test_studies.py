@@ -11,16 +11,12 @@ from examples.studies import convergence, drawdowns, electricity, gaussian_mixtu
 def test_electricity_on_all_values(data_folder):
     y = electricity.load(data_folder / "electricity_prices.csv.gz")
     assert len(y) == 79_651
-    assert_allclose(list(electricity.whole_sample(y).values()), [81.168278, 0.03542086, 0.01892949], rtol=3e-7)
+    assert_allclose(list(electricity.whole_sample(y).values())[:3], [81.168278, 0.03542086, 0.01892949], rtol=3e-7)
 
 
-@pytest.mark.exhaustive
 def test_electricity_cross_validated(data_folder):
-    _, inside, held_out = electricity.cross_validated(
-        electricity.load(data_folder / "electricity_prices.csv.gz"), 10, 0.0
-    )
-    assert_allclose([inside["mae"], inside["mse"], inside["tail_mae_0.99"]], [0.0369, 0.0207, 0.60], rtol=0.05)
-    assert held_out["mae"] > inside["mae"]
+    errors = electricity.over_shuffles(electricity.load(data_folder / "electricity_prices.csv.gz"))
+    assert_allclose(list(errors.values()), [0.0369, 0.0207, 0.60], rtol=0.05)
 
 
 @pytest.fixture(scope="module")

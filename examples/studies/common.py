@@ -16,9 +16,9 @@ import mqjax as mq
 Scores = dict[str, float]
 
 
-def folds(y: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def folds(y: np.ndarray, seed: int = 0) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """The training and held-out parts of a shuffled 5-fold split."""
-    splits = list(KFold(5, shuffle=True, random_state=0).split(y))
+    splits = list(KFold(5, shuffle=True, random_state=seed).split(y))
     return [y[train] for train, _ in splits], [y[test] for _, test in splits]
 
 

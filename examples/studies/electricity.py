@@ -44,14 +44,26 @@ def cross_validated(y: np.ndarray, knots: int, l1: float) -> tuple[mq.MixtureQua
     return dist, common.mixture_scores(dist, training), common.mixture_scores(dist, held_out)
 
 
+def errors(dist: mq.MixtureQuantile, y: np.ndarray) -> common.Scores:
+    p = np.arange(1, len(y) + 1) / (len(y) + 1)
+    error = np.abs(np.sort(y) - np.asarray(dist.quantile(p)))
+    return {"mae": error.mean(), "mse": np.mean(error**2), "tail_mae_0.99": error[p >= 0.99].mean()}
+
+
 def whole_sample(y: np.ndarray) -> common.Scores:
     fit = mq.fit(y, FAMILIES + bases.ISpline(10), smoothness=100.0)
-    error = np.sort(y) - np.asarray(fit.dist.quantile(np.arange(1, len(y) + 1) / (len(y) + 1)))
-    return {"objective": float(fit.objective), "mae": np.abs(error).mean(), "mse": np.mean(error**2)}
+    return {"objective": float(fit.objective)} | errors(fit.dist, y)
+
+
+def over_shuffles(y: np.ndarray) -> common.Scores:
+    """In-sample errors over ten shuffles. The MSE of one depends on which folds get the two largest prices."""
+    parts = [part for seed in range(10) for part in common.folds(y, seed)[0]]
+    dist = mq.fit(parts, FAMILIES + bases.ISpline(10), smoothness=100.0).dist
+    return dict(pd.DataFrame(map(errors, dist, parts)).mean())
 
 
 def run(y: np.ndarray, picture: Path) -> dict[str, common.Scores]:
-    results = {"MQ, all values": whole_sample(y)}
+    results = {"MQ, all values": whole_sample(y), "MQ matching, in-sample, 10 shuffles": over_shuffles(y)}
     for name, knots, l1 in (("as stated", 5, 100.0), ("matching", 10, 0.0)):
         dist, results[f"MQ {name}, in-sample"], results[f"MQ {name}, held out"] = cross_validated(y, knots, l1)
     training, held_out = common.folds(y)
