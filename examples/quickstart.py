@@ -3,6 +3,7 @@
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import mqjax as mq
@@ -26,8 +27,8 @@ def main() -> None:
     fit = mq.autofit(series)
     print(f"fitted in {time.perf_counter() - start:.1f} s: {int(fit.ok.sum()):,} of {len(series):,} ok")
 
-    median, bad_day = np.asarray(fit.dist.quantile([0.5, 0.95]))
-    tail = np.asarray(fit.dist.cvar(0.95))
+    summarise = jax.jit(lambda dist: (*dist.quantile([0.5, 0.95]), dist.cvar(0.95)))
+    median, bad_day, tail = map(np.asarray, summarise(fit.dist))
     print("\nThe worst tails among aircraft with at least 100 flights, in minutes late:")
     print(f"{'aircraft':>8} {'flights':>8} {'median':>8} {'95%':>8} {'mean of worst 5%':>17}")
     for n in np.argsort(np.where(flights >= 100, -tail, np.inf))[:10]:

@@ -23,6 +23,11 @@ def column(constants: Any, like: Any) -> np.ndarray:
     return np.asarray(constants, like.dtype)[..., None]
 
 
+def indices(positions: Any) -> np.ndarray:
+    """For a constant that outlives a trace: JAX caches its conversion, which must not depend on `jax_enable_x64`."""
+    return np.asarray(positions, np.int32)
+
+
 def pad(array: Any, before: int, after: int) -> Any:
     """With zeros, along the first axis."""
     xp, rest = module(array), array.shape[1:]
@@ -41,6 +46,19 @@ def with_sides(array: Any, pair: Any, depth: int = 0) -> Any:
 
 def stop_gradient(array: Any) -> Any:
     return array if module(array) is np else lax.stop_gradient(array)
+
+
+def power_of_two(x: Any) -> Any:
+    """The greatest one that is at most x, as a constant."""
+    x = stop_gradient(x)
+    return x / (2 * module(x).frexp(x)[0])
+
+
+def largest(array: Any, axis: int) -> Any:
+    """The derivative of JAX's `max` looks for entries equal to it, and finds none if XLA recomputes them with FMAs."""
+    if module(array) is np:
+        return array.max(axis)
+    return jnp.take_along_axis(array, jnp.argmax(array, axis, keepdims=True), axis).squeeze(axis)
 
 
 def transform(matrix: np.ndarray, array: Any) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import partial
 from typing import Any
 
@@ -15,7 +14,7 @@ from mqjax._autofit.recipe import Estimate, fit_sketches
 from mqjax._autofit.sketch import sketch
 from mqjax._fitting.result import Fit, Record
 from mqjax._fitting.samples import Samples
-from mqjax._numerics import batching, blocks
+from mqjax._numerics import batching, blocks, sharding
 from mqjax._numerics.pytree import is_traced
 
 _HOST_CHUNK = 192  # series that share each NumPy call
@@ -53,13 +52,14 @@ def _estimate_on_host(rows: np.ndarray, counts: np.ndarray | None, bounds: np.nd
     return blocks.map_rows(task, len(rows), min(_HOST_CHUNK, blocks.rows_in_cache(rows.shape[1])))
 
 
-@partial(jax.jit, static_argnums=(3, 4))
-def _fit_traced(values: Array, counts: Array | None, bounds: Array, omit: bool, callbacks: bool) -> Fit:
+@partial(jax.jit, static_argnums=0)
+def _fit_traced(omit: bool, values: Array, counts: Array | None, bounds: Array) -> Fit:
     def fit_chunk(chunk: Any) -> Estimate:
         return _batch_first(fit_sketches(*_batch_first(chunk), values.dtype))
 
     batch = values.shape[:-1]
     rows, counts, bounds = batching.flatten((values, counts, bounds), batch)
+    callbacks = not jax.typeof(rows).manual_axis_type.varying  # a callback's result would not be typed as varying
     inputs = _batch_first(sketch(rows, counts, omit, callbacks)), jnp.asarray(bounds)
     limit = _CPU_CHUNK if jax.default_backend() == "cpu" else _DEVICE_CHUNK
     return _result(batching.unflatten(batching.in_chunks(fit_chunk, inputs, limit), batch))
@@ -68,13 +68,12 @@ def _fit_traced(values: Array, counts: Array | None, bounds: Array, omit: bool, 
 def run(samples: Samples, bounds: Any) -> Fit:
     """`bounds` has the shape of the batch, and then the two ends of the support."""
     arrays, batch = (samples.values, samples.counts, bounds), bounds.shape[:-1]
+    if 0 in batch:  # a basis can't be built from empty parameters
+        model = run(Samples(np.zeros(1, bounds.dtype), None, False, None), np.array([-np.inf, np.inf]))
+        return jax.tree.map(lambda leaf: jnp.zeros(batch + leaf.shape, leaf.dtype), model)
     if not _on_host(arrays):
-        values = samples.values
-        sharded = isinstance(values, jax.Array) and not is_traced(values) and len(values.devices()) > 1
-        return _fit_traced(*arrays, samples.omit, not sharded)
+        if split := sharding.batch_sharding(samples.values):
+            return sharding.on_shards(_fit_traced, (samples.omit,), split, (), arrays)
+        return sharding.automatically(partial(_fit_traced, samples.omit), *arrays)
     rows, counts, bounds = batching.flatten(jax.tree.map(np.asarray, arrays), batch)
-    if not len(rows):
-        rows, counts, bounds = np.zeros((1, 1), rows.dtype), None, np.array([[-np.inf, np.inf]])
-    estimate = _estimate_on_host(rows, counts, bounds, samples.omit)
-    estimate = batching.unflatten(jax.tree.map(lambda leaf: leaf[: math.prod(batch)], estimate), batch)
-    return _result(jax.device_put(estimate))
+    return _result(jax.device_put(batching.unflatten(_estimate_on_host(rows, counts, bounds, samples.omit), batch)))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mqjax._autofit.backend import column, module, pad, sides
+from mqjax._autofit.backend import column, largest, module, pad, sides
 from mqjax._autofit.ties import Atoms, Points
 
 EXTRA = 3  # cells on each side, by which the outermost one is graded into a tail
@@ -47,7 +47,7 @@ def extend(edges: Any, masses: Any, points: Points, atoms: Atoms, bounds: Any, r
     xp, outward, start = module(edges), column([-1, 1], edges), sides(edges, 1)
     mass, scale, shape, overshoot = _extrapolate(edges, masses, points)
     width, room = xp.maximum(outward * (sides(edges) - start), 1e-12), xp.maximum(outward * (bounds - start), 1e-12)
-    to_atom = (outward[:, None] * xp.where(atoms.masses > 0, atoms.values - start[:, None], 0)).max(1)
+    to_atom = largest(outward[:, None] * xp.where(atoms.masses > 0, atoms.values - start[:, None], 0), 1)
     reached = (room <= reach + width) | (to_atom >= room)
 
     # The new edges are at growing distances, up to the bound, or else up to where the Pareto column takes over.

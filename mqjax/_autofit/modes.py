@@ -16,7 +16,7 @@ _STEPS = 6  # of expectation-maximisation
 _POOLING = 0.12  # the values' worth by which each variance is drawn towards the pooled one
 _NARROWEST = 0.01  # the least pooled deviation
 _COST = 2.2  # of a further component, in nats
-_TEMPER, _MOST = 0.6, 2000.0  # as for the first guess
+_TEMPER, _MOST = 0.6, 2000.0  # the share of its log likelihood, and the most values, that count for a mixture
 _EXTRA_DF, _INFLATE = 2.5, 2.2  # shape the predictions of a component with few values
 
 

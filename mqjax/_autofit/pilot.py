@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mqjax._autofit.backend import column, module, pad, sides, softmax, stop_gradient, weighted_sum
+from mqjax._autofit.backend import column, indices, module, pad, sides, softmax, stop_gradient, weighted_sum
 from mqjax._autofit.ties import Points
 
 CELLS = 68
@@ -23,7 +23,7 @@ LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])  # of the quantiles that place th
 _EDGES = np.linspace(0, 1, 6)  # from an edge that is sharp to one that is barely there
 _SHARPEST, _BLUNTEST = 0.1, 3.0  # a's distance from the data: in widths of their outer tenth, and in spreads
 _SOFTNESS = 0.65  # b, over that distance
-_CENTRES = np.array([1, 2, 3, 3, 3, 4, 5])  # a for fat tails, as a position among the marks
+_CENTRES = indices([1, 2, 3, 3, 3, 4, 5])  # a for fat tails, as a position among the marks
 _WIDTHS = np.array([0.5, 0.5, 0.15, 0.45, 1.2, 0.5, 0.5])  # b for fat tails, in IQRs
 _STRAIGHT = 10.0  # b for a straight line
 _SUMMED = 3  # how many of the sharpest edges also enter sums
@@ -33,10 +33,10 @@ _LINE = 2 * len(_EDGES) + len(_CENTRES)
 _PRIOR = np.concatenate(
     [np.tile(0.6 * _EDGES, 2), np.full(len(_CENTRES), 0.3), [0.7], np.repeat([-0.2, -0.2, -1.5], _SUMMED)]
 )
-_LEADING = np.r_[: _LINE + 1, :_SUMMED, len(_EDGES) : len(_EDGES) + _SUMMED, [_LINE] * _SUMMED]
+_LEADING = indices(np.r_[: _LINE + 1, :_SUMMED, len(_EDGES) : len(_EDGES) + _SUMMED, [_LINE] * _SUMMED])
 
 _TEMPER = 0.4  # the share of its log likelihood that counts for a model, none of which is true
-_MOST = 1000.0  # the most values that count for one
+_PLENTY = 400.0  # beyond this many values, the evidence grows only as their square root
 _TAMED = 30.0  # outliers are drawn in to this distance, so that they don't choose the model
 _MARGIN = 0.7  # by which the grid passes the extremes of a large sample, in standard deviations
 _EVEN = 1.0  # the normal score beyond which cells widen
@@ -59,7 +59,9 @@ def _asinh(x: Any) -> tuple[Any, Any]:
 def _transforms(marks: Any, points: Points) -> tuple[Any, Any]:
     """Each one's a and b: for a lower edge, for an upper edge, for fat tails, and last the straight line."""
     xp, bluntness = module(marks), column(_EDGES, marks)
-    rounding = xp.where((points.values == sides(marks)[:, None]) & (points.weights > 0), points.width, 0).max(1)
+    kept = points.weights > 0
+    outermost = xp.stack([kept.argmax(0), len(kept) - 1 - kept[::-1].argmax(0)])
+    rounding = xp.take_along_axis(points.width, outermost, axis=0)
     tenth = xp.clip(xp.abs(sides(marks, 1) - sides(marks)) + rounding, 1e-5, 1)
     distance = (_SHARPEST * tenth[:, None]) ** (1 - bluntness) * _BLUNTEST**bluntness
     iqr = xp.maximum(marks[4] - marks[2], 0.02)
@@ -122,7 +124,7 @@ def first_guess(points: Points, marks: Any, window: Any) -> Grid:
     u, root = _asinh((tamed - a[:, None]) * steepness)
     mean, deviation = _moments(_with_sums(u), shares)
     log_score = weighted_sum(shares, xp.log(_with_sums(steepness / root))) - xp.log(deviation)
-    posterior = softmax(column(_PRIOR, marks) + _TEMPER * (size - 1) / (1 + size / _MOST) * log_score)
+    posterior = softmax(column(_PRIOR, marks) + _TEMPER * (size - 1) / xp.sqrt(1 + size / _PLENTY) * log_score)
 
     pull = posterior / b[_LEADING]
     centre, width = (pull * a[_LEADING]).sum(0) / pull.sum(0), xp.exp((posterior * xp.log(b)[_LEADING]).sum(0))
@@ -131,7 +133,7 @@ def first_guess(points: Points, marks: Any, window: Any) -> Grid:
     edges = _tighten(edges, points)
 
     # Each model predicts by Student's t, which allows for the error in its mean and deviation.
-    df = xp.minimum(size - 0.5, 1e3)
+    df = xp.minimum(size - 0.5, 1e4)
     scale = deviation * xp.sqrt(df * (1 + 0.5 / (size - 1)))
     half = (_with_sums(_asinh((edges - a[:, None]) * steepness)[0]) - mean[:, None]) * (0.5 / scale[:, None])
     density = xp.exp(-(df + 1) / 2 * xp.log(1 + (half[:, 1:] + half[:, :-1]) ** 2))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from mqjax._autofit import pilot, ties
-from mqjax._autofit.backend import column, module, sides
+from mqjax._autofit.backend import column, module, power_of_two, sides
 from mqjax._autofit.ends import extend
 from mqjax._autofit.modes import add_modes
 from mqjax._autofit.sketch import PROBES, Sketch
@@ -74,10 +74,18 @@ def fit_sketches(sketch: Sketch, bounds: Any, dtype: Any) -> Estimate:
     # A series with nothing to estimate goes through as a stand-in, so that no NaN reaches a derivative.
     usable = (status == 0) & ~constant
     values = xp.where(usable, sketch.values, column(np.arange(PROBES), bounds))
-    clean = Sketch(values, xp.where(usable, sketch.copies, 1), xp.where(usable, sketch.skipped, 0), status)
-    parameters, tilted, frame = _estimate(clean, xp.where(usable, bounds, column([-np.inf, np.inf], bounds)), dtype)
+    bounds = xp.where(usable, bounds, column([-np.inf, np.inf], bounds))
+    # Derivatives of quotients would overflow in extreme units, and this change of units is exact.
+    size = power_of_two(values[-1] - values[0])
+    bounds = xp.where(
+        xp.isfinite(bounds), xp.clip(xp.where(xp.isfinite(bounds), bounds, 0) * (1 / size), -1e30, 1e30), bounds
+    )
+    clean = Sketch(values * (1 / size), xp.where(usable, sketch.copies, 1), xp.where(usable, sketch.skipped, 0), status)
+    parameters, tilted, frame = _estimate(clean, bounds, dtype)
+    size = size.astype(dtype)
+    loc, weights, knots = size * parameters.loc, size * parameters.weights, parameters.knots
+    parameters, centre, unit = parameters._replace(loc=loc, weights=weights), size * frame.centre, size * frame.unit
 
-    loc, weights, knots = parameters[:3]
     sound = xp.isfinite(loc + weights.sum(0)) & (knots[1:] > knots[:-1]).all(0) & (weights >= 0).all(0)
     ended = xp.where(tilted.close, Status.OK.value, Status.STEP_LIMIT.value)
     status = xp.where(usable, xp.where(sound, ended, Status.NON_FINITE.value), status).astype(np.int32)
@@ -87,9 +95,9 @@ def fit_sketches(sketch: Sketch, bounds: Any, dtype: Any) -> Estimate:
     parameters = Parameters(*(xp.where(usable, *pair) for pair in zip(parameters, otherwise, strict=True)))
 
     # Values are resolved no more finely than `loc` is, and the warning about float32 looks at this centre.
-    centre = xp.where(np.finfo(dtype).eps * xp.abs(loc) < 2e-3 * frame.unit, frame.centre, loc)
+    centre = xp.where(np.finfo(dtype).eps * xp.abs(loc) < 2e-3 * unit, centre, loc)
     centre = xp.where(usable, centre, extremes[0])
-    scale = xp.where(usable, frame.unit, xp.where(centre == 0, 1, xp.abs(centre)))
+    scale = xp.where(usable, unit, xp.where(centre == 0, 1, xp.abs(centre)))
     total = xp.where(sketch.status == Status.EMPTY.value, 0, (sketch.copies + sketch.skipped).sum(0))
     spread = Spread(centre, scale, constant, total, extremes[0], extremes[1], status)
     objective, optimality = (xp.where(usable, value, empty) for value in (tilted.misfit, tilted.distance))

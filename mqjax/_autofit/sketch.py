@@ -15,9 +15,9 @@ from mqjax._solvers.status import Status
 
 PROBES = 128
 
-# How deep each probe lies from its end of the series, as a share of it. They crowd into the tails as a cube does.
+# How deep each probe lies from its end of the series, as a share of it. They crowd into the tails, as a fourth power.
 _INDEX = np.minimum(np.arange(PROBES), np.arange(PROBES)[::-1]).astype(np.int32)
-_SHARE = np.polyval([6, -15, 10, 0, 0, 0], _INDEX / (PROBES - 1)).astype(np.float32)
+_SHARE = np.polyval([-20, 70, -84, 35, 0, 0, 0, 0], _INDEX / (PROBES - 1)).astype(np.float32)
 _LOWER_HALF = np.arange(PROBES) < PROBES // 2
 
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mqjax._autofit.backend import column, module, pad, sides, stop_gradient, with_sides
 from mqjax._autofit import pilot
+from mqjax._autofit.backend import column, indices, module, pad, power_of_two, sides, stop_gradient, with_sides
 from mqjax._autofit.ends import EXTRA, Cells
 from mqjax._autofit.ties import MAX_ATOMS, Atoms
 from mqjax._distribution.mixture import MixtureQuantile
@@ -24,8 +24,8 @@ _CELLS = pilot.CELLS + 2 * EXTRA
 _SLOTS = np.arange(4 * MAX_ATOMS)
 _SPARE = EXTRA + 3 + 2 * (13 * _SLOTS % len(_SLOTS))
 # Among knots at one value this order holds, so that an atom's stay together and the grid's last two stay last.
-_KNOTS = np.concatenate([np.setdiff1d(np.arange(_CELLS - 1), _SPARE), _SPARE, [_CELLS - 1, _CELLS]])
-_SLOT = np.concatenate([np.full(_CELLS - 1 - len(_SLOTS), -1), _SLOTS, [-1, -1]])
+_KNOTS = indices(np.r_[np.setdiff1d(np.arange(_CELLS - 1), _SPARE), _SPARE, _CELLS - 1, _CELLS])
+_SLOT = indices(np.r_[np.full(_CELLS - 1 - len(_SLOTS), -1), _SLOTS, -1, -1])
 _OWNER, _ROLE = np.maximum(_SLOT, 0) // 4, np.where(_SLOT < 0, -1, _SLOT % 4)[:, None]
 # Knots are at least this many roundings of 1 apart; near 0 they are finer. Inverting Q must not slip into an atom.
 _GAP, _GAP_AT_ATOM = 3, 12
@@ -69,8 +69,7 @@ def _place(cells: Cells, atoms: Atoms, frame: Frame) -> tuple[Any, Any, Any]:
     xp = module(cells.edges)
     loc = xp.where(cells.reached[0], frame.bounds[0], frame.centre + frame.unit * cells.edges[0])
     last = xp.where(cells.reached[1], frame.bounds[1], xp.where(atoms.masses > 0, atoms.values, loc).max(0))
-    span = stop_gradient(xp.maximum(last - loc, frame.unit))
-    step = np.finfo(loc.dtype).eps * (span / (2 * xp.frexp(span)[0]))
+    step = np.finfo(loc.dtype).eps * power_of_two(xp.maximum(last - loc, frame.unit))
     loc = _snap(loc, step, ~cells.reached[0])
     top = frame.bounds[1] - loc
     top = xp.where(loc + top > frame.bounds[1], top - step, top)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mqjax._autofit.backend import column, in_pieces, module, pad, weighted_sum
+from mqjax._autofit.backend import column, in_pieces, indices, largest, module, pad, weighted_sum
 from mqjax._autofit.sketch import PROBES, Sketch
 
 MAX_ATOMS = 8
@@ -17,7 +17,7 @@ _DISCRETE = 0.115  # the chance that two values are equal, beyond which spreadin
 _UNSEEN = 0.25  # the count left for new values, in a series that has only atoms
 _NONE = 1e3  # the distance to a neighbour that doesn't exist
 
-_NEIGHBOURS = np.delete(np.arange(2 * _WINDOW + 1), _WINDOW)[:, None] + np.arange(PROBES)
+_NEIGHBOURS = indices(np.delete(np.arange(2 * _WINDOW + 1), _WINDOW)[:, None] + np.arange(PROBES))
 
 
 class Atoms(NamedTuple):
@@ -55,13 +55,23 @@ def _is_atom(sketch: Sketch, bounds: Any) -> Any:
     return heaped | (discrete & (copies >= 2))
 
 
+def _share_skipped(copies: Any, skipped: Any) -> Any:
+    """Give the counts between two values to the nearer one, supposing that tails decay exponentially."""
+    xp = module(copies)
+    through = xp.cumsum(copies + skipped, axis=0)
+    below = xp.stack([through[:-1], through[:-1] + skipped[1:]])
+    first, second = xp.sqrt(below * (xp.maximum(through[-1] - below, 0) + 1e-3) + 1e-6)
+    earlier = skipped[1:] * first / (first + second)
+    return pad(earlier, 0, 1) + pad(skipped[1:] - earlier, 1, 0)
+
+
 def find_atoms(sketch: Sketch, bounds: Any) -> tuple[Atoms, Any]:
     """The atoms, and the weight that each value keeps in the continuous part."""
     xp, copies, skipped = module(sketch.copies), sketch.copies, sketch.skipped
     sizes = xp.where(_is_atom(sketch, bounds), copies, 0)
     commonest = xp.argsort(-sizes, axis=0, stable=True)[:MAX_ATOMS]
     chosen = (commonest[:, None] == np.arange(PROBES)[:, None]).any(0) & (sizes > 0)
-    weights = xp.where(chosen, 0, copies) + (skipped + pad(skipped[1:], 0, 1)) / 2
+    weights = xp.where(chosen, 0, copies) + _share_skipped(copies, skipped)
     values, counts = (xp.take_along_axis(array, commonest, axis=0) for array in (sketch.values, sizes))
     masses = counts / (counts.sum(0) + xp.maximum(weights.sum(0), _UNSEEN))
     # One or two other values say too little of where the next new one may fall, so the atoms join them once each.
@@ -85,7 +95,7 @@ def spread_out(values: Any, weights: Any) -> Points:
     gaps = pad(values[1:] - values[:-1], 1, 1)
     gaps = xp.where(gaps > 0, gaps, _NONE)
     # A heap at a round number also covers the rarer values beside it, up to the next heap.
-    to_peer = xp.where(_around(weights) >= weights / _HEAP, xp.abs(_around(values) - values), _NONE).min(0)
+    to_peer = -largest(xp.where(_around(weights) >= weights / _HEAP, -xp.abs(_around(values) - values), -_NONE), 0)
     reach = xp.clip(xp.minimum(gaps[:-1], gaps[1:]), xp.minimum(to_peer, 0.2), 1)
     behind, ahead = (xp.where(gap < _NONE, xp.clip(gap, reach, 2 * reach), reach) / 2 for gap in (gaps[:-1], gaps[1:]))
     return Points(values, weights, values - behind, xp.maximum(behind + ahead, 1e-12))

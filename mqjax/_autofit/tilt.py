@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mqjax._autofit.backend import column, module, scan, softmax, solve, transform
+from mqjax._autofit.backend import column, largest, module, scan, softmax, solve, transform
 from mqjax._autofit.pilot import CELLS, Grid
 
 _WAVES = 20  # cosines over the grid, of which g is a sum
@@ -56,7 +56,7 @@ def _smooth(length: Any, guess: Any, counts: Any) -> Any:
         spectrum = transform(_COSINES.T / 2, expected)  # a product of two cosines is the mean of two others
         hessian = spectrum[_ORDER[:, None] + _ORDER] + spectrum[np.abs(_ORDER[:, None] - _ORDER)] + identity * precision
         direction, half_log_determinant = solve(hessian, gradient)
-        longest = xp.abs(transform(waves, direction)).max(0)
+        longest = largest(xp.abs(transform(waves, direction)), 0)
         coefficients = coefficients + direction * (_LONGEST_STEP / xp.maximum(longest, _LONGEST_STEP))
         expected = guess * xp.exp(transform(waves, coefficients))
         cost = _deviance(counts, expected).sum(0) + (precision * coefficients**2 - xp.log(precision)).sum(0)
@@ -82,5 +82,5 @@ def tilt(grid: Grid, masses: Any, counts: Any) -> Tilted:
     expected = kept * expected + (1 - kept) * counts
     masses = expected / expected.sum(0)
     misfit = _deviance(counts, size * masses).sum(0) / (2 * size)
-    distance = xp.abs(xp.cumsum(masses - counts / size, axis=0)).max(0)
+    distance = largest(xp.abs(xp.cumsum(masses - counts / size, axis=0)), 0)
     return Tilted(masses, misfit, distance, distance <= _CHANCE / xp.sqrt(worth))
