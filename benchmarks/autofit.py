@@ -65,10 +65,14 @@ class Model(NamedTuple):
 
 
 def normal_mixture(shares: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> Model:
-    return Model(
-        lambda x: special.logsumexp(stats.norm.logpdf(x[:, None], means, deviations), axis=1, b=shares),
-        lambda x: special.ndtr((x[:, None] - means) / deviations) @ shares,
-    )
+    heights = np.log(shares / deviations / np.sqrt(2 * np.pi))
+
+    def log_pdf(x: np.ndarray) -> np.ndarray:
+        terms = heights - ((x[:, None] - means) / deviations) ** 2 / 2
+        top = terms.max(1)
+        return top + np.log(np.exp(np.maximum(terms - top[:, None], -50)).sum(1))
+
+    return Model(log_pdf, lambda x: special.ndtr((x[:, None] - means) / deviations) @ shares)
 
 
 def mixture_by_bic(y: np.ndarray) -> Model:
@@ -81,6 +85,11 @@ def family_by_aic(y: np.ndarray) -> Model:
     fits = [family(*family.fit(y)) for family in FAMILIES]
     criteria = np.array([len(fit.args) - fit.logpdf(y).sum() for fit in fits])
     best = fits[np.argmin(np.where(np.isfinite(criteria), criteria, np.inf))]
+    if best.dist.name == "skewnorm":  # SciPy integrates numerically far out, where CRPS needs no such care
+        shape, loc, scale = best.args
+        return Model(
+            best.logpdf, lambda x: special.ndtr((x - loc) / scale) - 2 * special.owens_t((x - loc) / scale, shape)
+        )
     return Model(best.logpdf, best.cdf)
 
 
@@ -191,7 +200,7 @@ def lengths() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help="any of quality, atom, speed and lengths; by default all")
-    parser.add_argument("--splits", type=int, default=16)
+    parser.add_argument("--splits", type=int, default=10)
     arguments = parser.parse_args()
     parts = {"quality": lambda: quality(arguments.splits), "atom": atom, "speed": speed, "lengths": lengths}
     if unknown := set(arguments.parts) - set(parts):

@@ -121,7 +121,7 @@ def _solve(matrix: Array, right: Array) -> tuple[Array, Array]:
 
 
 @_solve.defjvp
-def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple[Array, Array], ...]:
+def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
     (solution, half), inverse = _solve(*primals), _invert(primals[0])
     change = elementary.matmul(inverse, tangents[1] - elementary.matmul(tangents[0], solution))
     return (solution, half), (change, (inverse * tangents[0]).sum() / 2)

@@ -55,7 +55,8 @@ def _estimate_on_host(rows: np.ndarray, counts: np.ndarray | None, bounds: np.nd
 @partial(jax.jit, static_argnums=0)
 def _fit_traced(omit: bool, values: Array, counts: Array | None, bounds: Array) -> Fit:
     def fit_chunk(chunk: Any) -> Estimate:
-        return _batch_first(fit_sketches(*_batch_first(chunk), values.dtype))
+        sketches, bounds = _batch_first(chunk)
+        return _batch_first(fit_sketches(sketches, bounds, values.dtype))
 
     batch = values.shape[:-1]
     rows, counts, bounds = batching.flatten((values, counts, bounds), batch)

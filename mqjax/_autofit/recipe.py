@@ -77,9 +77,8 @@ def fit_sketches(sketch: Sketch, bounds: Any, dtype: Any) -> Estimate:
     bounds = xp.where(usable, bounds, column([-np.inf, np.inf], bounds))
     # Derivatives of quotients would overflow in extreme units, and this change of units is exact.
     size = power_of_two(values[-1] - values[0])
-    bounds = xp.where(
-        xp.isfinite(bounds), xp.clip(xp.where(xp.isfinite(bounds), bounds, 0) * (1 / size), -1e30, 1e30), bounds
-    )
+    closed = xp.isfinite(bounds)
+    bounds = xp.where(closed, xp.clip(xp.where(closed, bounds, 0) * (1 / size), -1e30, 1e30), bounds)
     clean = Sketch(values * (1 / size), xp.where(usable, sketch.copies, 1), xp.where(usable, sketch.skipped, 0), status)
     parameters, tilted, frame = _estimate(clean, bounds, dtype)
     size = size.astype(dtype)

@@ -80,7 +80,8 @@ def bootstrap(key: Array, y: Any, basis: Basis | None = None, *, replicates: int
     replicates = as_count(replicates, "replicates", 1)
 
     def resample(samples: Samples) -> Samples:
-        return Samples(*_resample(key, samples.values, samples.counts, samples.omit, replicates), samples.omit, None)
+        values, counts = _resample(key, samples.values, samples.counts, samples.omit, replicates)
+        return Samples(values, counts, samples.omit, None)
 
     if basis is None:
         samples, bounds = prepare_autofit(y, options)
