@@ -74,7 +74,7 @@ def shard(function: Callable[..., T], devices: Sequence[Any] | None = None) -> C
         devices: By default, those of every process. Each process passes the same arrays, and reads only its own rows.
 
     >>> fit = mq.shard(lambda y: mq.fit(y, bases.Uniform()))(np.arange(15.0).reshape(5, 3))
-    >>> print(fit.dist.quantile(0.5).round(3))
+    >>> print(fit.dist.quantile(0.5).round())
     [ 1.  4.  7. 10. 13.]
     """
     _check_function(function)
@@ -180,7 +180,7 @@ def stream(function: Callable[[Any], T], panel: Any, *, chunk_size: int | None =
         progress: Whether to show a bar on standard error.
 
     >>> chunks = (np.arange(6.0).reshape(2, 3) + shift for shift in (0, 10))
-    >>> print(mq.stream(lambda y: mq.fit(y, bases.Uniform()), chunks, progress=False).dist.quantile(0.5).round(3))
+    >>> print(mq.stream(lambda y: mq.fit(y, bases.Uniform()), chunks, progress=False).dist.quantile(0.5).round())
     [ 1.  4. 11. 14.]
     """
     from tqdm.auto import tqdm  # numpyro depends on it

@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
-# Compiling is nearly all of the suite's time, and most of that is LLVM's optimiser.
-jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
-gc.set_threshold(200_000)  # tracing makes millions of objects, and collecting often takes a fifth of its time
+gc.set_threshold(200_000)  # tracing makes millions of objects, and few of them are garbage
+# Compiling is nearly all of the suite's time, and half of that is LLVM's optimiser.
+flags = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
 if jax.__version_info__ < (0, 11):  # the older code generator compiles faster, and later versions have dropped it
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 
 
 @pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])

@@ -53,7 +53,6 @@ def two_processes(y):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1:] else 4)
     if sys.argv[1:]:
         address = f"127.0.0.1:{sys.argv[1]}"

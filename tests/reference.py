@@ -86,7 +86,14 @@ class Posed:
         )
         norms = np.maximum(np.linalg.norm(rows, axis=0), 1e-300)
         target = np.append(centred[:, size], np.zeros(len(rows) - len(centred)))
-        theta = optimize.nnls(rows / norms, target, maxiter=100 * size)[0] / norms
+        rows = rows / norms
+        x = optimize.nnls(rows, target, maxiter=100 * size)[0]
+        descent = (target - rows @ x) @ rows
+        if np.where(x > 0, np.abs(descent), descent).max() > 1e-9 * np.linalg.norm(target):
+            # nnls can stop short of the optimum when columns are exactly dependent.
+            other = optimize.lsq_linear(rows, target, (0, np.inf), "bvls", tol=1e-14).x
+            x = min(x, other, key=lambda x: np.linalg.norm(target - rows @ x))
+        theta = x / norms
         return np.append(means[size] - means[:size] @ theta, theta)
 
     def inequalities(self, matrix, bounds):
