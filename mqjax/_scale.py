@@ -135,7 +135,9 @@ def _chunks(panel: Any, chunk_size: int | None) -> tuple[Iterator[Any], int | No
         panel = np.load(panel, mmap_mode="r")
     if not hasattr(panel, "shape"):
         if isinstance(panel, Mapping) or not isinstance(panel, Iterable):
-            raise TypeError(f"panel must be an array, a .npy file or an iterable of chunks, not {type(panel).__name__}.")
+            raise TypeError(
+                f"panel must be an array, a .npy file or an iterable of chunks, not {type(panel).__name__}."
+            )
         if chunk_size is not None:
             raise ValueError("An iterable's chunks are taken as they come, so it takes no chunk_size.")
         return iter(panel), None
@@ -155,7 +157,7 @@ def _join(*nodes: Any) -> Any:
     length = max((fit._record.length for fit in nodes), key=lambda each: each or 0)
 
     def aligned(fit: Fit) -> Fit:
-        counts = fit._record.counts
+        counts: Any = fit._record.counts
         if counts is not None:  # absent values come last
             counts = np.pad(counts, [(0, 0)] * (counts.ndim - 1) + [(0, length - counts.shape[-1])])
         return labelled(fit, None)._replace(_record=fit._record._replace(length=length, counts=counts))

@@ -108,9 +108,8 @@ def solve(matrices: Any, right: Any) -> tuple[Any, Any]:
     bordered[..., broken] = np.eye(size + 1)[..., None]
     factor = np.linalg.cholesky(bordered.transpose(2, 0, 1)).transpose(1, 2, 0)
     for n in reversed(range(size)):
-        solution[n] = (factor[size, n] - np.einsum("ib,ib->b", factor[n + 1 : size, n], solution[n + 1 :])) / factor[
-            n, n
-        ]
+        known = np.einsum("ib,ib->b", factor[n + 1 : size, n], solution[n + 1 :])
+        solution[n] = (factor[size, n] - known) / factor[n, n]
     return solution, np.where(broken, np.nan, np.log(np.einsum("iib->ib", factor[:size, :size])).sum(0))
 
 

@@ -15,16 +15,10 @@ from mqjax._autofit.sketch import sketch
 from mqjax._fitting.result import Fit, Record
 from mqjax._fitting.samples import Samples
 from mqjax._numerics import batching, blocks, sharding
-from mqjax._numerics.pytree import is_traced
+from mqjax._numerics.host import on_host
 
 _HOST_CHUNK = 192  # series that share each NumPy call
 _CPU_CHUNK, _DEVICE_CHUNK = 64, 8192  # series that a program works on at once: a cache's worth, or under 1 GB
-
-
-def _on_host(arrays: Any) -> bool:
-    if is_traced(arrays) or jax.default_backend() != "cpu":
-        return False
-    return all(len(array.devices()) == 1 for array in jax.tree.leaves(arrays) if isinstance(array, jax.Array))
 
 
 def _batch_first(tree: Any) -> Any:
@@ -60,8 +54,7 @@ def _fit_traced(omit: bool, values: Array, counts: Array | None, bounds: Array) 
 
     batch = values.shape[:-1]
     rows, counts, bounds = batching.flatten((values, counts, bounds), batch)
-    callbacks = not jax.typeof(rows).manual_axis_type.varying  # a callback's result would not be typed as varying
-    inputs = _batch_first(sketch(rows, counts, omit, callbacks)), jnp.asarray(bounds)
+    inputs = _batch_first(sketch(rows, counts, omit, callbacks=True)), jnp.asarray(bounds)
     limit = _CPU_CHUNK if jax.default_backend() == "cpu" else _DEVICE_CHUNK
     return _result(batching.unflatten(batching.in_chunks(fit_chunk, inputs, limit), batch))
 
@@ -72,7 +65,7 @@ def run(samples: Samples, bounds: Any) -> Fit:
     if 0 in batch:  # a basis can't be built from empty parameters
         model = run(Samples(np.zeros(1, bounds.dtype), None, False, None), np.array([-np.inf, np.inf]))
         return jax.tree.map(lambda leaf: jnp.zeros(batch + leaf.shape, leaf.dtype), model)
-    if not _on_host(arrays):
+    if not all(map(on_host, jax.tree.leaves(arrays))):
         if split := sharding.batch_sharding(samples.values):
             return sharding.on_shards(_fit_traced, (samples.omit,), split, (), arrays)
         return sharding.automatically(partial(_fit_traced, samples.omit), *arrays)

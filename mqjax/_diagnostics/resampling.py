@@ -17,7 +17,7 @@ from mqjax._diagnostics.scores import mean_where, ordered, pointwise_score
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fitting.api import prepare
 from mqjax._fitting.dispatch import run
-from mqjax._fitting.result import Fit, warn_of_failures
+from mqjax._fitting.result import Fit, labelled, warn_of_failures
 from mqjax._fitting.samples import Samples, module_of, refuse_nan
 from mqjax._fitting.settings import spline_columns
 from mqjax._fitting.weighting import normal_weights
@@ -90,7 +90,7 @@ def bootstrap(key: Array, y: Any, basis: Basis | None = None, *, replicates: int
         samples, settings = prepare(y, basis, options)
         result = run(resample(_whole(samples, basis)), basis, settings)
     warn_of_failures(result)
-    return result
+    return labelled(result, samples.labels)
 
 
 class GoodnessOfFit(NamedTuple):
@@ -132,7 +132,7 @@ def goodness_of_fit(key: Array, y: Any, basis: Basis, *, replicates: int = 499, 
     null = _distance(run(Samples(drawn, None, omit, None), basis, settings), drawn, omit)
     p_value = (1 + (null >= statistic).sum(0)) / (1 + (~jnp.isnan(null)).sum(0))
     p_value = jnp.where(jnp.isnan(statistic) | jnp.isnan(null).all(0), jnp.nan, p_value).astype(statistic.dtype)
-    return GoodnessOfFit(statistic, p_value, fit)
+    return GoodnessOfFit(statistic, p_value, labelled(fit, samples.labels))
 
 
 class CrossValidation(NamedTuple):
@@ -212,4 +212,6 @@ def cross_validate(
     fit = run(whole, basis, penalised(winner))
     warn_of_failures(fit, samples.unrounded)
     listed = {name: jnp.asarray(each) for name, each in candidates.items()}
-    return CrossValidation(listed, table, {name: each[winner] for name, each in listed.items()}, fit)
+    return CrossValidation(
+        listed, table, {name: each[winner] for name, each in listed.items()}, labelled(fit, samples.labels)
+    )

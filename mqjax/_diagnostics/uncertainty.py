@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mqjax._distribution.member import Member
-from mqjax._fitting.result import Fit, Record
+from mqjax._fitting.result import Fit, Record, labelled
 from mqjax._fitting.sensitivity import linearise
 from mqjax._numerics import batching
 from mqjax._numerics.elementary import finite_or_zero, matmul
@@ -96,7 +96,7 @@ def covariance(fit: Fit) -> Array:
 
     It refuses other losses, `max_terms` and binding constraints (under `jit`, those give NaN): use `mq.bootstrap`.
     """
-    return _covariance(fit, _check(fit))
+    return _covariance(length=_check(fit), fit=labelled(fit, None))
 
 
 def quantile_interval(fit: Fit, p: ArrayLike, confidence: float = 0.9) -> tuple[Array, Array]:
@@ -105,6 +105,8 @@ def quantile_interval(fit: Fit, p: ArrayLike, confidence: float = 0.9) -> tuple[
     if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
         raise ValueError(f"confidence must be a plain number strictly between 0 and 1, but got {confidence!r}.")
     quantiles = fit.dist.quantile(p)
-    errors = _quantile_errors(fit, jnp.asarray(p, quantiles.dtype).ravel(), length).reshape(quantiles.shape)
+    errors = _quantile_errors(labelled(fit, None), jnp.asarray(p, quantiles.dtype).ravel(), length).reshape(
+        quantiles.shape
+    )
     half = NormalDist().inv_cdf((1 + float(confidence)) / 2) * errors
     return quantiles - half, quantiles + half

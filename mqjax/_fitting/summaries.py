@@ -28,7 +28,7 @@ class Summarised(NamedTuple):
     """A batch on the host. A target has one entry for each row of its design, and zeros after them."""
 
     lengths: tuple[int, ...]
-    index: np.ndarray | None  # of each series' length among them; None if there is just one
+    which: np.ndarray | None  # the index of each series' length among them; None if there is just one
     response: Response
     spread: Spread
 
@@ -130,7 +130,7 @@ def summarise_on_host(recipe: Recipe, rows: np.ndarray, omit: bool) -> Summarise
     width = min(1 + len(recipe.basis), max(257, -(-length // 128) * 128))
     if omit and not (present := rows == rows).all():
         return _summarise_ragged(recipe, width, rows[present], np.count_nonzero(present, axis=1))
-    return Summarised((length,), None, *_summarise_rows(*factored(recipe, [length]), width, rows))
+    return Summarised((length,), None, *_summarise_rows(factored(recipe, [length])[0], width, rows))
 
 
 def _summarise_natively(factors: Factored, y: Array, callbacks: bool) -> Summary:

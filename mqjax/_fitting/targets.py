@@ -91,7 +91,7 @@ def rank_series(y: Array, sample_weight: Array | None, omit: bool, callbacks: bo
         Status.OK,
     ).astype(jnp.int32)
     scale = jnp.where(broken, 1, scale)
-    spread = Spread(centre, scale, extent == 0, total, *map(finite_or_zero, (lowest, highest)), status)
+    spread = Spread(centre, scale, extent == 0, total, finite_or_zero(lowest), finite_or_zero(highest), status)
     return Ranked(jnp.where(broken, 0, values) / scale, counts, fractional, spread)
 
 

@@ -93,7 +93,9 @@ def _solve_series(prepared: Prepared, response: Response, spread: Spread, dtype:
 
 def _solve_packed(dtype: Any, prepared: Prepared, packed: Array) -> Outcome:
     mean, unexplained, centre, scale = packed[:4]
-    spread = Spread(centre, scale, *[None] * 4, status=jnp.int32(Status.OK))
+    spread = Spread._make([None] * len(Spread._fields))._replace(
+        centre=centre, scale=scale, status=jnp.int32(Status.OK)
+    )
     outcome = _solve_series(prepared, Response(packed[4:], mean, unexplained), spread, dtype)
     return in_precision(outcome, dtype)
 
@@ -106,7 +108,7 @@ def fit_one_on_host(recipe: Recipe, prepared: Prepared, settings: Settings, y: n
         return None
     packed = np.concatenate([np.array([*response[1:], spread.centre, spread.scale]), response.target])
     outcome = call_in_float64(_solve_packed, (y.dtype,), prepared, packed)
-    spread = Spread(*(np.asarray(each, y.dtype if each.dtype.kind == "f" else None) for each in spread))
+    spread = Spread._make(np.asarray(each, y.dtype if each.dtype.kind == "f" else None) for each in spread)
     return (
         None
         if np.asarray(outcome.status)
@@ -126,7 +128,7 @@ def solve_on_host(prepared: Prepared, summarised: Summarised, dtype: Any) -> Out
     order = None if shared or index is None else np.argsort(index, kind="stable")  # like lengths take like steps
 
     def task(block: slice) -> tuple[np.ndarray, ...]:
-        own, rows = prepared, response.target[block if order is None else order[block]]
+        own, rows = prepared, np.asarray(response.target)[block if order is None else order[block]]
         used = len(rows)
         rows = rows if used == step else np.pad(rows, ((0, step - used), (0, 0)))
         if order is not None and index is not None:

@@ -20,7 +20,8 @@ def on_host(array: Any) -> bool:
     """Whether an array is in main memory now, and work on it would run on one CPU device."""
     if not isinstance(array, jax.Array):
         return jax.default_backend() == "cpu"
-    return not isinstance(array, jax.core.Tracer) and [each.platform for each in array.sharding.device_set] == ["cpu"]
+    devices: Any = () if isinstance(array, jax.core.Tracer) else array.sharding.device_set
+    return [device.platform for device in devices] == ["cpu"]
 
 
 def cpu_device() -> Any:

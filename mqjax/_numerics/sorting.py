@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from mqjax._numerics import blocks, sharding
+from mqjax._numerics.loops import varying_like
 
 _MIN_CALLBACK_LENGTH = 32  # XLA sorts shorter rows in less time than a callback takes
 
@@ -24,9 +25,9 @@ def on_host_if_cpu(host: Callable[[np.ndarray], Any], native: Callable[[Array], 
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), jax.eval_shape(native, x))
 
     def call(x: Array) -> Any:
-        return jax.pure_callback(lambda x: host(np.asarray(x)), shapes, x, vmap_method="expand_dims")
+        return varying_like(jax.pure_callback(lambda x: host(np.asarray(x)), shapes, x, vmap_method="expand_dims"), x)
 
-    return lax.platform_dependent(x, cpu=call, default=native)
+    return lax.platform_dependent(x, cpu=call, default=lambda x: varying_like(native(x), x))
 
 
 def _by_rows(function: Callable[[np.ndarray], np.ndarray], dtype: Any, x: np.ndarray) -> np.ndarray:

@@ -30,8 +30,8 @@ _MESSAGES = {
     Status.EMPTY: "no value, or no level within the sample's range, is left to fit; give more data or inner levels",
     Status.INFEASIBLE: "no distribution on this basis meets the constraints; loosen them or add columns",
     Status.STEP_LIMIT: (
-        "the solver stopped before optimality could be checked, and the result is its last iterate; raise "
-        "Solver(max_steps=...) or use float64"
+        "the search ended without passing its check, and the result is its last iterate; use float64, or raise "
+        "max_steps, which fit takes in solver=Solver(...)"
     ),
     Status.SUBSET_UNPROVEN: (
         "the result is the best subset found, but a better one may exist; raise Solver(max_nodes=...) or lower "
