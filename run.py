@@ -43,7 +43,7 @@ def main(task: str = "", *arguments: str) -> None:
         call("python", "examples/quickstart.py")
     elif task == "test":
         install("test")
-        call("python", "-m", "pytest", "--numprocesses=auto", "--maxprocesses=8", "--dist=loadfile", *arguments)
+        call("python", "-m", "pytest", "--numprocesses=auto", "--maxprocesses=8", "--dist=worksteal", *arguments)
     elif task == "lint":
         install("lint")
         call("ruff", "check")

@@ -76,7 +76,7 @@ def test_losses_and_binding_constraints(loss):
 
     y = workload(6, 31)
     bound = np.quantile(y, 0.95, axis=1) + np.array([0.5, 0.5, 1, 1, -9, -9])
-    # An interior point is good to about 5e-10, and smoothness moves the fit so little that it needs a longer step.
+    # Smoothness moves the fit so little that it needs a longer step.
     weighting = np.random.default_rng(2).uniform(0.5, 2, y.shape)
     check(function, y, bound, np.full(6, 3.0), weighting, steps=[1e-6, 1e-6, 1e-3, 1e-6])
 

@@ -49,9 +49,10 @@ def _fit_summaries(recipe: Recipe, settings: Settings, summaries: Summarised, pa
 def _squares_on_host(recipe: Recipe, settings: Settings, plain: Penalties | None, samples: Samples, path: Any) -> Fit:
     values = np.asarray(samples.values)
     complete = values.ndim == 1 and not (samples.omit and np.isnan(values).any())
-    prepared = tuned_squares.prepare(recipe, values.shape, plain) if complete else None
-    if prepared and (fit := tuned_squares.fit_one_on_host(recipe, prepared, settings, values)) is not None:
-        return fit
+    if complete and plain and plain.l1 is None:
+        fit = tuned_squares.fit_one_on_host(recipe, plain, settings, values)
+        if fit is not None:
+            return fit
     rows = values.reshape(-1, values.shape[-1])
     summaries = summarise_on_host(recipe, rows, samples.omit)
     if not samples.omit and summaries.spread.status.any():  # the sort has found that there is reason to look

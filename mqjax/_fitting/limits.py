@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 MAX_COLUMNS = 50_000
 MAX_DENSE_COLUMNS = 1024  # splines, and every column under a ridge: they are all solved for at once
 MAX_PAIR_COLUMNS = 20_000  # a subset search tries every pair of these
@@ -21,9 +19,8 @@ def check_padding(series: int, longest: int, values: int) -> None:
         )
 
 
-def check_size(spline: np.ndarray, rows: int, ridge: bool, max_terms: int | None) -> None:
-    """`spline` marks the basis's spline columns, and `rows` counts one series' values or levels."""
-    columns, splines = len(spline), np.count_nonzero(spline)
+def check_size(columns: int, splines: int, rows: int, ridge: bool, max_terms: int | None) -> None:
+    """`splines` of the columns belong to splines, and `rows` counts one series' values or levels."""
     if columns > MAX_COLUMNS:
         raise ValueError(f"A fit takes at most {MAX_COLUMNS:,} columns, but the basis has {columns:,}. Thin its grid.")
     if splines > MAX_DENSE_COLUMNS:

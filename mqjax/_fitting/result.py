@@ -179,10 +179,10 @@ def warn_of_failures(fit: Fit, unrounded: np.ndarray | None = None, stacklevel: 
     """Call this from a public function, so that the warning points at that function's caller."""
     if isinstance(fit.status, jax.core.Tracer) or isinstance(fit._record.spread.scale, jax.core.Tracer):
         return
-    if isinstance(fit.status, jax.Array) and not fit.status.is_fully_addressable:  # other processes hold some of it
+    if not getattr(fit.status, "is_fully_addressable", True):  # other processes hold some of it
         return
     codes, notes = np.asarray(fit.status), []
-    if codes.any():
+    if np.count_nonzero(codes):
         causes = [f"{count} {status.name} ({status.message})" for status, count in _tally(codes) if status]
         notes.append(
             f"{np.count_nonzero(codes)} of {codes.size} series are not ok: {'; '.join(causes)}. See fit.status."

@@ -19,6 +19,7 @@ from mqjax._solvers.options import Solver
 from mqjax.bases._basis import Basis, spans
 from mqjax.bases._spline import ISpline
 
+_DEFAULT_SOLVER = Solver()
 _NAMED_WEIGHTINGS = ("equal", "normal", "optimal")
 
 
@@ -142,12 +143,12 @@ class Settings(Pytree):
             raise TypeError(f"loss must be an instance from mq.losses, such as mq.losses.Absolute(), not {loss!r}.")
         if not (solver is None or isinstance(solver, Solver)):
             raise TypeError(f"solver must be None or an mq.Solver(...), but got {solver!r}.")
-        solver = solver or Solver()
+        solver = solver or _DEFAULT_SOLVER
         if solver.backend != "admm" and (not is_squared(loss) or max_terms is not None):
             raise ValueError(
                 f"The back end {solver.backend!r} takes squared loss and no max_terms. Use the default one."
             )
-        if not isinstance(plotting_position, numbers.Real) or not 0 <= float(plotting_position) < 1:
+        if not isinstance(plotting_position, float | numbers.Real) or not 0 <= float(plotting_position) < 1:
             raise ValueError(f"plotting_position must be a plain number in [0, 1), but got {plotting_position!r}.")
         if levels is not None:
             levels = as_real(levels, "levels")
@@ -172,7 +173,8 @@ class Settings(Pytree):
             max_terms=None if max_terms is None else as_count(max_terms, "max_terms", 0),
             solver=solver,
         )
-        check_size(spline_columns(basis), terms, self.l2 is not None, self.max_terms)
+        splines = sum(len(part) for part in basis._parts if type(part) is ISpline)
+        check_size(len(basis), splines, terms, self.l2 is not None, self.max_terms)
 
     def batch_ranks(self) -> Settings:
         """This tree, with each leaf replaced by how many of its axes are batch axes."""

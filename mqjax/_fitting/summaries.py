@@ -23,6 +23,8 @@ from mqjax._solvers.status import Status
 
 Summary = tuple[Response, Spread]
 
+_NON_FINITE = np.int32(Status.NON_FINITE)
+
 
 class Summarised(NamedTuple):
     """A batch on the host. A target has one entry for each row of its design, and zeros after them."""
@@ -45,15 +47,15 @@ def _spread(at: Callable[[Any], Any], length: Any, dtype: Any, xp: Any) -> Sprea
     centre = centre if xp is np else lax.stop_gradient(centre)  # the fit is equivariant to it
     extent = highest - lowest
     scale = choose_scale(quartile(3) - quartile(1), extent, centre, xp)
-    fine = xp.maximum((extent / scale) ** 2, extent) <= np.finfo(dtype).max
-    status = (~fine * Status.NON_FINITE.value).astype(np.int32)
+    largest = np.finfo(dtype).max
+    status = ~(((extent / scale) ** 2 <= largest) & (extent <= largest)) * _NON_FINITE
     return Spread(centre, scale, extent == 0, xp.full(scale.shape, length, scale.dtype), lowest, highest, status)
 
 
 def clean(response: Response, spread: Spread, xp: Any) -> Summary:
     """Finite numbers in place of those of a series that can't be fitted."""
     broken = spread.status != 0
-    if xp is np and not broken.any():
+    if xp is np and not np.count_nonzero(broken):
         return response, spread
     zeroed = {name: xp.where(broken, 0, getattr(spread, name)) for name in ("centre", "lowest", "highest")}
     rest = (xp.where(broken, 0, each) for each in response[1:])
@@ -79,9 +81,10 @@ def _finish(coefficients: np.ndarray, squares: np.ndarray, spread: Spread) -> Su
 def standardise(rows: np.ndarray) -> tuple[np.ndarray, Spread]:
     """A few complete series, or just one, in increasing order and in units of their scale."""
     values = np.sort(rows).astype(np.float64, copy=False)
-    spread = _spread(lambda rank: values.T[rank] * 1, rows.shape[-1], rows.dtype, np)  # a copy
-    values -= spread.centre[..., None]
-    values *= (1 / spread.scale)[..., None]
+    ranks = values.T
+    spread = _spread(ranks.__getitem__ if ranks.ndim == 1 else lambda n: ranks[n].copy(), len(ranks), rows.dtype, np)
+    ranks -= spread.centre
+    ranks *= 1 / spread.scale
     return values, spread
 
 
@@ -137,7 +140,7 @@ def _summarise_natively(factors: Factored, y: Array, callbacks: bool) -> Summary
     broken = ~jnp.isfinite(y.max() - y.min())
     ordered, q = sorting.sort(jnp.where(broken, 0, y), callbacks), factors.q.astype(y.dtype, copy=False)
     spread = _spread(ordered.__getitem__, len(y), y.dtype, jnp)
-    spread = spread._replace(status=jnp.where(broken, jnp.int32(Status.NON_FINITE), spread.status))
+    spread = spread._replace(status=jnp.where(broken, _NON_FINITE, spread.status))
     values = (ordered - spread.centre) * (1 / spread.scale)
     values = values if factors.root is None else values * factors.root.astype(y.dtype)
     coefficients = matmul(values, q)

@@ -42,6 +42,8 @@ class Terms(NamedTuple):
 
 
 def choose_scale(iqr: Any, extent: Any, centre: Any, xp: Any) -> Any:
+    if isinstance(iqr, float) and iqr > 0:  # one series on the host, where each call counts
+        return iqr
     return xp.where(iqr > 0, iqr, xp.where(extent > 0, extent, xp.where(centre != 0, xp.abs(centre), 1)))
 
 

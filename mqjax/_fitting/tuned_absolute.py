@@ -55,7 +55,7 @@ def solve_on_host(recipe: Recipe, penalties: Penalties, rows: np.ndarray) -> tup
         used, trivial = len(values), spread.constant | (spread.status != 0)
         targets, skip = np.zeros((step, length)), np.ones(step)
         targets[:used], skip[:used] = np.where(trivial[:, None], 0, values), trivial
-        answer = call_in_float64(_solve_block, (), system, targets, skip)
+        answer = call_in_float64(_solve_block, system, targets, skip)
         x, objective, gap = (np.where(trivial, 0, np.asarray(each)[:used].T).T for each in answer)
         response, spread = clean(Response(x, x[:, -1], 0 * gap), spread, np)  # type: ignore[arg-type]
         solved = x[:, :-1] / norms, objective, gap, gap <= simplex.TOLERANCE

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from mqjax._fitting.targets import Spread
 from mqjax._fitting.tuned import Outcome, Penalties, assemble, outcome_of
 from mqjax._numerics import batching, blocks
 from mqjax._numerics.elementary import matmul
-from mqjax._numerics.host import call_in_float64
+from mqjax._numerics.host import call_in_float64, compile_in_float64, eagerly
 from mqjax._solvers import tableau
 from mqjax._solvers.status import Status
 from mqjax._solvers.tableau import System
@@ -100,20 +101,25 @@ def _solve_packed(dtype: Any, prepared: Prepared, packed: Array) -> Outcome:
     return in_precision(outcome, dtype)
 
 
-def fit_one_on_host(recipe: Recipe, prepared: Prepared, settings: Settings, y: np.ndarray) -> Fit | None:
+@functools.lru_cache(maxsize=8)
+def _solver_of_one(recipe: Recipe, length: int, penalties: Penalties) -> Callable[[np.ndarray], Outcome]:
+    prepared = _prepare(recipe, (length,), penalties)
+    solve = compile_in_float64(_solve_packed, (recipe.dtype,), prepared, np.zeros(len(recipe.basis) + 5))
+    return functools.partial(solve, eagerly(lambda: jax.device_put(prepared)))
+
+
+def fit_one_on_host(recipe: Recipe, penalties: Penalties, settings: Settings, y: np.ndarray) -> Fit | None:
     """One complete series, in as few calls as can be, because they cost more than the arithmetic. None if not ok."""
     (factors,) = factored(recipe, y.shape)
     response, spread = summarise_block(factors, 1 + len(factors.design.means), y)
     if spread.status:
         return None
-    packed = np.concatenate([np.array([*response[1:], spread.centre, spread.scale]), response.target])
-    outcome = call_in_float64(_solve_packed, (y.dtype,), prepared, packed)
+    packed = np.concatenate([(*response[1:], spread.centre, spread.scale), response.target])
+    outcome = _solver_of_one(recipe, len(y), penalties)(packed)
+    # The rest is built while that runs.
     spread = Spread._make(np.asarray(each, y.dtype if each.dtype.kind == "f" else None) for each in spread)
-    return (
-        None
-        if np.asarray(outcome.status)
-        else assemble(recipe.basis, settings, outcome, spread, np.zeros((), bool), len(y))
-    )
+    fit = assemble(recipe.basis, settings, outcome, spread, np.zeros((), bool), len(y))
+    return None if np.asarray(outcome.status) else fit
 
 
 def _solve_block(system: System, targets: Array) -> Array:
@@ -136,7 +142,7 @@ def solve_on_host(prepared: Prepared, summarised: Summarised, dtype: Any) -> Out
         targets = (rows[:, None] @ own.projection)[:, 0]
         squares = np.vecdot(targets, targets)
         length = np.sqrt(squares + (squares == 0))[:, None]
-        answer = np.asarray(call_in_float64(_solve_block, (), own.system, targets / length))
+        answer = np.asarray(call_in_float64(_solve_block, own.system, targets / length))
         misfit = answer[:, size] * squares + np.maximum(np.vecdot(rows, rows) - squares, 0)
         theta = answer[:, :size] * length / own.norms
         theta[is_rounding(theta, answer[:, :size])] = 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -63,12 +64,17 @@ def _rectangular(value: Any, name: str) -> np.ndarray:
         raise ValueError(f"{name} has rows of unequal lengths; pass a rectangular array.") from error
 
 
+@functools.cache
+def _is_floating(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating)
+
+
 def float_dtype(*arrays: Any) -> np.dtype:
     """float32 if every array with a precision of its own is float32 or narrower, else JAX's default float."""
     sizes = [
         array.dtype.itemsize
         for array in arrays
-        if hasattr(array, "dtype") and jnp.issubdtype(array.dtype, jnp.floating) and not getattr(array, "weak_type", 0)
+        if hasattr(array, "dtype") and _is_floating(array.dtype) and not getattr(array, "weak_type", 0)
     ]
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if sizes and max(sizes) <= 4 else np.float64))
 

@@ -52,10 +52,18 @@ def _compile(function: Callable[..., Any], structure: Any, shapes: tuple[tuple[i
     return eagerly(lambda: jax.jit(functools.partial(function, *options)).lower(*arguments).compile())
 
 
-def call_in_float64(function: Callable[..., Any], options: tuple[Any, ...], *arguments: Any) -> Any:
-    """`function(*options, *arguments)` on float64 NumPy arrays. It is compiled ahead of time, so no trace sees it."""
-    leaves, structure = jax.tree.flatten(arguments)
+def compile_in_float64(function: Callable[..., Any], options: tuple[Any, ...], *like: Any) -> Callable[..., Any]:
+    """`function(*options, ...)` for float64 arrays like these. It is compiled ahead of time, so no trace sees it."""
+    leaves, structure = jax.tree.flatten(like)
     with _compiling:
         program = _compile(function, structure, tuple(leaf.shape for leaf in leaves), *options)
-    with jax.enable_x64(True):
-        return program(*arguments)
+
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64(True):
+            return program(*arguments)
+
+    return call
+
+
+def call_in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
+    return compile_in_float64(function, (), *arguments)(*arguments)

@@ -126,13 +126,13 @@ def _compliance(loss: Loss, point: _Point) -> tuple[Array, Array]:
     return over, under
 
 
-def _newton_factor(setting: _Setting, point: _Point, stiffness: Array, damping: Array) -> Array:
+def _newton_factor(setting: _Setting, point: _Point, stiffness: Array, soft_slack: Array, damping: Array) -> Array:
     """The triangular factor of the system in x. A refused step may be a failed factorisation, so it adds jitter."""
     problem, mass, q = setting.problem, setting.mass, setting.q
     gram = linalg.weighted_gram(q, problem.weights * stiffness)
     jitter = 16 * jnp.finfo(gram.dtype).eps / damping * jnp.diag(gram) + jnp.finfo(gram.dtype).tiny ** 0.5
     data = matmul(linalg.cholesky(gram + jnp.diag(jitter)), setting.r)
-    limits = jnp.sqrt(mass.slack * point.dual.slack / point.primal.slack)[:, None] * problem.constraints
+    limits = jnp.sqrt(mass.slack * point.dual.slack / soft_slack)[:, None] * problem.constraints
     barrier = mass.x * point.dual.x / jnp.where(mass.x > 0, point.primal.x, 1)
     diagonal = jnp.where(problem.allowed, jnp.sqrt(barrier + 2 * (problem.ridge + problem.tie_break)), 1)
     rows = [limits, data, jnp.sqrt(2 * problem.smoothness) * problem.penalty, jnp.diag(diagonal)]
@@ -145,8 +145,11 @@ def _step(loss: Loss, limit: int, tolerance: float, setting: _Setting, state: _S
     safe_x = jnp.where(mass.x > 0, primal.x, 1)
     stationarity, split, unmet = _infeasibility(loss, setting, point)
     give_over, give_under = _compliance(loss, point)
-    stiffness = 1 / (give_over + give_under + loss._split[2])
-    factor = _newton_factor(setting, point, stiffness, state.damping)
+    # A rigid row or constraint would swamp the others in rounding error, so each gives a little, within one step.
+    yardstick = _yardstick(loss, setting, primal.x)
+    give = by_precision(problem.dtype, 1e-10, 0) * jnp.minimum(problem.weights.sum() / yardstick, 1)
+    stiffness, soft_slack = 1 / (give_over + give_under + loss._split[2] + give), primal.slack + give * dual.slack
+    factor = _newton_factor(setting, point, stiffness, soft_slack, state.damping)
     products = _each(jnp.multiply, primal, dual)
 
     def direction(change: _Cone) -> _Point:
@@ -155,10 +158,11 @@ def _step(loss: Loss, limit: int, tolerance: float, setting: _Setting, state: _S
         push_under = change.under / primal.under - stationarity.under
         goal = split - give_over * push_over + give_under * push_under
         right = matmul(problem.weights * stiffness * goal, problem.matrix) - stationarity.x + mass.x * change.x / safe_x
-        right += matmul(mass.slack * (change.slack - dual.slack * unmet) / primal.slack, problem.constraints)
+        right += matmul(mass.slack * (change.slack - dual.slack * unmet) / soft_slack, problem.constraints)
         x = linalg.solve_factored(factor, jnp.where(problem.allowed, right, 0))
         influence = stiffness * (goal - matmul(problem.matrix, x))
-        slack = jnp.where(mass.slack > 0, matmul(problem.constraints, x) + unmet, 0)
+        slack = primal.slack * (matmul(problem.constraints, x) + unmet) + give * change.slack
+        slack = jnp.where(mass.slack > 0, slack / soft_slack, 0)
         move = _Cone(give_over * (push_over + influence), give_under * (push_under - influence), x, slack)
         prices = _each(
             lambda m, c, z, d, v: jnp.where(m > 0, (c - z * d) / v, 0),
@@ -184,7 +188,7 @@ def _step(loss: Loss, limit: int, tolerance: float, setting: _Setting, state: _S
     gap = _total(mass, products)
     shrink = (_total(mass, _each(jnp.multiply, ahead.primal, ahead.dual)) / gap) ** 2
     # Keep the gap from closing far ahead of the infeasibility, which a curved loss renews at every step.
-    excess = state.error * _yardstick(loss, setting, primal.x)
+    excess = state.error * yardstick
     centre = jnp.clip(jnp.maximum(shrink, excess / gap / 1e3), 1e-4, 0.9) * gap / sum(m.sum() for m in mass)
     move = direction(_each(lambda now, dv, dz: centre - now - dv * dz, products, probe.primal, probe.dual))
     length = 1 / jnp.maximum(room(move) / 0.995, 1)
