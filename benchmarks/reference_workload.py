@@ -86,7 +86,7 @@ def jax_peer(name: str, dtype: Any) -> Callable[[np.ndarray], np.ndarray]:
             return solver.run(params_obj=(gram, -moment), params_ineq=(lower, upper)).params.primal[1]
         projection, step = jaxopt.projection.projection_non_negative, 1 / np.linalg.norm(design, 2) ** 2
         solver = jaxopt.ProjectedGradient(
-            lambda x: x @ (gram @ x / 2 - moment), projection, float(step), 2000, tol=1e-10
+            lambda x: x @ (gram @ x / 2 - moment), projection, stepsize=float(step), maxiter=2000, tol=1e-10
         )
         return solver.run(lower).params
 
