@@ -12,7 +12,8 @@ from mqjax._fitting.api import fit, fit_quantiles, lasso_path
 from mqjax._fitting.groups import grouped
 from mqjax._fitting.refine import refine
 from mqjax._fitting.result import Fit, FitWarning
-from mqjax._scale import shard, stream
+from mqjax._scale.chunks import stream
+from mqjax._scale.devices import shard
 from mqjax._solvers.options import Solver
 from mqjax._solvers.status import Status
 from mqjax._storage.api import load, save

@@ -49,6 +49,8 @@ def virtual_devices(y):
 def two_processes(y):
     assert jax.process_count() == 2
     check(mq.shard(fit)(y), fit(y))
+    check(fit(mq.shard(lambda y: y)(y[:8])), fit(y[:8]))
+    np.testing.assert_allclose(mq.stream(mq.shard(fit), y, progress=False).dist.loc, fit(y).dist.loc, atol=1e-9)
 
 
 if __name__ == "__main__":

@@ -92,6 +92,7 @@ def test_concrete_data_inside_a_trace_and_a_branch_under_vmap():
         (lambda: mq.fit([1.0, 2.0], bases.Weibull(np.linspace(1, 2, 50_001))), "Thin its grid"),
         (lambda: mq.fit([1.0, 2.0], bases.ISpline(2000)), "fewer knots"),
         (lambda: mq.fit([1.0, 2.0], bases.Weibull(np.linspace(1, 2, 2000)), l2=1.0), "coarser grid"),
+        (lambda: mq.fit([1.0, 2.0], bases.Weibull(np.linspace(1, 2, 2000)), l2=1.0, max_terms=2000), "coarser grid"),
         (lambda: mq.fit([1.0, 2.0], bases.Weibull(np.linspace(1, 2, 20_001)), max_terms=2), "coarser grid"),
         (lambda: mq.fit([1.0, 2.0], bases.Weibull(np.linspace(1, 2, 200)), max_terms=100), "l1"),
         (lambda: mq.fit(np.broadcast_to(0.0, 10**7), bases.ISpline(100)), "levels="),

@@ -77,6 +77,19 @@ def test_stream_warns_once_and_keeps_what_it_finished():
     np.testing.assert_allclose(error.value.partial_result.dist.loc[2:], fit(Y).dist.loc[2:8])
 
 
+def test_no_warning_is_lost_with_the_fit_or_with_the_digits():
+    y = Y.copy()
+    y[1, 0] = np.inf
+    with pytest.warns(mq.FitWarning, match="NON_FINITE"):
+        mq.stream(lambda y: fit(y).dist.loc, y, chunk_size=4, progress=False)
+    with jax.enable_x64(False):
+        for call in (partial(mq.stream, fit, progress=False), mq.shard(fit)):
+            with pytest.warns(mq.FitWarning, match="jax_enable_x64"):
+                call(1e10 + Y[:, :20])
+        with pytest.raises(ValueError, match="beyond int32"):
+            mq.shard(fit)(np.full((2, 3), 2**40))
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -87,6 +100,8 @@ def test_stream_warns_once_and_keeps_what_it_finished():
         (lambda: mq.stream(fit, [Y], chunk_size=2), "no chunk_size"),
         (lambda: mq.stream(fit, list(Y), progress=False), "first axis"),
         (lambda: mq.stream(lambda y: y.T, Y, progress=False), "first axis"),
+        (lambda: mq.stream(lambda y: y[:, :2].T, np.split(Y[:9], 3), progress=False), "first axis"),
+        (lambda: mq.stream(lambda y: y, [Y, Y[:, :5]], progress=False), "can't be joined"),
         (lambda: mq.shard(lambda y: y.T)(Y), "first axis"),
         (lambda: mq.shard(fit)(np.ma.masked_less(Y, 0)), "plain array"),
         (lambda: mq.shard(fit)(Y, Y[0]), "one entry a series"),

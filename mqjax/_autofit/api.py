@@ -11,6 +11,7 @@ from mqjax._fitting.result import Fit, conclude
 from mqjax._fitting.samples import Samples, module_of, read_samples, refuse_nan
 from mqjax._numerics.arrays import as_real
 from mqjax._numerics.pytree import is_traced
+from mqjax._numerics.sharding import is_spread
 
 _DEFAULTS = {"axis": None, "nan_policy": "raise", "sample_weight": None, "support": (-np.inf, np.inf)}
 
@@ -43,6 +44,8 @@ def _read_support(support: Any, samples: Samples) -> Any:
 
 def _refuse_outside(samples: Samples, bounds: Any) -> None:
     if is_traced((samples.values, samples.counts, bounds)) or not np.isfinite(bounds).any():
+        return
+    if is_spread(samples.values):  # as under jit, such series are flagged
         return
     values = np.asarray(samples.values)
     outside = ((values < bounds[..., :1]) | (values > bounds[..., 1:])) & np.isfinite(values)

@@ -28,7 +28,7 @@ def check_size(columns: int, splines: int, rows: int, ridge: bool, max_terms: in
             f"A fit takes at most {MAX_DENSE_COLUMNS:,} spline columns, but the basis has {splines:,}. Use fewer "
             "knots, placed where the detail is."
         )
-    if ridge and columns > MAX_DENSE_COLUMNS and max_terms is None:
+    if ridge and columns > MAX_DENSE_COLUMNS and (max_terms is None or max_terms >= columns - splines):
         raise ValueError(
             f"l2 spreads weight over every column, which is solved for at most {MAX_DENSE_COLUMNS} of them, but the "
             f"basis has {columns}. Use a coarser grid, l1 or max_terms."

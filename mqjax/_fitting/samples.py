@@ -12,6 +12,7 @@ from mqjax._fitting.labels import Names
 from mqjax._fitting.layouts import Layout, lay_out, lay_out_counts
 from mqjax._numerics.arrays import float_dtype, require
 from mqjax._numerics.pytree import is_traced
+from mqjax._numerics.sharding import is_spread
 
 
 class Samples(NamedTuple):
@@ -36,9 +37,10 @@ def check_nan_policy(nan_policy: Any) -> bool:
 def refuse_nan(values: Any, name: str, counts: Any = None) -> None:
     if is_traced((values, counts)) or values.size == 0:
         return
-    missing = np.isnan(np.asarray(values))
+    xp = jnp if is_spread(values) else np  # other processes may hold some of it
+    missing = xp.isnan(xp.asarray(values))
     if counts is not None:
-        missing &= np.asarray(counts) != 0
+        missing &= xp.asarray(counts) != 0
     if missing.any():
         raise ValueError(
             f"{name} holds NaN or nulls ({missing.sum()} of {missing.size} values). Pass nan_policy='omit' to treat "

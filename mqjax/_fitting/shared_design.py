@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,9 +25,11 @@ from mqjax._numerics.level import Level
 from mqjax._solvers.problem import UNIQUE
 from mqjax.bases._basis import Basis
 
+LONG = 10  # values a column, from which a design may be taken to have no ties
 _CACHE_BYTES = 2**28
 _OPTIMISE_ABOVE = 2**18  # for fewer entries, optimising the basis's code takes longer than it saves
 _DISTINCT = 1e-8  # unit columns with no smaller singular value are independent, not just by rounding
+_GROUP_ENTRIES = 2**23
 _COPY_BELOW = 2**22  # a design of fewer entries is worth laying out by rows
 _BLOCK_LEVELS = 512  # the basis is compiled for this many levels, and for no particular length
 
@@ -104,7 +106,7 @@ def _factor(recipe: Recipe, columns: np.ndarray, weights: np.ndarray) -> Factore
     q[:, 0], r[0] = root / np.sqrt(length), 0
     r[0, 0] = np.sqrt(length)
     design = Design(r[:, 0], r[:, 1:], np.ones(len(r)), means, usable, np.float64(length))  # type: ignore[arg-type]
-    if length >= 10 * len(means) and moving.all():
+    if length >= LONG * len(means) and moving.all():
         unit = r[1:, 1:] / np.linalg.norm(r[1:, 1:], axis=0)
         design = design._replace(unique=UNIQUE if scipy.linalg.svdvals(unit)[-1] > _DISTINCT else None)
     return Factored(design, root if recipe.normal else None, q if q.size > _COPY_BELOW else np.ascontiguousarray(q))
@@ -126,6 +128,13 @@ def factored(recipe: Recipe, lengths: Sequence[int]) -> list[Factored]:
     return [found[length] for length in lengths]
 
 
+def each_factored(recipe: Recipe, lengths: Sequence[int]) -> Iterator[Factored]:
+    """A few at a time, so that many long designs are never in memory together."""
+    groups = np.cumsum(lengths) * len(recipe.basis) // _GROUP_ENTRIES
+    for group in np.split(np.array(lengths), np.flatnonzero(np.diff(groups)) + 1):
+        yield from factored(recipe, group.tolist())
+
+
 def _size(factors: Factored) -> int:
     return factors.q.nbytes + factors.design.matrix.nbytes
 
@@ -140,7 +149,7 @@ def _widen(design: Design, rows: int) -> Design:
 
 def stacked_designs(recipe: Recipe, lengths: Sequence[int], rows: int, series: int) -> Design:
     """The design with this many rows; for several lengths, each along a first axis."""
-    designs = [_widen(factors.design, rows) for factors in factored(recipe, lengths)]
+    designs = [_widen(factors.design, rows) for factors in each_factored(recipe, lengths)]
     if len(designs) == 1:
         return designs[0]
     designs += designs[-1:] * (min(1 << (len(designs) - 1).bit_length(), series) - len(designs))  # fewer shapes

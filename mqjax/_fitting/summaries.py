@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from mqjax._fitting.regression import Response
-from mqjax._fitting.shared_design import Factored, Recipe, factored
+from mqjax._fitting.shared_design import Factored, Recipe, each_factored, factored
 from mqjax._fitting.targets import Spread, choose_scale
 from mqjax._numerics import blocks, sorting
 from mqjax._numerics.elementary import matmul
@@ -117,7 +117,7 @@ def _summarise_ragged(recipe: Recipe, width: int, flat: np.ndarray, counts: np.n
     values -= np.repeat(spread.centre, sizes)
     values *= np.repeat(1 / spread.scale, sizes)
     coefficients = np.zeros((len(counts), width))
-    each = zip(groups, factored(recipe, lengths.tolist()), np.split(coefficients, firsts[1:]), strict=True)
+    each = zip(groups, each_factored(recipe, lengths.tolist()), np.split(coefficients, firsts[1:]), strict=True)
     squares = np.concatenate([_project(*group) for group in each])
     empty = counts[order] == 0
     spread = spread._replace(status=np.where(empty, np.int32(Status.EMPTY), spread.status))  # type: ignore[arg-type]

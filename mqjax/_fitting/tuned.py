@@ -67,7 +67,7 @@ def outcome_of(response: Response, spread: Spread, means: Any, solved: tuple[Any
     loc = spread.centre + spread.scale * (response.mean - (means * theta).sum(-1))
     weights, largest = spread.scale[..., None] * theta, np.finfo(dtype).max
     finite = xp.maximum(xp.abs(loc), weights.max(-1)) <= largest
-    status = xp.where(finite, ~ok * Status.STEP_LIMIT.value, Status.NON_FINITE.value)
+    status = xp.where(ok, ~finite * Status.NON_FINITE.value, Status.STEP_LIMIT.value)
     status = xp.where(spread.status == 0, status, spread.status).astype(np.int32)
     answered = finite & (spread.status == 0)
     loc, objective, optimality = (

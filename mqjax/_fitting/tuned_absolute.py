@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from mqjax._fitting.regression import Response
-from mqjax._fitting.shared_design import Recipe, factored
+from mqjax._fitting.shared_design import LONG, Recipe, factored
 from mqjax._fitting.summaries import clean, standardise
 from mqjax._fitting.targets import Spread
 from mqjax._fitting.tuned import Outcome, Penalties, outcome_of
@@ -22,7 +22,7 @@ _BLOCK_VALUES = 2**17
 _MAX_BLOCK_SERIES = 128
 
 
-@functools.lru_cache(maxsize=2)
+@functools.lru_cache(maxsize=1)
 def _prepare(recipe: Recipe, length: int, penalties: Penalties) -> tuple[System, np.ndarray, np.ndarray]:
     """The system in x = norms · θ, those norms, and the columns' means."""
     ((design, root, q),) = factored(recipe, [length])
@@ -37,7 +37,7 @@ def _prepare(recipe: Recipe, length: int, penalties: Penalties) -> tuple[System,
 
 
 def applies(recipe: Recipe, length: int) -> bool:
-    return length >= 10 * len(recipe.basis) and factored(recipe, [length])[0].design.unique is not None
+    return length >= LONG * len(recipe.basis) and factored(recipe, [length])[0].design.unique is not None
 
 
 def _solve_block(system: System, targets: Array, skip: Array) -> tuple[Array, Array, Array]:

@@ -17,7 +17,7 @@ from mqjax._fitting.estimator import is_rounding, tie_break
 from mqjax._fitting.regression import Design, Response
 from mqjax._fitting.result import Fit
 from mqjax._fitting.settings import Settings
-from mqjax._fitting.shared_design import Recipe, factored
+from mqjax._fitting.shared_design import LONG, Recipe, each_factored, factored
 from mqjax._fitting.summaries import Summarised, in_precision, summarise_block, summarise_traced
 from mqjax._fitting.targets import Spread
 from mqjax._fitting.tuned import Outcome, Penalties, assemble, outcome_of
@@ -50,18 +50,18 @@ def _prepare_one(design: Design, penalty: np.ndarray) -> Prepared:
     ridge = tie_break(squares, design._replace(unique=None), np)
     norms, projection = np.sqrt(squares + ridge), np.pad(q[len(penalty) :], ((0, size + 1 - rows), (0, 0)))
     factor = r / norms
-    smallest = scipy.linalg.svdvals(factor)[-1] if design.terms >= 10 * size else 0
+    smallest = scipy.linalg.svdvals(factor)[-1] if design.terms >= LONG * size else 0
     # Many columns that are well apart are those of a spline, and most of them will be used.
     inverse = np.linalg.inv(factor.T @ factor) if smallest > _WELL_APART and size > 32 else None
     system = System(factor, None if smallest > _DISTINCT else ridge / norms**2, inverse)
     return Prepared(system, norms, projection, design.means)
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=4)
 def _prepare(recipe: Recipe, lengths: tuple[int, ...], penalties: Penalties) -> Prepared:
     """For one length, or else for each along a first axis."""
     penalty = penalties.rows(recipe.basis)
-    each = [_prepare_one(factors.design, penalty) for factors in factored(recipe, lengths)]
+    each = [_prepare_one(factors.design, penalty) for factors in each_factored(recipe, lengths)]
     if len(each) == 1:
         return each[0]
     systems, *rest = zip(*each, strict=True)

@@ -25,7 +25,7 @@ class Solver:
         max_nodes: The budget of the branch and bound for `max_terms` above 2. By default 2,000, and fewer for
             large bases, where each node costs more.
         callbacks: Whether traced code on a CPU may sort with NumPy, in a host callback. That is several times
-            faster, but rules out `jax.export` and automatic sharding. Other devices never call back.
+            faster, but rules out `jax.export`. Other devices never call back.
     """
 
     tolerance: float | None = None

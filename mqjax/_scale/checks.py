@@ -1,0 +1,61 @@
+"""What sharding and streaming both ask of their arguments and results."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mqjax._fitting.result import Fit, warn_of_failures
+from mqjax._numerics import columns
+
+
+def check_function(function: Any) -> None:
+    if not callable(function):
+        raise TypeError(
+            f"The function comes first, as in mq.autofit or lambda y: mq.fit(y, basis), but got a "
+            f"{type(function).__name__}."
+        )
+
+
+def check_panel(panel: Any) -> None:
+    if columns.library_of(panel) or isinstance(panel, np.ma.MaskedArray):
+        raise TypeError(
+            f"The series must be the rows of a plain array, but got a {type(panel).__name__}. Convert it, with NaN for "
+            "missing values and nan_policy='omit'."
+        )
+    if len(panel.shape) < 2:
+        raise ValueError(f"The series must be the rows of an array, but it has shape {panel.shape}. Fit one directly.")
+
+
+def check_rows(result: Any, rows: int | None) -> None:
+    for leaf in jax.tree.leaves(result):
+        if not np.ndim(leaf) or (rows is not None and len(leaf) != rows):
+            raise ValueError(
+                f"Every array that the function returns must have the series on its first axis, but "
+                f"{rows or 'several'} series gave the shape {np.shape(leaf)}. Return the fit, or move that axis first, "
+                "as in dist.quantile(levels).T."
+            )
+
+
+def is_fit(node: Any) -> bool:
+    return isinstance(node, Fit)
+
+
+def warn(result: Any, given: Any = None) -> None:
+    for node in jax.tree.leaves(result, is_leaf=is_fit):
+        if is_fit(node):
+            matching = isinstance(given, np.ndarray) and given.shape[:-1] == node.status.shape
+            warn_of_failures(node, given if matching else None, stacklevel=4)
+
+
+def within_range(array: np.ndarray) -> np.ndarray:
+    """Without 64-bit types JAX wraps a large integer around, where it would only round a float."""
+    narrowed = jax.dtypes.canonicalize_dtype(array.dtype)
+    if array.dtype.kind in "iu" and narrowed != array.dtype and (array.astype(narrowed) != array).any():
+        raise ValueError(
+            f"An integer array holds values beyond {narrowed}. Convert it to floats, or call "
+            "jax.config.update('jax_enable_x64', True)."
+        )
+    return array
