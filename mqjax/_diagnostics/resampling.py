@@ -17,7 +17,7 @@ from mqjax._diagnostics.scores import mean_where, ordered, pointwise_score
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fitting.api import prepare
 from mqjax._fitting.dispatch import run
-from mqjax._fitting.result import Fit, labelled, warn_of_failures
+from mqjax._fitting.result import Fit, conclude, labelled, warn_of_failures
 from mqjax._fitting.samples import Samples, module_of, refuse_nan
 from mqjax._fitting.settings import spline_columns
 from mqjax._fitting.weighting import normal_weights
@@ -209,9 +209,6 @@ def cross_validate(
     combinations = range(len(candidates["l1"]))
     table = jnp.stack([_held_out_score(score, run(training, basis, penalised(n)).dist, testing) for n in combinations])
     winner = jnp.argmin(jnp.where(jnp.isnan(table), jnp.inf, -table if score == "log_likelihood" else table), axis=0)
-    fit = run(whole, basis, penalised(winner))
-    warn_of_failures(fit, samples.unrounded)
+    fit = conclude(run(whole, basis, penalised(winner)), samples)
     listed = {name: jnp.asarray(each) for name, each in candidates.items()}
-    return CrossValidation(
-        listed, table, {name: each[winner] for name, each in listed.items()}, labelled(fit, samples.labels)
-    )
+    return CrossValidation(listed, table, {name: each[winner] for name, each in listed.items()}, fit)

@@ -41,7 +41,6 @@ def _retry(outcome: Outcome, refit: Callable[[np.ndarray], Fit], dtype: Any) -> 
 def _fit_summaries(recipe: Recipe, settings: Settings, summaries: Summarised, path: Any, batch: tuple[int, ...]) -> Fit:
     lengths, index, response, spread = summaries
     designs = stacked_designs(recipe, lengths, response.target.shape[1], math.prod(batch))
-    index = None if len(lengths) == 1 or index is None else index.astype(np.int32)
     designs, summary = in_precision((designs, (response, spread)), recipe.dtype)
     return programs.fit_summaries(recipe.basis, settings, designs, index, summary, path, batch=batch)
 

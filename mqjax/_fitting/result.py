@@ -135,9 +135,7 @@ class Fit(Pytree):
         return (self[n] for n in range(len(self.status)))
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, jax.Array) or is_traced(self):
-            return f"Fit(status={self.status!r})"
-        if self.status.dtype.kind != "i":
+        if not isinstance(self.status, jax.Array) or is_traced(self) or self.status.dtype.kind != "i":
             return f"Fit(status={self.status!r})"
         labels = self.labels
         if self.status.ndim == 0:

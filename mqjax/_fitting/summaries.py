@@ -124,7 +124,8 @@ def _summarise_ragged(recipe: Recipe, width: int, flat: np.ndarray, counts: np.n
     response, spread = _finish(coefficients, squares, spread)
     spread = spread._replace(total=np.where(empty, 0, spread.total))  # type: ignore[arg-type]
     back = np.argsort(order)
-    return Summarised(tuple(lengths.tolist()), *jax.tree.map(lambda leaf: leaf[back], (index, response, spread)))
+    which = None if len(lengths) == 1 else index.astype(np.int32)
+    return Summarised(tuple(lengths.tolist()), *jax.tree.map(lambda leaf: leaf[back], (which, response, spread)))
 
 
 def summarise_on_host(recipe: Recipe, rows: np.ndarray, omit: bool) -> Summarised:

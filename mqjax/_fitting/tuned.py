@@ -17,7 +17,9 @@ from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fitting.regression import Response
 from mqjax._fitting.result import Fit, Record
 from mqjax._fitting.settings import Settings, neighbour_differences
+from mqjax._fitting.summaries import in_precision
 from mqjax._fitting.targets import Spread
+from mqjax._numerics import batching
 from mqjax._solvers import tableau
 from mqjax._solvers.status import Status
 from mqjax.bases._basis import Basis
@@ -93,13 +95,8 @@ def _to_device(arrays: Any) -> Any:
 def place(basis: Basis, settings: Settings, outcome: Outcome, spread: Spread, like: Any) -> Fit:
     """From flat arrays on the host to the fit of the samples `like`."""
     batch = like.shape[:-1]
-
-    def shaped(array: Any) -> np.ndarray:
-        array = array.astype(like.dtype) if array.dtype.kind == "f" else array
-        return array.reshape(batch + array.shape[1:])
-
     penalties = {name: each for name in ("smoothness", "l1", "l2") if (each := getattr(settings, name)) is not None}
     repeated = {name: np.full(batch + each.shape, each) for name, each in penalties.items()}
-    arrays = (*jax.tree.map(shaped, (outcome, spread)), np.zeros(batch, bool), repeated)
+    arrays = (*batching.unflatten(in_precision((outcome, spread), like.dtype), batch), np.zeros(batch, bool), repeated)
     outcome, spread, binding, repeated = _to_device(arrays)
     return assemble(basis, settings._replace(**repeated), outcome, spread, binding, like.shape[-1])

@@ -128,10 +128,10 @@ def _solve_block(system: System, targets: Array) -> Array:
 
 
 def solve_on_host(prepared: Prepared, summarised: Summarised, dtype: Any) -> Outcome:
-    lengths, index, response, spread = summarised
-    count, size, shared = len(response.target), prepared.norms.shape[-1], len(lengths) == 1
-    step = tableau.lanes_for(size) * _CHUNKS_A_BLOCK // (1 if shared else 2)
-    order = None if shared or index is None else np.argsort(index, kind="stable")  # like lengths take like steps
+    _, index, response, spread = summarised
+    count, size = len(response.target), prepared.norms.shape[-1]
+    step = tableau.lanes_for(size) * _CHUNKS_A_BLOCK // (1 if index is None else 2)
+    order = None if index is None else np.argsort(index, kind="stable")  # like lengths take like steps
 
     def task(block: slice) -> tuple[np.ndarray, ...]:
         own, rows = prepared, np.asarray(response.target)[block if order is None else order[block]]
