@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -22,6 +21,7 @@ from mqjax._fitting.samples import Samples, module_of, refuse_nan
 from mqjax._fitting.settings import spline_columns
 from mqjax._fitting.weighting import normal_weights
 from mqjax._numerics.arrays import as_count, as_real, broadcast_shapes, require
+from mqjax._numerics.defaults import compiled, with_defaults
 from mqjax._numerics.level import Level
 from mqjax.bases._basis import Basis
 
@@ -44,7 +44,7 @@ def _whole(samples: Samples, basis: Basis) -> Samples:
     )
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@compiled("omit", "replicates")
 def _resample(
     key: Array, values: Array, counts: Array | None, omit: bool, replicates: int
 ) -> tuple[Array, Array | None]:
@@ -99,12 +99,19 @@ class GoodnessOfFit(NamedTuple):
     fit: Fit
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("omit")
 def _distance(fit: Fit, values: Array, omit: bool) -> Array:
     y, present, p = ordered(values, omit)
     weights = normal_weights(Level.from_pair(p, 1 - p))
     squares = ((y - fit.dist.icdf(p)) / fit._record.spread.scale) ** 2
     return jnp.sqrt(mean_where(weights * squares, present) / mean_where(weights, present))
+
+
+@with_defaults
+def _p_value(statistic: Array, null: Array) -> Array:
+    """The share of the replicates, on the first axis of `null`, that are as far from their fit as the sample is."""
+    p_value = (1 + (null >= statistic).sum(0)) / (1 + (~jnp.isnan(null)).sum(0))
+    return jnp.where(jnp.isnan(statistic) | jnp.isnan(null).all(0), jnp.nan, p_value).astype(statistic.dtype)
 
 
 def goodness_of_fit(key: Array, y: Any, basis: Basis, *, replicates: int = 499, **options: Any) -> GoodnessOfFit:
@@ -130,9 +137,7 @@ def goodness_of_fit(key: Array, y: Any, basis: Basis, *, replicates: int = 499, 
     drawn = jnp.where(jnp.isnan(values) & omit, jnp.nan, jnp.where(jnp.isnan(drawn), jnp.inf, drawn))
     statistic = _distance(fit, values, omit)
     null = _distance(run(Samples(drawn, None, omit, None), basis, settings), drawn, omit)
-    p_value = (1 + (null >= statistic).sum(0)) / (1 + (~jnp.isnan(null)).sum(0))
-    p_value = jnp.where(jnp.isnan(statistic) | jnp.isnan(null).all(0), jnp.nan, p_value).astype(statistic.dtype)
-    return GoodnessOfFit(statistic, p_value, labelled(fit, samples.labels))
+    return GoodnessOfFit(statistic, _p_value(statistic, null), labelled(fit, samples.labels))
 
 
 class CrossValidation(NamedTuple):
@@ -142,7 +147,7 @@ class CrossValidation(NamedTuple):
     fit: Fit
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@compiled("omit", "folds")
 def _assign_folds(key: Array, values: Array, omit: bool, folds: int) -> Array:
     """Where each fold's held-out values are, on a new first axis. Sizes differ by at most one."""
     lots = jnp.where(jnp.isnan(values) & omit, 2, jax.random.uniform(key, values.shape))
@@ -150,7 +155,7 @@ def _assign_folds(key: Array, values: Array, omit: bool, folds: int) -> Array:
     return fold == jnp.arange(folds).reshape(-1, *[1] * values.ndim)
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled("name")
 def _held_out_score(name: str, dist: MixtureQuantile, held_out: Array) -> Array:
     y, present, p = ordered(held_out, omit=True)
     terms = pointwise_score(name, dist, y, p)
@@ -198,6 +203,7 @@ def cross_validate(
         require(array, lambda x: (x >= 0) & (x < np.inf), f"{name} must be finite and nonnegative.")
     candidates = dict(zip(lists, np.array(list(itertools.product(*lists.values()))).T, strict=True))
 
+    @with_defaults
     def penalised(choice: Any) -> Any:
         chosen = {name: jnp.asarray(each)[choice] for name, each in candidates.items() if each.any()}
         covered = (~spline_columns(basis)).astype(values.dtype)

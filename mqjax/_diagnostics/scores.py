@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +13,7 @@ from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._fitting.samples import read_samples, refuse_nan
 from mqjax._numerics import sorting
 from mqjax._numerics.arrays import as_real, broadcast_shapes, require
+from mqjax._numerics.defaults import compiled, with_defaults
 
 
 def ordered(values: Array, omit: bool) -> tuple[Array, Array, Array]:
@@ -43,7 +42,7 @@ def pointwise_score(name: str, dist: MixtureQuantile, y: Array, p: Array) -> Arr
     return dist.crps(y) if name == "crps" else dist.log_prob(y)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@compiled("omit", "tails")
 def _report(dist: MixtureQuantile, values: Array, omit: bool, tails: tuple[float, ...]) -> dict[str, Array]:
     y, present, p = ordered(values, omit)
     terms = {name: pointwise_score(name, dist, y, p) for name in ("mae", "mse", "log_likelihood", "crps")}
@@ -67,6 +66,7 @@ def _report(dist: MixtureQuantile, values: Array, omit: bool, tails: tuple[float
     return report
 
 
+@with_defaults
 def scores(
     dist: MixtureQuantile,
     y: Any,

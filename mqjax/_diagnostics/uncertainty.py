@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-from functools import partial
 from statistics import NormalDist
 from typing import Any
 
@@ -17,6 +16,7 @@ from mqjax._distribution.member import Member
 from mqjax._fitting.result import Fit, Record, labelled
 from mqjax._fitting.sensitivity import linearise
 from mqjax._numerics import batching
+from mqjax._numerics.defaults import compiled
 from mqjax._numerics.elementary import finite_or_zero, matmul
 from mqjax._numerics.pytree import is_traced
 from mqjax.bases._basis import Basis
@@ -70,7 +70,7 @@ def _over_series(function: Any, fit: Fit, length: int) -> Array:
     return batching.unflatten(batching.in_chunks(jax.vmap(lambda each: function(*each)), series, limit), batch)
 
 
-@partial(jax.jit, static_argnums=1)
+@compiled("length")
 def _covariance(fit: Fit, length: int) -> Array:
     def one(*series: Any) -> Array:
         root = _root(*series, length)  # type: ignore[call-arg]
@@ -79,7 +79,7 @@ def _covariance(fit: Fit, length: int) -> Array:
     return _over_series(one, fit, length)
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("length")
 def _quantile_errors(fit: Fit, p: Array, length: int) -> Array:
     def one(basis: Basis, loc: Array, weights: Array, *rest: Any) -> Array:
         rows = jnp.pad(jnp.where(weights > 0, finite_or_zero(basis(p)), 0), ((0, 0), (1, 0)), constant_values=1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Literal
 
 import jax
@@ -13,6 +12,7 @@ from jax.typing import ArrayLike
 
 from mqjax._distribution.mixture import as_l_moment_count
 from mqjax._numerics.arrays import as_count, as_real, require
+from mqjax._numerics.defaults import compiled
 from mqjax._numerics.probability import argument_dtype
 
 
@@ -50,7 +50,7 @@ def sample_l_moments(y: ArrayLike, m: int, *, axis: int = -1, nan_policy: Litera
     return _of_samples((values - centre[..., None]).astype(dtype), centre.astype(dtype), count, nan_policy == "omit")
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@compiled("m", "omit")
 def _of_samples(values: Array, centre: Array, m: int, omit: bool) -> Array:
     values = jnp.sort(values)
     present = ~jnp.isnan(values) if omit else jnp.ones(values.shape, bool)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, Literal, final
 
 import jax
@@ -17,6 +16,7 @@ from mqjax._distribution.member import Member
 from mqjax._distribution.terms import terms
 from mqjax._numerics import batching
 from mqjax._numerics.arrays import as_count, as_real, broadcast_shapes, require
+from mqjax._numerics.defaults import compiled
 from mqjax._numerics.level import Level
 from mqjax._numerics.probability import argument_dtype, probability_pair
 from mqjax._numerics.pytree import Pytree, is_traced
@@ -234,7 +234,7 @@ def index_batch(tree: Any, batch_shape: tuple[int, ...], index: Any) -> Any:
     return _take(tree, positions, batch_shape)
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("batch_shape")
 def _take(tree: Any, positions: Array, batch_shape: tuple[int, ...]) -> Any:
     def take(tree: Any, positions: Array) -> Any:
         return jax.tree.map(lambda leaf: leaf[positions], batching.flatten(tree, batch_shape))
@@ -242,7 +242,7 @@ def _take(tree: Any, positions: Array, batch_shape: tuple[int, ...]) -> Any:
     return automatically(take, tree, positions)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@compiled("formula", "lift")
 def _of_level(formula: Callable[..., Array], lift: Callable[..., Array], member: Member, p: Array, q: Array) -> Array:
     def one(member: Member, p: Array, q: Array) -> Array:
         member, valid = member.checked()
@@ -254,7 +254,7 @@ def _of_level(formula: Callable[..., Array], lift: Callable[..., Array], member:
     return automatically(lambda member, *pair: lift(one, member, member.loc.shape, pair), member, p, q)
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled("formula")
 def _of_value(formula: Callable[..., Array], member: Member, x: Array) -> Array:
     def one(member: Member, x: Array) -> Array:
         member, valid = member.checked()
@@ -265,7 +265,7 @@ def _of_value(formula: Callable[..., Array], member: Member, x: Array) -> Array:
     return automatically(lambda member, x: batching.elementwise(one, member, member.loc.shape, (x,)), member, x)
 
 
-@partial(jax.jit, static_argnums=(0, 2))
+@compiled("formula", "options")
 def _summary(formula: Callable[..., Array], member: Member, options: tuple[Any, ...] = ()) -> Array:
     def one(member: Member) -> Array:
         member, valid = member.checked()
@@ -275,7 +275,7 @@ def _summary(formula: Callable[..., Array], member: Member, options: tuple[Any, 
     return automatically(lambda member: batching.map_members(one, member, member.loc.shape), member)
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("sample_shape")
 def _sample(member: Member, key: Array, sample_shape: tuple[int, ...]) -> Array:
     member = member.whole()
     pair = pointwise.uniform_pair(key, sample_shape + member.loc.shape, member.dtype)

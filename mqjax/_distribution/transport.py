@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ from mqjax._distribution.member import Member, mix
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._numerics import batching, elementary
 from mqjax._numerics.arrays import as_real, broadcast_shapes, float_dtype, require
+from mqjax._numerics.defaults import compiled, with_defaults
 from mqjax._numerics.host import eagerly
 from mqjax._numerics.level import Level
 from mqjax._numerics.pytree import Constant, is_constant, is_traced
@@ -34,6 +35,7 @@ _MAX_JOINED = 256
 _DECAY_SLACK = 1e-3  # the power at which a weight decays is only estimated
 
 
+@with_defaults
 def wasserstein(a: MixtureQuantile, b: MixtureQuantile, q: float = 2, weight: Weight | None = None) -> Array:
     """(∫ |Q_a(p) − Q_b(p)|^q weight(p) dp)^(1/q), for batches that broadcast; inf where the integral diverges.
 
@@ -57,7 +59,7 @@ def wasserstein(a: MixtureQuantile, b: MixtureQuantile, q: float = 2, weight: We
     return _distances(a._member(), b._member(), batch, float(q), weight)
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4))
+@compiled("batch", "q", "weight")
 def _distances(a: Member, b: Member, batch: tuple[int, ...], q: float, weight: Weight | None) -> Array:
     dtype = float_dtype(a.weights, b.weights)
     pair = (a.whole(batch, dtype), b.whole(batch, dtype))
@@ -154,10 +156,10 @@ def _rough_spots(weight: Weight) -> np.ndarray:
     """Check the weight, and find the logits of its jumps and kinks."""
 
     def search() -> np.ndarray:
-        compiled = jax.jit(lambda p: jnp.broadcast_to(jnp.asarray(weight(p), float), p.shape))
+        program = jax.jit(lambda p: jnp.broadcast_to(jnp.asarray(weight(p), float), p.shape))
 
         def sample(levels: np.ndarray) -> np.ndarray:
-            values = np.asarray(compiled(np.resize(levels, ROUGH_CELLS * ROUGH_NODES)))[: len(levels)]
+            values = np.asarray(program(np.resize(levels, ROUGH_CELLS * ROUGH_NODES)))[: len(levels)]
             require(values, lambda value: (value >= 0) & (value < np.inf), "weight must be finite and nonnegative.")
             return values
 

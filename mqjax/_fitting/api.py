@@ -172,7 +172,8 @@ def lasso_path(y: Any, basis: Basis, l1: ArrayLike, **options: Any) -> Fit:
     if values.ndim != 1 or values.size == 0:
         raise ValueError(f"l1 must be a flat, nonempty list of penalties, but has shape {values.shape}.")
     require(values, lambda x: (x >= 0) & (x < np.inf), "l1 must be finite and nonnegative.")
-    return conclude(run(samples, basis, settings, values[:, None] * ~spline_columns(basis)), samples)
+    path = values[:, None] * (~spline_columns(basis)).astype(values.dtype)[None]
+    return conclude(run(samples, basis, settings, path), samples)
 
 
 _DEFAULTS = {

@@ -13,6 +13,7 @@ from mqjax._distribution.inversion import Position, invert
 from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._numerics import batching, elementary
+from mqjax._numerics.defaults import compiled
 
 
 class Place(NamedTuple):
@@ -23,7 +24,7 @@ class Place(NamedTuple):
     log_prob: Array
 
 
-@jax.jit
+@compiled()
 def locate(dist: MixtureQuantile, x: Array) -> Place:
     """All three from one inversion, broadcast against the batch."""
 
@@ -57,7 +58,7 @@ def log_mass(first: Place, last: Place, width: Array) -> Array:
     return jnp.where(short, by_density, large + elementary.log(share))
 
 
-@jax.jit
+@compiled()
 def censored_log_prob(dist: MixtureQuantile, lower: Array, upper: Array) -> Array:
     """log P(lower < X ≤ upper), and `log_prob` where the two are equal. NaN where `lower` is the greater."""
     first, last = locate_pair(dist, lower, upper)

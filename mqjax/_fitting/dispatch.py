@@ -19,6 +19,7 @@ from mqjax._fitting.summaries import Summarised, in_precision, summarise_on_host
 from mqjax._fitting.tuned import Outcome, Penalties
 from mqjax._numerics import sharding
 from mqjax._numerics.arrays import broadcast_shapes
+from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.host import eagerly, on_host
 from mqjax._solvers.losses import is_absolute, is_squared
 from mqjax._solvers.status import Status
@@ -81,6 +82,7 @@ def _fit_locally(omit: bool, basis: Basis, settings: Settings, values: Any, coun
     return programs.fit_samples(basis, settings, values, counts, path, omit=omit, batch=batch)
 
 
+@with_defaults
 def run(samples: Samples, basis: Basis, settings: Settings, path: Any = None) -> Fit:
     values, counts, omit = samples.values, samples.counts, samples.omit
     recipe, squared = programs.shared_recipe(basis, settings, counts, values.dtype), is_squared(settings.loss)

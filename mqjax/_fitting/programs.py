@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -24,6 +23,7 @@ from mqjax._fitting.summaries import Summary, in_precision, summarise_traced
 from mqjax._fitting.targets import Spread, Terms, rank_series, sample_targets, stated_targets
 from mqjax._fitting.weighting import weigh
 from mqjax._numerics import batching
+from mqjax._numerics.defaults import compiled
 from mqjax._solvers.losses import is_squared
 from mqjax.bases._basis import Basis
 
@@ -119,7 +119,7 @@ def _fit_targets(
     return estimate(basis, settings, series(pilot), path, pilot=pilot and pilot.weights, **record)
 
 
-@partial(jax.jit, static_argnames=("omit", "batch"))
+@compiled("omit", "batch")
 def fit_samples(
     basis: Basis, settings: Settings, y: Array, counts: Array | None, path: Array | None, omit: bool, batch: Shape
 ) -> Fit:
@@ -147,7 +147,7 @@ def fit_samples(
     return _path_first(_fit_batch(one, basis, settings, (y, counts), ranks, batch, rows * len(basis)), path, batch)
 
 
-@partial(jax.jit, static_argnames="batch")
+@compiled("batch")
 def fit_summaries(
     basis: Basis,
     settings: Settings,
@@ -170,7 +170,7 @@ def fit_summaries(
     )
 
 
-@partial(jax.jit, static_argnames=("omit", "batch"))
+@compiled("omit", "batch")
 def fit_pairs(basis: Basis, settings: Settings, p: Array, complement: Array, q: Array, omit: bool, batch: Shape) -> Fit:
     def one(basis: Basis, settings: Settings, data: tuple[Array, Array, Array]) -> Fit:
         return _fit_targets(basis, settings, stated_targets(*data, omit), None, None, length=None, counts=None)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 import warnings
-from functools import partial
 from typing import Any, Literal, final
 
 import jax
@@ -19,6 +18,7 @@ from mqjax._fitting.result import FitWarning
 from mqjax._fitting.samples import read_samples, refuse_nan
 from mqjax._numerics import batching
 from mqjax._numerics.arrays import as_count, broadcast_shapes
+from mqjax._numerics.defaults import compiled
 from mqjax._numerics.pytree import Pytree, is_constant, is_traced
 from mqjax._solvers.status import Status
 
@@ -154,7 +154,7 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     )
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6))
+@compiled("batch", "omit", "options")
 def _refine(
     dist: MixtureQuantile,
     lows: Array,

@@ -11,6 +11,7 @@ import numpy as np
 from mqjax._fitting.labels import Names
 from mqjax._fitting.layouts import Layout, lay_out, lay_out_counts
 from mqjax._numerics.arrays import float_dtype, require
+from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.pytree import is_traced
 from mqjax._numerics.sharding import is_spread
 
@@ -79,6 +80,7 @@ def _refuse_nan_beside_gaps(values: Any, gaps: np.ndarray, axis: int, counts: An
     return values
 
 
+@with_defaults
 def read_samples(y: Any, axis: Any, nan_policy: Any, sample_weight: Any) -> Samples:
     """NaN under nan_policy='raise' is refused here only where the padding would hide it; see `refuse_nan`."""
     omit = check_nan_policy(nan_policy)

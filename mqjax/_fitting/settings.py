@@ -13,6 +13,7 @@ from jax import Array
 from mqjax._fitting.constraints import Constraint
 from mqjax._fitting.limits import check_size
 from mqjax._numerics.arrays import as_count, as_real, require
+from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.pytree import Constant, Pytree, is_traced
 from mqjax._solvers.losses import Loss, is_squared
 from mqjax._solvers.options import Solver
@@ -122,6 +123,7 @@ class Settings(Pytree):
     max_terms: int | None
     solver: Solver
 
+    @with_defaults
     def __init__(
         self,
         basis: Basis,

@@ -18,6 +18,7 @@ from mqjax._fitting.regression import Response
 from mqjax._fitting.shared_design import Factored, Recipe, each_factored, factored
 from mqjax._fitting.targets import Spread, choose_scale
 from mqjax._numerics import blocks, sorting
+from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.elementary import matmul
 from mqjax._solvers.status import Status
 
@@ -162,14 +163,27 @@ def in_precision(tree: Any, dtype: Any) -> Any:
 def summarise_traced(factors: Factored, y: Array, callbacks: bool) -> Summary:
     """For one series with no missing value."""
 
+    def without_total(summary: Summary) -> Summary:
+        # The length is batched when a callback returns it, and not when the derivative's rule does. `vmap` can't
+        # reconcile the two, and would leave it without its batch axis.
+        response, spread = summary
+        return response, spread._replace(total=None)  # type: ignore[arg-type]
+
     def host(y: np.ndarray) -> Summary:
         summary = in_precision(_summarise_rows(factors, factors.q.shape[1], y.reshape(-1, y.shape[-1])), y.dtype)
-        return jax.tree.map(lambda leaf: leaf.reshape(y.shape[:-1] + leaf.shape[1:]), summary)
+        return without_total(jax.tree.map(lambda leaf: leaf.reshape(y.shape[:-1] + leaf.shape[1:]), summary))
+
+    def native(y: Array, callbacks: bool) -> Summary:
+        return without_total(_summarise_natively(factors, y, callbacks))
 
     @jax.custom_jvp
     def summarise(y: Array) -> Summary:
-        return sorting.on_host_if_cpu(host, partial(_summarise_natively, factors, callbacks=False), y, callbacks)
+        return sorting.on_host_if_cpu(host, partial(native, callbacks=False), y, callbacks)
 
-    native = partial(_summarise_natively, factors, callbacks=callbacks)
-    summarise.defjvp(lambda primals, tangents: jax.jvp(native, primals, tangents))
-    return summarise(y)
+    @summarise.defjvp
+    @with_defaults
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Summary, Summary]:
+        return jax.jvp(partial(native, callbacks=callbacks), primals, tangents)
+
+    response, spread = summarise(y)
+    return response, spread._replace(total=jnp.asarray(len(y), y.dtype))

@@ -20,6 +20,7 @@ from mqjax._fitting.settings import Settings, neighbour_differences
 from mqjax._fitting.summaries import in_precision
 from mqjax._fitting.targets import Spread
 from mqjax._numerics import batching
+from mqjax._numerics.defaults import compiled
 from mqjax._solvers import tableau
 from mqjax._solvers.status import Status
 from mqjax.bases._basis import Basis
@@ -86,7 +87,7 @@ def assemble(basis: Basis, settings: Settings, outcome: Outcome, spread: Spread,
     )
 
 
-@jax.jit
+@compiled()
 def _to_device(arrays: Any) -> Any:
     """Several times faster than `jax.device_put`, for small arrays."""
     return jax.tree.map(jnp.copy, arrays)

@@ -22,6 +22,7 @@ from mqjax._fitting.summaries import Summarised, in_precision, summarise_block, 
 from mqjax._fitting.targets import Spread
 from mqjax._fitting.tuned import Outcome, Penalties, assemble, outcome_of
 from mqjax._numerics import batching, blocks
+from mqjax._numerics.defaults import compiled
 from mqjax._numerics.elementary import matmul
 from mqjax._numerics.host import call_in_float64, compile_in_float64, eagerly
 from mqjax._solvers import tableau
@@ -156,7 +157,7 @@ def solve_on_host(prepared: Prepared, summarised: Summarised, dtype: Any) -> Out
         return outcome_of(response, spread, means, solved, dtype, np)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled("recipe")
 def fit_traced(recipe: Recipe, prepared: Prepared, settings: Settings, y: Array) -> Fit:
     """For float64 series with no missing value, on a design with no ties."""
     length = y.shape[-1]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mqjax._numerics import columns
+from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.pytree import Constant, Parameter, is_traced
 
 
@@ -39,6 +40,7 @@ def as_real(value: Any, name: str) -> Any:
     columns.refuse(name, columns.NOT_REAL.get(getattr(array.dtype, "kind", "V"), other))
 
 
+@with_defaults
 def _from_list(items: Any, name: str) -> Any:
     kinds = set(map(type, items))
     if kinds <= {float, int}:

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mqjax._numerics.defaults import with_defaults
+
 
 def matmul(a: Any, b: Any) -> Array:
     """`a @ b` at full precision: accelerators otherwise round float32 factors to fewer bits."""
@@ -37,6 +39,7 @@ def log(x: Array) -> Array:
 
 
 @log.defjvp
+@with_defaults
 def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,), (dx,) = primals, tangents
     positive = x >= jnp.finfo(x.dtype).tiny
@@ -50,6 +53,7 @@ def times(a: Array, b: Array) -> Array:
 
 
 @times.defjvp
+@with_defaults
 def _times_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (a, b), (da, db) = primals, tangents
     return times(a, b), da * finite_or_zero(b) + finite_or_zero(a) * db
@@ -62,6 +66,7 @@ def divide(a: Array, b: Array) -> Array:
 
 
 @divide.defjvp
+@with_defaults
 def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (a, b), (da, db) = primals, tangents
     ratio = divide(a, b)

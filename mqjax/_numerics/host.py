@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from mqjax._numerics.defaults import with_defaults
+
 T = TypeVar("T")
 
 _compiling = threading.Lock()  # so that two threads don't each compile the same program
@@ -40,7 +42,7 @@ def eagerly(task: Callable[[], T], x64: bool = True) -> T:
 
     def run() -> T:
         with jax.enable_x64(x64), jax.default_device(cpu_device()), jax.debug_nans(False), jax.debug_infs(False):
-            return task()
+            return with_defaults(task)()
 
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(run).result()

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.elementary import matmul
 
 _MAX_PRODUCTS = 2**22
@@ -25,6 +26,7 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
+    @with_defaults
     def _(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
         (leaves, structure), flags = jax.tree.flatten(arguments), jax.tree.leaves(batched)
         cpu = jax.default_backend() == "cpu" and size > 0
@@ -47,6 +49,7 @@ def weighted_gram(matrix: Array, weights: Array) -> Array:
 
 
 @weighted_gram.def_vmap
+@with_defaults
 def _(size: int, batched: list[bool], matrix: Array, weights: Array) -> tuple[Array, bool]:
     rows, columns = matrix.shape[-2:]
     if batched[0] or rows * columns**2 > _MAX_PRODUCTS:
@@ -86,6 +89,7 @@ def invert_triangle(r: Array) -> Array:
 
 
 @invert_triangle.defjvp
+@with_defaults
 def _invert_triangle_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = invert_triangle(*primals)
     return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
@@ -98,6 +102,7 @@ def qr(matrix: Array) -> tuple[Array, Array]:
 
 
 @qr.defjvp
+@with_defaults
 def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     q, r = qr(*primals)
     change = matmul(tangents[0], invert_triangle(r))

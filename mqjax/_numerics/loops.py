@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mqjax._numerics.defaults import with_defaults
+
 State = TypeVar("State")
 
 
@@ -39,6 +41,7 @@ def until_done(step: Callable[[Any, Any], Any], constants: Any, state: State, la
     loop = jax.custom_batching.custom_vmap(plain)
 
     @loop.def_vmap
+    @with_defaults
     def _(size: int, batched: Any, constants: Any, state: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda own: 0 if own else None, batched[0])
         state = jax.tree.map(lambda x, own: x if own else jnp.broadcast_to(x, (size, *x.shape)), state, batched[1])

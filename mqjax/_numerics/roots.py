@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mqjax._numerics.defaults import with_defaults
+
 # Bisection alone takes 61 steps to shrink the widest bracket to an ulp, and at worst every second step bisects.
 _MAX_STEPS = 128
 
@@ -94,6 +96,7 @@ def implicit_root(residual: Residual, parameters: Any, root: Array) -> Array:
 
 
 @implicit_root.defjvp
+@with_defaults
 def _implicit_root_jvp(residual: Residual, primals: Any, tangents: Any) -> tuple[Array, Array]:
     parameters = primals[0]
     root = implicit_root(residual, *primals)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from mqjax._numerics.defaults import compiled
 
 
 def is_spread(array: Any) -> bool:
@@ -44,7 +45,7 @@ def batch_sharding(array: Any) -> NamedSharding | None:
     return NamedSharding(sharding.mesh, PartitionSpec(*sharding.spec[: array.ndim - 1]))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@compiled("program", "options", "sharding")
 def on_shards(program: Callable[..., Any], options: Any, sharding: NamedSharding, shared: Any, batched: Any) -> Any:
     """`program(*options, *shared, *batched)`, with no communication. `batched` and the result start with the batch."""
     mesh, spec = sharding.mesh, sharding.spec

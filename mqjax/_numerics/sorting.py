@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from mqjax._numerics import blocks, sharding
+from mqjax._numerics.callback import call_back
+from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.loops import varying_like
 
 _MIN_CALLBACK_LENGTH = 32  # XLA sorts shorter rows in less time than a callback takes
@@ -25,7 +27,7 @@ def on_host_if_cpu(host: Callable[[np.ndarray], Any], native: Callable[[Array], 
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), jax.eval_shape(native, x))
 
     def call(x: Array) -> Any:
-        return varying_like(jax.pure_callback(lambda x: host(np.asarray(x)), shapes, x, vmap_method="expand_dims"), x)
+        return varying_like(call_back(host, shapes, x), x)
 
     return lax.platform_dependent(x, cpu=call, default=lambda x: varying_like(native(x), x))
 
@@ -58,6 +60,7 @@ def sort(x: Array, callbacks: bool) -> Array:
 
 
 @sort.defjvp
+@with_defaults
 def _sort_jvp(callbacks: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     order = argsort(primals[0], callbacks)
     return permute(primals[0], order), permute(tangents[0], order)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mqjax._numerics import linalg
+from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.elementary import matmul
 from mqjax._solvers.problem import Problem, Solution
 
@@ -41,6 +42,7 @@ def _root(x: Array) -> Array:
 
 
 @differentiable.defjvp
+@with_defaults
 def _differentiable_jvp(primals: tuple[Problem, Solution], tangents: tuple[Problem, Any]) -> tuple[Array, Array]:
     problem, solution = primals
     x, dtype = differentiable(problem, solution), problem.dtype

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.elementary import matmul
 from mqjax._numerics.linalg import one_at_a_time
 
@@ -86,6 +87,7 @@ def solve(face: Face) -> Optimum:
 
 
 @solve.def_vmap
+@with_defaults
 def _solve_batch(size: int, batched: list[Face], face: Face) -> tuple[Optimum, Optimum]:
     everything: Any = Optimum(True, True, True, True)  # type: ignore[arg-type]
     axes = jax.tree.map(lambda own: 0 if own else None, batched[0])

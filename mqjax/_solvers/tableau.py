@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.elementary import matmul
 from mqjax._numerics.loops import varying_like
 
@@ -169,6 +170,7 @@ def _solve_rows(system: System, targets: Array) -> Answer:
 
 
 @_solve_rows.def_vmap
+@with_defaults
 def _(size: int, batched: list[Any], system: System, targets: Array) -> tuple[Answer, Answer]:
     # The system is a constant, which `cond` may nevertheless have repeated along the batch.
     system = jax.tree.map(lambda leaf, repeated: leaf[0] if repeated else leaf, system, batched[0])
@@ -190,6 +192,7 @@ def _on_face(factor: Array, target: Array, x: Array, inverse: Array) -> Array:
 
 
 @_on_face.defjvp
+@with_defaults
 def _on_face_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     factor, _, _, inverse = primals
 

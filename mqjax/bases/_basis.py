@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from mqjax._numerics import batching
 from mqjax._numerics.arrays import broadcast_shapes
+from mqjax._numerics.defaults import compiled
 from mqjax._numerics.level import Level
 from mqjax._numerics.probability import probability_pair
 from mqjax._numerics.pytree import Pytree
@@ -126,7 +127,7 @@ def spline_name(spline: Basis, count: int) -> str:
     return f"{spline.names[0].rpartition('[')[0]}[{count} columns]"
 
 
-@jax.jit
+@compiled()
 def _evaluate(basis: Basis, p: Array, q: Array) -> Array:
     def one(basis: Basis, p: Array, q: Array) -> Array:
         valid = (p >= 0) & (q >= 0) & basis._valid()

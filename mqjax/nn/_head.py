@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._numerics.arrays import as_count, as_real
+from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.pytree import Pytree
 from mqjax.bases._basis import Basis
 from mqjax.nn._raw import to_distribution, to_raw
@@ -43,6 +44,7 @@ class Head(Pytree):
     center: float
     scale: float
 
+    @with_defaults
     def __init__(
         self, in_features: int, start: Basis | MixtureQuantile, *, center: float = 0.0, scale: float = 1.0
     ) -> None:
@@ -59,6 +61,7 @@ class Head(Pytree):
         kernel = jnp.zeros((count, *bias.shape), bias.dtype)
         self._set(basis=basis, kernel=kernel, bias=bias, center=center, scale=scale)
 
+    @with_defaults
     def __call__(self, features: ArrayLike) -> MixtureQuantile:
         """A distribution of batch shape `features.shape[:-1] + start.batch_shape`. NaN features give a NaN member."""
         values = jnp.asarray(as_real(features, "features"))

@@ -12,9 +12,11 @@ from jax.typing import ArrayLike
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._distribution.transport import wasserstein
 from mqjax._numerics.arrays import as_real, broadcast_shapes, require
+from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.probability import argument_dtype
 
 
+@with_defaults
 def crps_loss(dist: MixtureQuantile, y: ArrayLike, *, mask: ArrayLike | None = None) -> Array:
     """The mean of `dist.crps(y)`: the loss to try first, since it is finite wherever y falls.
 
@@ -33,6 +35,7 @@ def crps_loss(dist: MixtureQuantile, y: ArrayLike, *, mask: ArrayLike | None = N
     return _mean(dist.crps(targets), kept)
 
 
+@with_defaults
 def nll_loss(dist: MixtureQuantile, y: ArrayLike, *, mask: ArrayLike | None = None) -> Array:
     """The negative log-likelihood: the mean of `−dist.log_prob(y)`. Arguments are as in `crps_loss`.
 
@@ -42,6 +45,7 @@ def nll_loss(dist: MixtureQuantile, y: ArrayLike, *, mask: ArrayLike | None = No
     return _mean(-dist.log_prob(targets), kept)
 
 
+@with_defaults
 def pinball_loss(dist: MixtureQuantile, y: ArrayLike, levels: ArrayLike, *, mask: ArrayLike | None = None) -> Array:
     """The mean of max(p·e, (p − 1)·e) with e = y − Q(p), over the targets and over every p in `levels`.
 
@@ -58,6 +62,7 @@ def pinball_loss(dist: MixtureQuantile, y: ArrayLike, levels: ArrayLike, *, mask
     return _mean((error * (jnp.asarray(p, error.dtype) - (error < 0))).mean(-1), kept)
 
 
+@with_defaults
 def wasserstein_loss(
     dist: MixtureQuantile, target: MixtureQuantile, q: float = 2, *, mask: ArrayLike | None = None
 ) -> Array:

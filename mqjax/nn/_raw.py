@@ -12,10 +12,12 @@ from jax.typing import ArrayLike
 
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._numerics.arrays import as_real, require
+from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.probability import argument_dtype
 from mqjax.bases._basis import Basis, check_basis
 
 
+@with_defaults
 def to_distribution(raw: ArrayLike, basis: Basis) -> MixtureQuantile:
     """The distribution with `loc = raw[..., 0]` and `weights = softplus(raw[..., 1:]) / (len(basis) · log 2)`.
 
@@ -44,6 +46,7 @@ def to_distribution(raw: ArrayLike, basis: Basis) -> MixtureQuantile:
     return MixtureQuantile(basis, jnp.where(valid, values[..., 0], jnp.nan), weights)
 
 
+@with_defaults
 def to_raw(dist: MixtureQuantile, min_weight: ArrayLike | None = None) -> Array:
     """The inverse of `to_distribution`, of shape `batch_shape + (1 + len(basis),)`: a way to start from a fit.
 

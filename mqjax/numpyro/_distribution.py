@@ -18,6 +18,7 @@ from mqjax._distribution.pointwise import uniform_pair
 from mqjax._fitting.censoring import censored_log_prob
 from mqjax._fitting.refine_ends import bounded_ends
 from mqjax._numerics.arrays import as_real, broadcast_shapes, require
+from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.probability import argument_dtype, probability_pair
 from mqjax._numerics.pytree import is_traced
 from mqjax.numpyro import _truncation
@@ -116,6 +117,7 @@ class QuantileDistribution(Distribution):
         )
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
+    @with_defaults
     def support(self) -> constraints.Constraint:
         below, above = bounded_ends(self.dist.basis)
         below, above = below or self.low is not None, above or self.high is not None
@@ -141,6 +143,7 @@ class QuantileDistribution(Distribution):
         expanded._extent = jnp.zeros((*shape, 0), self.loc.dtype)
         return expanded
 
+    @with_defaults
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         if key is None:
             raise TypeError("Sampling needs a random key: pass one, or run the model under numpyro.handlers.seed.")

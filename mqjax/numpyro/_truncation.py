@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,6 +14,7 @@ from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._distribution.moments import unless_divergent
 from mqjax._fitting.censoring import Place, locate, locate_pair, log_mass
 from mqjax._numerics import batching, elementary
+from mqjax._numerics.defaults import compiled
 from mqjax._numerics.level import Level, logit_limit
 from mqjax._numerics.quadrature import unit_interval_rule
 from mqjax.bases import _generic
@@ -31,7 +30,7 @@ class Window(NamedTuple):
     log_mass: Array
 
 
-@jax.jit
+@compiled()
 def window(dist: MixtureQuantile, low: Array, high: Array) -> Window:
     first, last = locate_pair(dist, low, high)
     member = _member(dist, low.dtype)
@@ -60,19 +59,19 @@ def _atom_mass(member: Member, x: Array) -> Array:
     return jnp.where(hits, atoms.mass, 0).sum(-1)
 
 
-@jax.jit
+@compiled()
 def log_prob(dist: MixtureQuantile, kept: Window, x: Array) -> Array:
     return jnp.where((x < kept.low) | (x > kept.high), -jnp.inf, dist.log_prob(x)) - kept.log_mass
 
 
-@jax.jit
+@compiled()
 def cdf(dist: MixtureQuantile, kept: Window, x: Array) -> Array:
     width = elementary.finite_or_zero(x) - elementary.finite_or_zero(kept.low)
     log_share = jnp.where(x < kept.low, -jnp.inf, log_mass(kept.first, locate(dist, x), width))
     return jnp.exp(jnp.minimum(jnp.where(x >= kept.high, kept.log_mass, log_share) - kept.log_mass, 0))
 
 
-@jax.jit
+@compiled()
 def censored(dist: MixtureQuantile, kept: Window, lower: Array, upper: Array) -> Array:
     start, stop = jnp.maximum(lower, kept.low), jnp.minimum(upper, kept.high)
     first, last = locate_pair(dist, start, stop)
@@ -97,7 +96,7 @@ def _outer_logit(log_below: Array, log_above: Array, log_kept: Array, level: Lev
     return log_p - log_q
 
 
-@jax.jit
+@compiled()
 def icdf(dist: MixtureQuantile, kept: Window, p: Array, q: Array) -> Array:
     def one(member: Member, logit: Array) -> Array:
         return pointwise.quantile(member.checked()[0], Level.from_logit(logit))
@@ -110,7 +109,7 @@ def icdf(dist: MixtureQuantile, kept: Window, p: Array, q: Array) -> Array:
     return jnp.where(valid, jnp.clip(value, kept.low, kept.high), jnp.nan)
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("power")
 def moment(dist: MixtureQuantile, kept: Window, power: int) -> Array:
     """The mean if `power` is 1, and the variance if it is 2."""
     shape = kept.log_mass.shape

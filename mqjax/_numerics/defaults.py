@@ -1,0 +1,50 @@
+"""Keeping the caller's debugging switches out of this library's own formulas.
+
+`jax_numpy_rank_promotion`, `jax_numpy_dtype_promotion` and `jax_disable_jit` are there to check a user's code. The
+formulas here broadcast, mix masks with floats and iterate in compiled loops on purpose, so they run under JAX's
+defaults whatever the switches say. Three kinds of function need `with_defaults`:
+
+- compiled programs, which `compiled` covers;
+- code that works on JAX arrays outside any program;
+- `custom_jvp` and `custom_vmap` rules, which JAX may trace long after the call that they belong to has returned.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _switches_are_off() -> bool:
+    return (
+        jax.numpy_rank_promotion.value == "allow"
+        and jax.numpy_dtype_promotion.value == "standard"
+        and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    )
+
+
+def with_defaults(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, run with NumPy's broadcasting, JAX's standard promotion, and `jit` on."""
+
+    @functools.wraps(function, updated=())
+    def wrapped(*arguments: P.args, **keywords: P.kwargs) -> T:
+        if _switches_are_off():
+            return function(*arguments, **keywords)
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), jax.disable_jit(False):
+            return function(*arguments, **keywords)
+
+    return wrapped
+
+
+def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """A decorator for `jax.jit` under `with_defaults`, given the names of the static arguments.
+
+    The result takes NumPy arrays and numbers wherever the function is typed for JAX arrays.
+    """
+    return lambda function: with_defaults(jax.jit(function, static_argnames=static))
