@@ -59,6 +59,45 @@ def test_intervals_cover_and_optimal_weighting_has_less_variance():
     assert (variances["optimal"] < 0.9 * variances["equal"]).all()
 
 
+FLEXIBLE = bases.Normal() + bases.StudentT(3) + bases.ISpline(5)
+
+
+def coverage_of(fit, law):
+    lower, upper = mq.quantile_interval(fit, 0.99)
+    return np.mean((lower <= law.ppf(0.99)) & (law.ppf(0.99) <= upper))
+
+
+@pytest.mark.parametrize("weighting", ["equal", "optimal"])
+def test_limits_that_do_not_cover_warn_and_those_that_do_are_silent(weighting):
+    heavy, light = stats.genpareto(0.5), stats.norm()
+    missed = mq.fit(heavy.rvs((400, 200), random_state=0), FLEXIBLE, weighting=weighting)
+    with pytest.warns(mq.FitWarning, match="misses its sample.*autofit") as caught:
+        assert coverage_of(missed, heavy) < 0.6
+    assert caught[0].filename == __file__
+    assert coverage_of(mq.fit(light.rvs((400, 200), random_state=0), FLEXIBLE, weighting=weighting), light) > 0.85
+
+
+def test_tail_columns_restore_coverage_and_a_spline_beyond_the_sample_warns():
+    law = stats.genpareto(0.2)
+    fit = mq.fit(law.rvs((400, 200), random_state=0), FLEXIBLE + bases.GeneralizedPareto([0, 0.25, 0.5]))
+    assert coverage_of(fit, law) > 0.85
+    with pytest.warns(mq.FitWarning, match="beyond those that were fitted"):
+        mq.quantile_interval(fit, 0.999)
+
+
+def test_a_bad_value_is_flagged_in_every_replicate_with_counts(dtype):
+    y = np.array([[1, 2, 4, np.inf], [1, 2, 4, np.inf], [1, 2, 4, 8]], dtype)
+    counts = np.array([[5, 5, 5, 1], [5, 5, 5, 0], [5, 5, 5, 1]])
+    with pytest.warns(mq.FitWarning, match="30 NON_FINITE"):
+        fits = mq.bootstrap(KEY, y, bases.Normal(), replicates=30, sample_weight=counts)
+    assert (fits.status == np.array([mq.Status.NON_FINITE, mq.Status.OK, mq.Status.OK])).all()
+
+
+def test_cross_validation_refuses_a_ridge_on_too_many_columns():
+    with pytest.raises(ValueError, match="l2 spreads weight"):
+        mq.cross_validate(KEY, np.arange(20.0), bases.Weibull(np.linspace(1, 3, 1025)), l2=[0, 1])
+
+
 def test_ragged_rows_zero_weights_and_failures(dtype):
     rows = [simulate(300), -np.random.default_rng(0).exponential(size=50), []]
     with pytest.warns(mq.FitWarning):

@@ -6,10 +6,13 @@ from math import comb
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mqjax._distribution.l_moments import sample_l_moments, sorted_l_moments
+import mqjax as mq
+from mqjax import sample_l_moments
+from mqjax._distribution.l_moments import sorted_l_moments
 
 
 def coefficients(n, m):
@@ -67,6 +70,18 @@ def test_derivatives_are_the_coefficients_even_beside_bad_rows():
 def test_traced_nan_and_infinity_spoil_only_their_own_series():
     found = jax.jit(lambda y: sample_l_moments(y, 2))(np.array([[1, np.nan], [1, np.inf], [1, 3]]))
     assert_array_equal(found, [[np.nan, np.nan], [np.nan, np.nan], [2, 1]])
+
+
+def test_samples_are_read_as_a_fit_reads_them(dtype):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 4)), columns=list("abcd"))
+    expected = [exact(table[name].to_numpy(), 3) for name in table]
+    long = table.melt()
+    for y in (table, table.to_dict("list"), mq.grouped(long["value"], long["variable"])):
+        assert_allclose(sample_l_moments(y, 3), expected, atol=1e-6)
+    assert_allclose(sample_l_moments(table, 3, axis=-1), [exact(row, 3) for row in table.to_numpy()], atol=1e-6)
+    assert_allclose(sample_l_moments([[1, 3], [1, 2, 6]], 2), [[2, 1], [3, 5 / 3]], rtol=1e-6)
+    with pytest.warns(mq.FitWarning, match="axis=0"):
+        assert_array_equal(sample_l_moments([[1], [3]], 1), [[1], [3]])
 
 
 def test_potomac_floods(data_folder):

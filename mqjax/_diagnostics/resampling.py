@@ -20,7 +20,7 @@ from mqjax._fitting.result import Fit, conclude, labelled, warn_of_failures
 from mqjax._fitting.samples import Samples, module_of, refuse_nan
 from mqjax._fitting.settings import spline_columns
 from mqjax._fitting.weighting import normal_weights
-from mqjax._numerics.arrays import as_count, as_real, broadcast_shapes, require
+from mqjax._numerics.arrays import as_count, as_real, broadcast_shapes, private, require
 from mqjax._numerics.defaults import compiled, with_defaults
 from mqjax._numerics.level import Level
 from mqjax.bases._basis import Basis
@@ -35,7 +35,7 @@ def _check_key(key: Any) -> None:
 
 def _whole(samples: Samples, basis: Basis) -> Samples:
     """Checked for NaN, and at the full batch shape, so that a new first axis lines up."""
-    values, counts, omit = samples.values, samples.counts, samples.omit
+    values, counts, omit = private(samples.values), samples.counts, samples.omit
     if not omit:
         refuse_nan(values, "y", counts)
     shape = broadcast_shapes(y=values.shape[:-1], basis=basis.batch_shape) + values.shape[-1:]
@@ -55,7 +55,9 @@ def _resample(
         total = counts.sum(-1, keepdims=True)
         shares = jnp.broadcast_to(counts / jnp.where(total > 0, total, 1), shape)
         drawn = jax.random.multinomial(key, jnp.round(total[..., 0]), shares, dtype=counts.dtype)
-        return jnp.broadcast_to(values, shape), drawn
+        # A series that can't be fitted keeps its own counts, so that no replicate passes by missing the bad entry.
+        sound = (counts == 0) | (jnp.isfinite(values) & (counts > 0) & (counts < jnp.inf))
+        return jnp.broadcast_to(values, shape), jnp.where(sound.all(-1, keepdims=True), drawn, counts)
     size = present.sum(-1, keepdims=True)
     packed = jnp.take_along_axis(values, jnp.argsort(~present, axis=-1), axis=-1) if omit else values
     drawn = jnp.take_along_axis(packed[None], jax.random.randint(key, shape, 0, jnp.maximum(size, 1)), axis=-1)
@@ -162,6 +164,14 @@ def _held_out_score(name: str, dist: MixtureQuantile, held_out: Array) -> Array:
     return jnp.where(present, terms, 0).sum((0, 1)) / present.sum((0, 1)).astype(terms.dtype)
 
 
+def _read_candidates(given: Any, name: str) -> np.ndarray:
+    array = np.atleast_1d(as_real(given, name)).astype(np.float64)
+    if array.ndim != 1 or array.size == 0:
+        raise ValueError(f"{name} must be a number or a flat list of candidates, but has shape {array.shape}.")
+    require(array, lambda x: (x >= 0) & (x < np.inf), f"{name} must be finite and nonnegative.")
+    return array
+
+
 def cross_validate(
     key: Array,
     y: Any,
@@ -190,18 +200,14 @@ def cross_validate(
     _check_key(key)
     if not isinstance(score, str) or score not in _SCORES:
         raise ValueError(f"score must be one of {_SCORES}, but got {score!r}.")
-    samples, settings = prepare(y, basis, options)
+    lists = {name: _read_candidates(given, name) for name, given in dict(l1=l1, l2=l2, smoothness=smoothness).items()}
+    # With the largest ridge among the options, a basis that is too large for one is refused before any fit.
+    samples, settings = prepare(y, basis, {**options, "l2": float(lists["l2"].max())})
     if samples.counts is not None:
         raise ValueError("Folds hold single values, so there can be no sample_weight. Pass np.repeat(y, counts).")
     whole = _whole(samples, basis)
     values, omit = whole.values, whole.omit
-    lists = {"l1": l1, "l2": l2, "smoothness": smoothness}
-    for name, given in lists.items():
-        lists[name] = array = np.atleast_1d(as_real(given, name)).astype(values.dtype)
-        if array.ndim != 1 or array.size == 0:
-            raise ValueError(f"{name} must be a number or a flat list of candidates, but has shape {array.shape}.")
-        require(array, lambda x: (x >= 0) & (x < np.inf), f"{name} must be finite and nonnegative.")
-    candidates = dict(zip(lists, np.array(list(itertools.product(*lists.values()))).T, strict=True))
+    candidates = dict(zip(lists, np.array(list(itertools.product(*lists.values())), values.dtype).T, strict=True))
 
     @with_defaults
     def penalised(choice: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -12,8 +13,9 @@ from mqjax._distribution import pointwise
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._fitting.samples import read_samples, refuse_nan
 from mqjax._numerics import sorting
-from mqjax._numerics.arrays import as_real, broadcast_shapes, require
+from mqjax._numerics.arrays import as_real, broadcast_shapes, private, require
 from mqjax._numerics.defaults import compiled, with_defaults
+from mqjax._numerics.probability import level_names
 
 
 def ordered(values: Array, omit: bool) -> tuple[Array, Array, Array]:
@@ -42,6 +44,14 @@ def pointwise_score(name: str, dist: MixtureQuantile, y: Array, p: Array) -> Arr
     return dist.crps(y) if name == "crps" else dist.log_prob(y)
 
 
+def _past(rank: Array, level: float, span: Array, dtype: np.dtype) -> Array:
+    """rank − level · span for integers, from the nearer end, so that a level near 1 keeps its digits."""
+    if level < 0.5:
+        return rank.astype(dtype) - level * span.astype(dtype)
+    # The difference is taken in integers, or the compiler would merge it with the small term and round that away.
+    return (rank - span).astype(dtype) + (1 - level) * span.astype(dtype)
+
+
 @compiled("omit", "tails")
 def _report(dist: MixtureQuantile, values: Array, omit: bool, tails: tuple[float, ...]) -> dict[str, Array]:
     y, present, p = ordered(values, omit)
@@ -52,17 +62,20 @@ def _report(dist: MixtureQuantile, values: Array, omit: bool, tails: tuple[float
     report["outside"] = outside.sum(0)
     report["log_likelihood_inside"] = mean_where(terms["log_likelihood"], present & ~outside)
     count = present.sum(0)
-    rank = jnp.cumsum(present, axis=0, dtype=y.dtype)
-    for level in tails:
-        beyond = present & (p >= level)
-        position = level * (count - 1).astype(y.dtype) + 1
-        quantile = (jnp.where(present, jnp.maximum(1 - jnp.abs(rank - position), 0), 0) * y).sum(0)
-        share = jnp.where(present, jnp.clip(rank - level * count, 0, 1), 0)  # of each value that lies in the tail
+    rank = jnp.cumsum(present, axis=0)
+    for level, name in zip(tails, level_names(tails, digits=6), strict=True):
+        # A position that equals the level is in the tail, however the level and the product were rounded.
+        slack = (2 * float(jnp.finfo(y.dtype).eps) * min(level, 1 - level) + sys.float_info.epsilon) * (count + 1)
+        beyond = present & (_past(rank, level, count + 1, y.dtype) >= -slack)
+        # The sample quantile interpolates between the two ranks around the level.
+        nearness = jnp.maximum(1 - jnp.abs(_past(rank - 1, level, count - 1, y.dtype)), 0)
+        quantile = (jnp.where(present, nearness, 0) * y).sum(0)
+        share = jnp.where(present, jnp.clip(_past(rank, level, count, y.dtype), 0, 1), 0)  # of each value in the tail
         shortfall = (share * y).sum(0) / share.sum(0)
-        report[f"tail_mae_{level:g}"] = mean_where(terms["mae"], beyond)
-        report[f"tail_mse_{level:g}"] = mean_where(terms["mse"], beyond)
-        report[f"var_difference_{level:g}"] = jnp.where(count > 0, jnp.abs(dist.quantile(level) - quantile), jnp.nan)
-        report[f"es_difference_{level:g}"] = jnp.abs(dist.cvar(level) - shortfall)
+        report[f"tail_mae_{name}"] = mean_where(terms["mae"], beyond)
+        report[f"tail_mse_{name}"] = mean_where(terms["mse"], beyond)
+        report[f"var_difference_{name}"] = jnp.where(count > 0, jnp.abs(dist.quantile(level) - quantile), jnp.nan)
+        report[f"es_difference_{name}"] = jnp.abs(dist.cvar(level) - shortfall)
     return report
 
 
@@ -86,7 +99,8 @@ def scores(
     | `tail_mae_0.95`, `tail_mse_0.95` | Over the positions at or above that level; NaN if there are none |
     | `var_difference_0.95`, `es_difference_0.95` | Absolute errors of the quantile and of the CVaR |
 
-    The last two rows repeat for each level in `tails`.
+    The last two rows repeat for each level in `tails`. A key shows its level to six digits, or in full if those
+    would confuse it with 1 or with another level.
     """
     check_distribution(dist, "dist")
     samples = read_samples(y, axis, nan_policy, None)
@@ -96,5 +110,5 @@ def scores(
     levels = np.ravel(as_real(tails, "tails"))
     require(levels, lambda p: (p > 0) & (p < 1), "tails holds levels strictly inside (0, 1); divide percents by 100.")
     batch = broadcast_shapes(y=values.shape[:-1], dist=dist.batch_shape)
-    values = jnp.broadcast_to(values, batch + values.shape[-1:])
+    values = jnp.broadcast_to(private(values), batch + values.shape[-1:])
     return _report(dist._pruned(), values, omit, tuple(map(float, levels)))

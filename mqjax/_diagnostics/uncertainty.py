@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mqjax._diagnostics.adequacy import Doubts, assess, warn_of_doubts
 from mqjax._distribution.member import Member
-from mqjax._fitting.result import Fit, Record, labelled
-from mqjax._fitting.sensitivity import linearise
+from mqjax._fitting.result import Fit, labelled
+from mqjax._fitting.sensitivity import Linearised, covariance_root, linearise, quantile_errors
 from mqjax._numerics import batching
-from mqjax._numerics.defaults import compiled
-from mqjax._numerics.elementary import finite_or_zero, matmul
+from mqjax._numerics.defaults import compiled, with_defaults
+from mqjax._numerics.elementary import matmul
+from mqjax._numerics.level import Level
 from mqjax._numerics.pytree import is_traced
-from mqjax.bases._basis import Basis
 
 _REMEDY = "Use mq.bootstrap, which covers every fit of samples."
 _CHUNK_ENTRIES = 2**23
+
+T = TypeVar("T")
 
 
 def _check(fit: Any) -> int:
@@ -47,45 +51,63 @@ def _check(fit: Any) -> int:
     return record.length
 
 
-def _root(basis: Basis, loc: Array, weights: Array, ok: Array, record: Record, length: int) -> Array:
-    """A matrix S with S Sᵀ = the covariance of (loc, *weights)."""
-    member, valid = Member(basis, loc, weights).checked()
-    level, present, sensitivity = linearise(member, record, length)
-    # A sample quantile errs by Q′(p) times a Brownian bridge, which is a sum of independent increments.
-    order = jnp.argsort(jnp.where(present, level.logit, jnp.inf))
-    level, present = level.at(order), present[order]
-    slope = jnp.where(present, jnp.exp(member.inner_log_slope(level.where(present))), 0)
-    effect, p, q = sensitivity[:, order] * slope, jnp.where(present, level.p, 1), jnp.where(present, level.q, 0)
-    later = jax.lax.cumsum(jnp.pad(effect * q, ((0, 0), (0, 1))), axis=1, reverse=True)
-    earlier = jnp.cumsum(jnp.pad(effect * p, ((0, 0), (1, 0))), axis=1)
-    step = jnp.maximum(jnp.diff(p, prepend=0, append=1), 0)
-    root = (later - earlier) * jax.lax.stop_gradient(jnp.sqrt(step / jnp.maximum(record.spread.total, 1)))
-    return jnp.where(valid & ok & ~record.binding, root, jnp.nan)
+class Interval(NamedTuple):
+    lower: Array
+    upper: Array
+    doubts: Doubts  # of shape (levels, series), each flattened
 
 
-def _over_series(function: Any, fit: Fit, length: int) -> Array:
-    dist, batch = fit.dist, fit.status.shape
-    series = batching.flatten((dist.basis, dist.loc, dist.weights, fit.ok, fit._record), batch)
-    limit = max(1, _CHUNK_ENTRIES // (length * len(dist.basis)))
-    return batching.unflatten(batching.in_chunks(jax.vmap(lambda each: function(*each)), series, limit), batch)
+def _linearise_one(fit: Fit, length: int) -> tuple[Member, Linearised, Array]:
+    """One series' member, linearisation and covariance root, in units of its scale so that squares stay in range."""
+    record = fit._record
+    member, valid = Member(fit.dist.basis, fit.dist.loc, fit.dist.weights).checked()
+    scale = lax.stop_gradient(record.spread.scale)
+    unit = Member(member.basis, member.loc / scale, member.weights / scale)
+    linear = linearise(unit, record, length)
+    root = covariance_root(linear, record.spread.total)
+    return unit, linear, jnp.where(valid & fit.ok & ~record.binding, root, jnp.nan)
+
+
+def _over_series(function: Callable[[Fit], T], fit: Fit, length: int) -> T:
+    """The function's results, for the flattened batch."""
+    limit = max(1, _CHUNK_ENTRIES // (length * len(fit.dist.basis)))
+    return batching.in_chunks(jax.vmap(function), batching.flatten(fit, fit.status.shape), limit)
 
 
 @compiled("length")
 def _covariance(fit: Fit, length: int) -> Array:
-    def one(*series: Any) -> Array:
-        root = _root(*series, length)  # type: ignore[call-arg]
-        return matmul(root, root.T)
+    def one(fit: Fit) -> Array:
+        _, _, root = _linearise_one(fit, length)
+        scale = lax.stop_gradient(fit._record.spread.scale)
+        return matmul(scale * root, scale * root.T)
 
-    return _over_series(one, fit, length)
+    return batching.unflatten(_over_series(one, fit, length), fit.status.shape)
 
 
 @compiled("length")
-def _quantile_errors(fit: Fit, p: Array, length: int) -> Array:
-    def one(basis: Basis, loc: Array, weights: Array, *rest: Any) -> Array:
-        rows = jnp.pad(jnp.where(weights > 0, finite_or_zero(basis(p)), 0), ((0, 0), (1, 0)), constant_values=1)
-        return jnp.sqrt((matmul(rows, _root(basis, loc, weights, *rest, length)) ** 2).sum(-1))  # type: ignore[call-arg]
+def _errors_and_doubts(fit: Fit, p: Array, q: Array, length: int) -> tuple[Array, Doubts]:
+    """Each of shape (levels, series)."""
+    inside = (p >= 0) & (q >= 0)
+    level = Level.from_pair(jnp.where(inside, p, 0.5).ravel(), jnp.where(inside, q, 0.5).ravel())
 
-    return jnp.moveaxis(_over_series(one, fit, length), -1, 0)
+    def one(fit: Fit) -> tuple[Array, Doubts]:
+        member, linear, root = _linearise_one(fit, length)
+        errors = lax.stop_gradient(fit._record.spread.scale) * quantile_errors(member, root, level)
+        return errors, lax.stop_gradient(assess(member, fit._record, fit.objective, linear, root, level))
+
+    return jax.tree.map(jnp.transpose, _over_series(one, fit, length))
+
+
+@with_defaults
+def interval(fit: Fit, p: ArrayLike, confidence: float) -> Interval:
+    """`quantile_interval`, with its doubts as data."""
+    length = _check(fit)
+    if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
+        raise ValueError(f"confidence must be a plain number strictly between 0 and 1, but got {confidence!r}.")
+    quantiles = fit.dist.quantile(p)
+    errors, doubts = _errors_and_doubts(labelled(fit, None), *fit.dist._pair(p, "p"), length)
+    half = -NormalDist().inv_cdf((1 - float(confidence)) / 2) * errors.reshape(quantiles.shape)
+    return Interval(quantiles - half, quantiles + half, doubts)
 
 
 def covariance(fit: Fit) -> Array:
@@ -100,13 +122,12 @@ def covariance(fit: Fit) -> Array:
 
 
 def quantile_interval(fit: Fit, p: ArrayLike, confidence: float = 0.9) -> tuple[Array, Array]:
-    """Pointwise normal confidence limits for Q(p) from `covariance`, each of shape `p.shape + batch_shape`."""
-    length = _check(fit)
-    if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
-        raise ValueError(f"confidence must be a plain number strictly between 0 and 1, but got {confidence!r}.")
-    quantiles = fit.dist.quantile(p)
-    errors = _quantile_errors(labelled(fit, None), jnp.asarray(p, quantiles.dtype).ravel(), length).reshape(
-        quantiles.shape
-    )
-    half = NormalDist().inv_cdf((1 + float(confidence)) / 2) * errors
-    return quantiles - half, quantiles + half
+    """Pointwise normal confidence limits for Q(p) from `covariance`, each of shape `p.shape + batch_shape`.
+
+    They count sampling noise, and not the bias of a wrong model. An `mq.FitWarning` says when the fit misses its
+    sample by too much for them to cover, or when a spline is read beyond the sample. Traced calls can't warn.
+    """
+    lower, upper, doubts = interval(fit, p, confidence)
+    if not is_traced(doubts):
+        warn_of_doubts(doubts)
+    return lower, upper

@@ -2,59 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Literal
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-
-from mqjax._distribution.mixture import as_l_moment_count
-from mqjax._numerics.arrays import as_count, as_real, require
-from mqjax._numerics.defaults import compiled
-from mqjax._numerics.probability import argument_dtype
-
-
-def sample_l_moments(y: ArrayLike, m: int, *, axis: int = -1, nan_policy: Literal["raise", "omit"] = "raise") -> Array:
-    """The first m unbiased sample L-moments (not their ratios), with shape `batch_shape + (m,)`.
-
-    The r-th is NaN for a series of fewer than r values, and all are NaN for one that holds an infinity.
-
-    Args:
-        y: Unsorted samples along `axis`; the other axes are the batch.
-        m: How many, from 1 to 12.
-        axis: The axis of the samples.
-        nan_policy: "omit" treats NaN as missing. "raise" refuses it; under `jit` it gives that series NaN instead.
-
-    >>> print(" ".join(f"{each:.4f}" for each in mq.sample_l_moments([8, 1, 4, 2], 3)))
-    3.7500 1.9167 0.7500
-    """
-    count = as_l_moment_count(m)
-    if nan_policy not in ("raise", "omit"):
-        raise ValueError(f"nan_policy must be 'raise' or 'omit', but got {nan_policy!r}.")
-    values = as_real(y, "y")
-    if values.ndim == 0:
-        raise ValueError("y must hold samples along an axis, but is a single number.")
-    if as_count(axis, "axis", -values.ndim) >= values.ndim:
-        raise ValueError(f"axis must be less than {values.ndim} for y of shape {values.shape}, but got {axis}.")
-    dtype = argument_dtype(y, [values])
-    if nan_policy == "raise":
-        require(values, lambda x: ~np.isnan(x), "y holds NaN; pass nan_policy='omit' to treat it as missing.")
-    if isinstance(values, jax.Array):
-        return _of_samples(jnp.moveaxis(values.astype(dtype), axis, -1), 0.0, count, nan_policy == "omit")
-    # Host data is centred before it is rounded, so a small spread on a large offset survives in float32.
-    values = np.moveaxis(values.astype(np.float64), axis, -1)
-    finite = np.isfinite(values)
-    centre = (values / np.maximum(finite.sum(-1, keepdims=True), 1)).sum(-1, where=finite)
-    return _of_samples((values - centre[..., None]).astype(dtype), centre.astype(dtype), count, nan_policy == "omit")
-
-
-@compiled("m", "omit")
-def _of_samples(values: Array, centre: Array, m: int, omit: bool) -> Array:
-    values = jnp.sort(values)
-    present = ~jnp.isnan(values) if omit else jnp.ones(values.shape, bool)
-    return sorted_l_moments(values, present, m).at[..., 0].add(centre)
 
 
 def sorted_l_moments(sorted_values: Array, counts: ArrayLike, m: int) -> Array:

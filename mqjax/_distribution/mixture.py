@@ -15,7 +15,7 @@ from mqjax._distribution import moments, pointwise
 from mqjax._distribution.member import Member
 from mqjax._distribution.terms import terms
 from mqjax._numerics import batching
-from mqjax._numerics.arrays import as_count, as_real, broadcast_shapes, require
+from mqjax._numerics.arrays import as_count, as_real, broadcast_shapes, private, require, to_jax
 from mqjax._numerics.defaults import compiled
 from mqjax._numerics.level import Level
 from mqjax._numerics.probability import argument_dtype, probability_pair
@@ -59,8 +59,8 @@ class MixtureQuantile(Pytree):
         batch = broadcast_shapes(loc=location.shape, weights=coefficients.shape[:-1], basis=basis.batch_shape)
         self._set(
             basis=broadcast_basis(basis, batch),
-            loc=jnp.broadcast_to(jnp.asarray(location, dtype), batch),
-            weights=jnp.broadcast_to(jnp.asarray(coefficients, dtype), (*batch, len(basis))),
+            loc=jnp.broadcast_to(to_jax(location, dtype), batch),
+            weights=jnp.broadcast_to(to_jax(coefficients, dtype), (*batch, len(basis))),
         )
 
     @property
@@ -148,7 +148,7 @@ class MixtureQuantile(Pytree):
         if not isinstance(key, jax.Array | np.ndarray):
             raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), but got {key!r}.")
         sizes = sample_shape if isinstance(sample_shape, tuple | list) else (sample_shape,)
-        return _sample(self._member(), key, tuple(as_count(size, "sample_shape", 0) for size in sizes))
+        return _sample(self._member(), private(key), tuple(as_count(size, "sample_shape", 0) for size in sizes))
 
     # One number a member.
 
@@ -227,7 +227,8 @@ def as_l_moment_count(m: Any) -> int:
 
 def index_batch(tree: Any, batch_shape: tuple[int, ...], index: Any) -> Any:
     """Index the batch axes of every leaf. An index out of range raises, where JAX would clamp it."""
-    key = tuple(np.asarray(k) if isinstance(k, list) else k for k in (index if isinstance(index, tuple) else (index,)))
+    parts = index if isinstance(index, tuple) else (index,)
+    key = tuple(private(part) if isinstance(part, list | np.ndarray) else part for part in parts)
     if not is_traced(key):
         np.broadcast_to(False, batch_shape)[key]
     positions = jnp.arange(np.prod(batch_shape, dtype=int)).reshape(batch_shape)[key]

@@ -24,6 +24,7 @@ from mqjax._numerics.level import Level
 from mqjax._numerics.pytree import Constant, is_constant, is_traced
 from mqjax._numerics.quadrature import ROUGH_CELLS, ROUGH_NODES, rough_spots, unit_interval_rule
 from mqjax._numerics.roots import find_root
+from mqjax._numerics.snapshot import keyed
 from mqjax.bases import _generic
 from mqjax.bases._basis import Basis, join, spans
 from mqjax.bases._family import Family
@@ -56,7 +57,18 @@ def wasserstein(a: MixtureQuantile, b: MixtureQuantile, q: float = 2, weight: We
     if not (weight is None or callable(weight)):
         raise TypeError("weight must be a function of p, such as lambda p: p * (1 - p).")
     batch = broadcast_shapes(a=a.batch_shape, b=b.batch_shape)
-    return _distances(a._member(), b._member(), batch, float(q), weight)
+    return _distances(a._member(), b._member(), batch, float(q), None if weight is None else _as_it_is_now(weight))
+
+
+def _as_it_is_now(weight: Weight) -> Weight:
+    """The weight, under a key that changes with the values in its closure, so that no cache serves an old one."""
+    try:
+        return keyed(weight)
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            "weight must be written with jax.numpy, and must not close over traced values, because it is probed for "
+            "jumps first."
+        ) from error
 
 
 @compiled("batch", "q", "weight")
@@ -169,10 +181,7 @@ def _rough_spots(weight: Weight) -> np.ndarray:
             raise ValueError("weight must be integrable, but it grows like 1 / p or 1 / (1 − p), or faster. Cap it.")
         return rough_spots(sample)
 
-    try:
-        return eagerly(search)
-    except jax.errors.UnexpectedTracerError:
-        raise TypeError("weight must not close over traced values, because it is probed for jumps first.") from None
+    return eagerly(search)
 
 
 def barycenter(dist: MixtureQuantile, weights: ArrayLike | None = None) -> MixtureQuantile:

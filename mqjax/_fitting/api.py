@@ -17,6 +17,7 @@ from mqjax._fitting.result import Fit, conclude, labelled, warn_of_failures
 from mqjax._fitting.samples import Samples, check_nan_policy, module_of, read_samples, refuse_nan
 from mqjax._fitting.settings import Settings, spline_columns
 from mqjax._numerics.arrays import as_real, broadcast_shapes, float_dtype, require
+from mqjax._numerics.probability import with_complement
 from mqjax._solvers.losses import Loss, Squared
 from mqjax._solvers.options import Solver
 from mqjax.bases._basis import Basis, check_basis
@@ -152,7 +153,7 @@ def fit_quantiles(
     if any(isinstance(each, LMoments) for each in settings.constraints):
         raise ValueError("LMoments compares with a sample's L-moments, and stated quantiles have none. Use mq.fit.")
     with np.errstate(over="ignore"):
-        pairs = (array.astype(dtype) for array in (levels, 1 - levels, values))
+        pairs = (*with_complement(levels, dtype), values.astype(dtype))
         result = programs.fit_pairs(basis, settings, *pairs, omit=omit, batch=batch)
     warn_of_failures(result, values if module_of(values) is np else None)
     return labelled(result, names_in(q, values.ndim - 1))

@@ -18,6 +18,7 @@ from mqjax._distribution.mixture import as_l_moment_count, check_tail
 from mqjax._numerics.arrays import as_real, require
 from mqjax._numerics.elementary import finite_or_zero
 from mqjax._numerics.level import Level
+from mqjax._numerics.probability import with_complement
 from mqjax._numerics.pytree import Pytree
 from mqjax.bases import _generic
 from mqjax.bases._basis import Basis
@@ -49,14 +50,6 @@ def _number(value: Any, name: str) -> Any:
     return array if isinstance(array, jax.Array) else array.astype(np.float64)
 
 
-def _level(p: Any, name: str) -> Any:
-    level = _number(p, name)
-    if level.ndim:
-        raise ValueError(f"{name} must be one level, but has shape {level.shape}. Give one constraint for each level.")
-    require(level, lambda p: (p >= 0) & (p <= 1), f"{name} is a probability in [0, 1]; divide percents by 100.")
-    return level
-
-
 class Constraint(Pytree, abc.ABC):
     _per_series: ClassVar[dict[str, int]] = {"lower": 0, "upper": 0}  # fields that may be batched, with their rank
     lower: Array
@@ -79,13 +72,36 @@ class Constraint(Pytree, abc.ABC):
         return Rows(jnp.append(1, columns)[None], jnp.atleast_1d(self.lower), jnp.atleast_1d(self.upper), valid)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in self.__dict__.items())})"
+        shown = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in shown.items())})"
 
 
-def _as_level(p: Array, dtype: Any) -> tuple[Level, Array]:
-    valid = (p >= 0) & (p <= 1)
-    p = jnp.where(valid, p, 0.5).reshape(1, 1)
-    return Level.from_pair(p.astype(dtype), (1 - p).astype(dtype)), valid
+class _AtLevel(Constraint):
+    """A constraint at one level. `jit` rounds each leaf to the working precision, so 1 − p is a leaf of its own."""
+
+    p: Array
+    _complement: Array
+
+    def _set_level(self, p: Any) -> None:
+        name = f"{type(self).__name__}'s p"
+        level = _number(p, name)
+        if level.ndim:
+            raise ValueError(
+                f"{name} must be one level, but has shape {level.shape}. Give one constraint for each level."
+            )
+        require(level, lambda p: (p >= 0) & (p <= 1), f"{name} is a probability in [0, 1]; divide percents by 100.")
+        self._set(p=level, _complement=1 - level)
+
+    def _level(self, dtype: Any, ends: bool) -> tuple[Level, Array]:
+        """The level, of shape (1, 1), and whether it is in range: 0 and 1 are if `ends`. If not, it is the median."""
+        p, rough = with_complement(self.p, dtype)
+        # The complement only adds digits. p carries the derivative, and decides alone if a tree map has moved it.
+        stored = lax.stop_gradient(self._complement).astype(dtype)
+        precise = stored + (rough - lax.stop_gradient(rough))
+        q = jnp.where(jnp.abs(stored - rough) <= jnp.finfo(dtype).eps, precise, rough)
+        valid = (p >= 0) & (q >= 0) if ends else (p > 0) & (q > 0)
+        pair = (jnp.where(valid, each, 0.5).reshape(1, 1) for each in (p, q))
+        return Level.from_pair(*pair), valid
 
 
 def _column_means(context: Context) -> Array:
@@ -95,26 +111,23 @@ def _column_means(context: Context) -> Array:
 
 
 @final
-class Quantile(Constraint):
+class Quantile(_AtLevel):
     """lower ≤ Q(p) ≤ upper: a bound on the value at risk."""
 
-    p: Array
-
     def __init__(self, p: float, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
-        self._set(p=_level(p, "Quantile's p"))
+        self._set_level(p)
         self._set_bounds(lower, upper)
 
     def _rows(self, context: Context) -> Rows:
-        level, valid = _as_level(self.p, context.dtype)
+        level, valid = self._level(context.dtype, ends=True)
         return self._one_row(_generic.values(context.basis, level), valid)
 
 
 @final
-class CVaR(Constraint):
+class CVaR(_AtLevel):
     """lower ≤ `dist.cvar(p, tail)` ≤ upper."""
 
     _static: ClassVar[tuple[str, ...]] = ("tail",)
-    p: Array
     tail: str
 
     def __init__(
@@ -125,14 +138,14 @@ class CVaR(Constraint):
         tail: Literal["upper", "lower"] = "upper",
     ) -> None:
         check_tail(tail)
-        level = _level(p, "CVaR's p")
-        require(level, lambda p: (p > 0) & (p < 1), "CVaR's p must lie strictly inside (0, 1); use Mean or Support.")
-        self._set(p=level, tail=tail)
+        self._set_level(p)
+        require(self.p, lambda p: (p > 0) & (p < 1), "CVaR's p must lie strictly inside (0, 1); use Mean or Support.")
+        self._set(tail=tail)
         self._set_bounds(lower, upper)
 
     def _rows(self, context: Context) -> Rows:
-        upper, inside = self.tail == "upper", (self.p > 0) & (self.p < 1)
-        level, _ = _as_level(jnp.where(inside, self.p, 0.5), context.dtype)
+        upper = self.tail == "upper"
+        level, inside = self._level(context.dtype, ends=False)
         averages = context.basis._integral(level, 1, upper) / (level.q if upper else level.p)
         return self._one_row(jnp.where(heavy_columns(context.member, 1)[upper], jnp.inf, averages), inside)
 

@@ -18,7 +18,7 @@ from mqjax._fitting.shared_design import Recipe, stacked_designs
 from mqjax._fitting.summaries import Summarised, in_precision, summarise_on_host
 from mqjax._fitting.tuned import Outcome, Penalties
 from mqjax._numerics import sharding
-from mqjax._numerics.arrays import broadcast_shapes
+from mqjax._numerics.arrays import broadcast_shapes, private
 from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.host import eagerly, on_host
 from mqjax._solvers.losses import is_absolute, is_squared
@@ -96,6 +96,7 @@ def run(samples: Samples, basis: Basis, settings: Settings, path: Any = None) ->
         if not (omit and np.isnan(values).any()) and tuned_absolute.applies(recipe, values.shape[-1]):
             return _absolute_on_host(recipe, settings, plain, values)
 
+    values = private(values)  # the paths above have finished with it when they return, and these may not have begun
     program: tuple[Any, ...] = _fit_locally, (omit,), (basis, settings), (values, counts)
     if recipe and squared and not omit and values.dtype == np.float64:
         prepared = tuned_squares.prepare(recipe, values.shape[-1:], plain)

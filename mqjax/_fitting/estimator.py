@@ -20,7 +20,7 @@ from mqjax._fitting.regression import Design, Response
 from mqjax._fitting.result import Fit, Record
 from mqjax._fitting.settings import Settings, neighbour_differences, spline_columns
 from mqjax._fitting.targets import Spread
-from mqjax._numerics.elementary import finite_or_zero, matmul
+from mqjax._numerics.elementary import divide, finite_or_zero, matmul
 from mqjax._numerics.loops import varying_like
 from mqjax._solvers.losses import is_squared
 from mqjax._solvers.problem import Problem, by_precision, positive_or_one
@@ -84,9 +84,8 @@ def _pose(basis: Basis, settings: Settings, series: Series) -> tuple[Problem, Ar
         rows = jnp.concatenate(
             [stated.matrix[:, 1 : 1 + size] - of_loc * design.means, of_loc, stated.matrix[:, 1 + size :]], 1
         )
-        bounds = (finite_or_zero(stated.bounds) - of_loc[:, 0] * spread.centre) / spread.scale - of_loc[
-            :, 0
-        ] * response.mean
+        from_centre = finite_or_zero(stated.bounds) - of_loc[:, 0] * spread.centre
+        bounds = divide(from_centre, spread.scale) - of_loc[:, 0] * response.mean
         largest = jnp.where(of_loc != 0, jnp.abs(of_loc), jnp.abs(rows).max(1, keepdims=True))
         unit = lax.stop_gradient(positive_or_one(largest))
         rows, bounds = rows / unit, jnp.where(bounded & (spread.status == Status.OK), bounds / unit[:, 0], -jnp.inf)

@@ -13,7 +13,7 @@ import numpy as np
 from mqjax._fitting.labels import Names, names_of_index
 from mqjax._fitting.limits import check_padding
 from mqjax._numerics import columns
-from mqjax._numerics.arrays import as_real
+from mqjax._numerics.arrays import as_real, private
 from mqjax._numerics.pytree import is_traced
 
 
@@ -75,7 +75,12 @@ def grouped(values: Any, by: Any) -> Grouped:
         for codes, own in coded[1:]:
             _, first, groups = np.unique(groups * len(own) + codes, return_index=True, return_inverse=True)
         labels = list(zip(*([own[code] for code in codes[first]] for codes, own in coded), strict=True))
-    return Grouped(values, numbers, groups, Names(labels, map(columns.column_name, keys)))
+    return Grouped(_kept(values), private(numbers), groups, Names(labels, map(columns.column_name, keys)))
+
+
+def _kept(column: Any) -> Any:
+    """The column as it is now. Its mask is read later, when the groups are laid out."""
+    return column.copy() if isinstance(column, np.ma.MaskedArray) else column
 
 
 def from_pandas(groupby: Any) -> Grouped:

@@ -14,7 +14,7 @@ from mqjax._fitting.groups import Grouped, check_aligned, from_pandas, gather
 from mqjax._fitting.labels import Names, names_in, names_of_index
 from mqjax._fitting.limits import check_padding
 from mqjax._numerics import columns
-from mqjax._numerics.arrays import as_real, float_dtype
+from mqjax._numerics.arrays import as_real, float_dtype, to_jax
 from mqjax._numerics.pytree import is_traced
 
 
@@ -144,9 +144,7 @@ def _pad(series: list[Any], name: str, labels: Names | None, fill: float) -> Any
     single = all(row.dtype.kind == "f" and row.dtype.itemsize <= 4 for row in rows if len(row))
     if is_traced(rows):
         dtype = float_dtype(*rows) if single else float
-        return jnp.stack(
-            [jnp.pad(jnp.asarray(row, dtype), (0, length - len(row)), constant_values=fill) for row in rows]
-        )
+        return jnp.stack([jnp.pad(to_jax(row, dtype), (0, length - len(row)), constant_values=fill) for row in rows])
     padded = np.full((len(rows), length), fill, np.float32 if single else np.float64)
     for line, row in zip(padded, rows, strict=True):
         line[: len(row)] = row

@@ -17,7 +17,7 @@ from mqjax._fitting.refine_series import Options, Series, refine_series
 from mqjax._fitting.result import FitWarning
 from mqjax._fitting.samples import read_samples, refuse_nan
 from mqjax._numerics import batching
-from mqjax._numerics.arrays import as_count, broadcast_shapes
+from mqjax._numerics.arrays import as_count, broadcast_shapes, private
 from mqjax._numerics.defaults import compiled
 from mqjax._numerics.pytree import Pytree, is_constant, is_traced
 from mqjax._solvers.status import Status
@@ -114,7 +114,7 @@ def refine(
     steps = as_count(max_steps, "max_steps", 1)
 
     samples = read_samples(y, axis, nan_policy, sample_weight)
-    lows = highs = samples.values
+    lows = highs = private(samples.values)
     if not samples.omit:
         refuse_nan(lows, "y", samples.counts)
     if upper is not None:

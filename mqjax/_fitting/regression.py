@@ -59,8 +59,12 @@ def regress(basis: Basis, terms: Terms, values: Array, weighting: Weighting, cen
     share = jnp.where(present[:, 0], terms.multiplicity if weighting.whiten else weights, 0)
     means = matmul(share, columns) / positive_or_one(share.sum())
     columns, constant = jnp.where(moving & present, columns - means, 0), jnp.ones_like(values)
+    # A weighting that ignores shifts leaves loc open. The residuals are then made to average zero.
+    shift = jnp.zeros((), dtype)
     if weighting.whiten:
+        shift = jnp.where(weighting.ignores_shift, matmul(share, values) / positive_or_one(share.sum()), 0)
         constant, values = (weighting.whiten(each[:, None])[:, 0] for each in (constant, values))
+        constant = jnp.where(weighting.ignores_shift, 0, constant)
         columns = weighting.whiten(columns)
     average = weights * constant / positive_or_one((weights * constant**2).sum())
     if weighting.whiten:
@@ -68,4 +72,4 @@ def regress(basis: Basis, terms: Terms, values: Array, weighting: Weighting, cen
         means, columns = means + tilt, columns - constant[:, None] * tilt
     mean = matmul(average, values) if centre else jnp.zeros((), dtype)
     design = Design(constant, columns, weights, means, usable, present.sum().astype(dtype))
-    return design, Response(values - mean * constant, mean, jnp.zeros((), dtype))
+    return design, Response(values - mean * constant, mean + shift, jnp.zeros((), dtype))

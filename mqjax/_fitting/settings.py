@@ -12,9 +12,11 @@ from jax import Array
 
 from mqjax._fitting.constraints import Constraint
 from mqjax._fitting.limits import check_size
+from mqjax._fitting.weight_matrix import factorise
 from mqjax._numerics.arrays import as_count, as_real, require
 from mqjax._numerics.defaults import with_defaults
-from mqjax._numerics.pytree import Constant, Pytree, is_traced
+from mqjax._numerics.probability import with_complement
+from mqjax._numerics.pytree import Constant, Pytree
 from mqjax._solvers.losses import Loss, is_squared
 from mqjax._solvers.options import Solver
 from mqjax.bases._basis import Basis, spans
@@ -90,14 +92,7 @@ def _read_weighting(weighting: Any, terms: int, loss: Loss, dtype: Any) -> tuple
         return kind, array.astype(dtype)
     if kind != "matrix":
         return kind, None
-    if is_traced(array):
-        return kind, jnp.linalg.cholesky(array.astype(dtype)).T
-    matrix = np.asarray(array, np.float64)
-    eigenvalues, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    slack = np.finfo(np.float32 if array.dtype.itemsize <= 4 else np.float64).eps ** 0.5 * np.abs(eigenvalues).max()
-    if np.abs(matrix - matrix.T).max() > slack or eigenvalues[0] < -slack or eigenvalues[-1] <= 0:
-        raise ValueError("A weighting matrix must be symmetric, positive semidefinite and not zero.")
-    return kind, Constant((vectors * np.sqrt(np.maximum(eigenvalues, 0))).T)
+    return kind, factorise(array, dtype)
 
 
 def _read_constraints(constraints: Any) -> tuple[Constraint, ...]:
@@ -112,6 +107,7 @@ def _read_constraints(constraints: Any) -> tuple[Constraint, ...]:
 class Settings(Pytree):
     _static: ClassVar[tuple[str, ...]] = ("plotting_position", "weighting_kind", "loss", "max_terms", "solver")
     levels: Array | None
+    complements: Array | None  # 1 − levels, taken before they were rounded
     plotting_position: float
     weighting_kind: str  # a name, "vector" or "matrix"
     weighting: Any
@@ -152,6 +148,7 @@ class Settings(Pytree):
             )
         if not isinstance(plotting_position, float | numbers.Real) or not 0 <= float(plotting_position) < 1:
             raise ValueError(f"plotting_position must be a plain number in [0, 1), but got {plotting_position!r}.")
+        complements = None
         if levels is not None:
             levels = as_real(levels, "levels")
             if levels.ndim != 1 or levels.size == 0:
@@ -159,11 +156,12 @@ class Settings(Pytree):
             require(
                 levels, lambda p: (p > 0) & (p < 1), "levels must lie strictly inside (0, 1); divide percents by 100."
             )
-            levels = levels.astype(dtype)
+            levels, complements = with_complement(levels, dtype)
         terms = length if levels is None else len(levels)
         kind, array = _read_weighting(weighting, terms, loss, dtype)
         self._set(
             levels=levels,
+            complements=complements,
             plotting_position=float(plotting_position),
             weighting_kind=kind,
             weighting=array,
@@ -202,8 +200,9 @@ class Settings(Pytree):
         for array in (self.l1, self.l2, self.smoothness, self.weighting if self.weighting_kind == "vector" else None):
             if array is not None:
                 valid &= ((array >= 0) & (array < jnp.inf)).all()
-        if self.levels is not None:
-            valid &= ((self.levels > 0) & (self.levels < 1)).all()
+        for masses in (self.levels, self.complements):
+            if masses is not None:
+                valid &= (masses > 0).all()
         if self.weighting_kind == "matrix" and not isinstance(self.weighting, Constant):
             valid &= jnp.isfinite(self.weighting).all()
         return valid

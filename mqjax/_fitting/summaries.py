@@ -19,7 +19,7 @@ from mqjax._fitting.shared_design import Factored, Recipe, each_factored, factor
 from mqjax._fitting.targets import Spread, choose_scale
 from mqjax._numerics import blocks, sorting
 from mqjax._numerics.defaults import with_defaults
-from mqjax._numerics.elementary import matmul
+from mqjax._numerics.elementary import divide, matmul
 from mqjax._solvers.status import Status
 
 Summary = tuple[Response, Spread]
@@ -143,7 +143,7 @@ def _summarise_natively(factors: Factored, y: Array, callbacks: bool) -> Summary
     ordered, q = sorting.sort(jnp.where(broken, 0, y), callbacks), factors.q.astype(y.dtype, copy=False)
     spread = _spread(ordered.__getitem__, len(y), y.dtype, jnp)
     spread = spread._replace(status=jnp.where(broken, _NON_FINITE, spread.status))
-    values = (ordered - spread.centre) * (1 / spread.scale)
+    values = divide(ordered - spread.centre, spread.scale)
     values = values if factors.root is None else values * factors.root.astype(y.dtype)
     coefficients = matmul(values, q)
     if y.dtype == np.float32:  # a difference of sums of squares would lose too many of its digits

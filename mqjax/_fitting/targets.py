@@ -10,9 +10,11 @@ from jax import Array, lax
 
 from mqjax._fitting.settings import Settings
 from mqjax._numerics import sorting
-from mqjax._numerics.elementary import finite_or_zero
+from mqjax._numerics.elementary import divide, finite_or_zero
 from mqjax._numerics.level import Level
 from mqjax._solvers.status import Status
+
+_MAX_RANK_SLACK = 0.01  # a level that lies further beyond the sample than this part of a rank is meant to
 
 
 class Spread(NamedTuple):
@@ -94,21 +96,31 @@ def rank_series(y: Array, sample_weight: Array | None, omit: bool, callbacks: bo
     ).astype(jnp.int32)
     scale = jnp.where(broken, 1, scale)
     spread = Spread(centre, scale, extent == 0, total, finite_or_zero(lowest), finite_or_zero(highest), status)
-    return Ranked(jnp.where(broken, 0, values) / scale, counts, fractional, spread)
+    return Ranked(divide(jnp.where(broken, 0, values), scale), counts, fractional, spread)
 
 
-def _level_ranks(levels: Array, total: Array, offset: float) -> Array:
-    return levels * (total + 1 - 2 * offset) + offset - 1
+def _depths(level: Level, total: Array, offset: float) -> Array:
+    """Each level's 0-based rank, counted from the nearer end of the sample, where it keeps its digits."""
+    return jnp.where(level.q < level.p, level.q, level.p) * (total + 1 - 2 * offset) + offset - 1
+
+
+def _chosen_terms(p: Array, q: Array, total: Array, offset: float) -> Terms:
+    """The levels that `levels=` asks for. Those beyond the sample's first or last position are absent."""
+    inside = (p > 0) & (q > 0)
+    level = Level.from_pair(jnp.where(inside, p, 0.5), jnp.where(inside, q, 0.5))
+    # A level that is meant to be the first or last position may miss it by the rounding of a number near 1. That is
+    # a large part of a rank only if the level was itself rounded there, which leaves q no more digits than 1 − p.
+    rounding = 4 * jnp.finfo(p.dtype).eps * total
+    slack = jnp.where((q < p) & (q == 1 - p), rounding, jnp.minimum(rounding, _MAX_RANK_SLACK))
+    return Terms(level, ((_depths(level, total, offset) >= -slack) & (total > 0)).astype(p.dtype))
 
 
 def sample_terms(length: int, counts: Array | None, total: Array, settings: Settings) -> Terms:
     """The levels at which a sample is compared with the model."""
     offset, dtype = settings.plotting_position, total.dtype
-    if settings.levels is not None:
-        p = jnp.where((settings.levels > 0) & (settings.levels < 1), settings.levels, 0.5)
+    if settings.levels is not None and settings.complements is not None:
         total = jnp.asarray(length, dtype) if counts is None else total
-        rank, slack = _level_ranks(p, total, offset), 4 * jnp.finfo(dtype).eps * total
-        return Terms(Level.from_pair(p, 1 - p), ((rank >= -slack) & (rank <= total - 1 + slack)).astype(dtype))
+        return _chosen_terms(settings.levels, settings.complements, total, offset)
     if counts is None:
         even = ((np.arange(1, length + 1) - offset) / (length + 1 - 2 * offset)).astype(dtype)
         return Terms(Level.from_pair(jnp.asarray(even), jnp.asarray(even[::-1])), jnp.ones(length, dtype))
@@ -123,8 +135,14 @@ def sample_targets(ranked: Ranked, settings: Settings) -> tuple[Terms, Array]:
     terms = sample_terms(len(values), counts, spread.total, settings)
     if settings.levels is None:
         return terms, values
-    rank = jnp.clip(_level_ranks(terms.level.p, spread.total, settings.plotting_position), 0, spread.total - 1)
-    return terms, _at_rank(values, counts, fractional, spread.total, rank)
+    depth = jnp.clip(_depths(terms.level, spread.total, settings.plotting_position), 0, spread.total - 1)
+    from_below = _at_rank(values, counts, fractional, spread.total, depth)
+    if counts is not None and fractional:
+        from_above = _at_rank(values[::-1], counts[::-1], fractional, spread.total, depth)
+    else:
+        present = spread.total.astype(jnp.int32)
+        from_above = _at_rank(jnp.roll(values[::-1], present), counts, fractional, present, depth)
+    return terms, jnp.where(terms.level.q < terms.level.p, from_above, from_below)
 
 
 def stated_targets(p: Array, complement: Array, q: Array, omit: bool) -> tuple[Terms, Array, Spread]:
@@ -136,4 +154,4 @@ def stated_targets(p: Array, complement: Array, q: Array, omit: bool) -> tuple[T
     used = present & inside
     level = Level.from_pair(jnp.where(used, p, 0.5), jnp.where(used, complement, 0.5))
     values = jnp.where(used & (status == Status.OK), q, spread.centre) - spread.centre
-    return Terms(level, used.astype(q.dtype)), values / spread.scale, spread._replace(status=status)
+    return Terms(level, used.astype(q.dtype)), divide(values, spread.scale), spread._replace(status=status)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +13,7 @@ from mqjax._fitting.settings import Settings
 from mqjax._fitting.targets import Terms
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
-from mqjax._numerics.pytree import unwrap
+from mqjax._numerics.pytree import Parameter, unwrap
 from mqjax._numerics.student import normal_quantile
 from mqjax._solvers.problem import positive_or_one
 
@@ -25,6 +25,7 @@ _MIN_PILOT_SLOPE = 0.1
 class Weighting(NamedTuple):
     weights: Array
     whiten: Callable[[Array], Array] | None  # acts on the rows of a matrix
+    ignores_shift: Array | bool = False  # whether adding one number to every residual costs nothing
 
 
 def normal_weights(level: Level) -> Array:
@@ -54,6 +55,17 @@ def _bridge(terms: Terms, pilot: Member) -> Callable[[Array], Array]:
     return lambda rows: factor * whiten(rows)
 
 
+def _by_matrix(given: Parameter, counts: Array) -> Weighting:
+    """`given` is the factor F with FᵀF = W."""
+    factor = elementary.finite_or_zero(jnp.asarray(unwrap(given), counts.dtype))
+    root = jnp.where(counts > 0, jnp.sqrt(positive_or_one(counts)), 0)
+    # 1ᵀW1 is a sum whose rounding error is about eps times the trace. If it is no more than that, it is zero.
+    of_shift = (elementary.matmul(factor, root) ** 2).sum()
+    trace = elementary.matmul(factor**2, counts).sum()
+    ignores_shift = of_shift <= jnp.finfo(counts.dtype).eps * trace
+    return Weighting(jnp.ones_like(counts), lambda rows: elementary.matmul(factor, root[:, None] * rows), ignores_shift)
+
+
 def weigh(terms: Terms, settings: Settings, pilot: Member | None = None) -> Weighting:
     """`pilot` is in units of the series' scale. Without one, "optimal" gives the weighting of its own pilot fit."""
     kind, counts = settings.weighting_kind, terms.multiplicity
@@ -64,9 +76,7 @@ def weigh(terms: Terms, settings: Settings, pilot: Member | None = None) -> Weig
             counts * jnp.where(settings.weighting >= 0, elementary.finite_or_zero(settings.weighting), 0), None
         )
     if kind == "matrix":
-        factor: Any = elementary.finite_or_zero(jnp.asarray(unwrap(settings.weighting), counts.dtype))
-        root = jnp.where(counts > 0, jnp.sqrt(positive_or_one(counts)), 0)
-        return Weighting(jnp.ones_like(counts), lambda rows: elementary.matmul(factor, root[:, None] * rows))
+        return _by_matrix(settings.weighting, counts)
     if pilot is not None:
         return Weighting(jnp.ones(len(counts) + 1, counts.dtype), _bridge(terms, pilot))
     weights = counts * normal_weights(terms.level)

@@ -49,10 +49,14 @@ def _from_list(items: Any, name: str) -> Any:
         # NumPy would drop a row's mask, and read a categorical row as its values.
         given, items = items, [as_real(item, name) if _is_row(item) else item for item in items]
         if is_traced(items):
-            return jnp.asarray(given)
+            return jnp.asarray(_private_leaves(given))
     if any(map(columns.is_null, kinds)):
         items = [np.nan if columns.is_null(type(item)) else item for item in items]
     return _rectangular(items, name)
+
+
+def _private_leaves(items: Any) -> Any:
+    return jax.tree.map(lambda leaf: private(leaf) if isinstance(leaf, np.ndarray) else leaf, items)
 
 
 def _is_row(item: Any) -> bool:
@@ -64,6 +68,20 @@ def _rectangular(value: Any, name: str) -> np.ndarray:
         return np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} has rows of unequal lengths; pass a rectangular array.") from error
+
+
+def private(array: Any, dtype: Any = None) -> Any:
+    """An array that its owner can't change afterwards: a copy, unless it belongs to JAX and so is immutable.
+
+    On a CPU, JAX may keep a NumPy array's own memory, and may read it after the call that took it has returned. So
+    a user's array passes through here, or through some other copy, on its way to JAX.
+    """
+    return array if array is None or isinstance(array, jax.Array) else np.array(array, dtype)
+
+
+def to_jax(array: Any, dtype: Any = None) -> jax.Array:
+    """`jnp.asarray`, sharing no memory with a NumPy array."""
+    return jnp.asarray(private(array, dtype), dtype)
 
 
 @functools.cache
@@ -85,7 +103,7 @@ def as_parameter(value: Any, name: str) -> Parameter:
     """JAX arrays become floating-point leaves, and everything else a `Constant`."""
     array = as_real(value, name)
     if isinstance(value, list | tuple) and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
-        array = jnp.asarray(value)
+        array = jnp.asarray(_private_leaves(value))
     if not isinstance(array, jax.Array):
         return Constant(array)
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)

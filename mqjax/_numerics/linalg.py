@@ -74,6 +74,13 @@ def cholesky(matrix: Array) -> Array:
 
 
 @one_at_a_time
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The increasing eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
+    eigenvalues, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
+    return eigenvalues, vectors
+
+
+@one_at_a_time
 def solve_factored(factor: Array, right: Array) -> Array:
     """(RᵀR)⁻¹ right."""
     return jax.scipy.linalg.cho_solve((factor, False), right)

@@ -67,7 +67,8 @@ def _join(*nodes: Any) -> Any:
 
 def _fetch(leaf: Any) -> np.ndarray:
     whole = getattr(leaf, "is_fully_addressable", True)
-    return np.asarray(leaf if whole else multihost_utils.process_allgather(leaf, tiled=True))
+    # A copy, because the leaf may be a view of a buffer that the next chunk is read into.
+    return np.array(leaf if whole else multihost_utils.process_allgather(leaf, tiled=True))
 
 
 def _rows_of(part: Any, chunk: Any, earlier: list[Any]) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, final
 
@@ -17,6 +18,7 @@ from mqjax._numerics.host import eagerly
 from mqjax._numerics.level import Level
 from mqjax._numerics.quadrature import rough_spots
 from mqjax._numerics.roots import with_slope
+from mqjax._numerics.snapshot import Snapshot
 from mqjax.bases._basis import Basis
 
 Function = Callable[[Array], Array]
@@ -34,6 +36,7 @@ class Custom(Basis):
 
     Args:
         fn: The quantile function. It is probed at about 4,000 levels, and refused if it is seen to decrease.
+            The column is the function as it is now: later changes to the variables that it reads have no effect.
         name: The column's label.
         upper: The same function in terms of q = 1 − p, for levels too close to 1 for p to resolve. Without it, the
             tail beyond the last float below 1 is continued as a generalized Pareto with the slope found there.
@@ -48,14 +51,25 @@ class Custom(Basis):
     [0.25]
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("fn", "name", "upper", "_limits", "_indices", "_cuts", "_coarse", "_size")
-    fn: Function
+    _static: ClassVar[tuple[str, ...]] = (
+        "fn",
+        "name",
+        "upper",
+        "_limits",
+        "_indices",
+        "_cuts",
+        "_coarse",
+        "_checksum",
+        "_size",
+    )
+    fn: Snapshot
     name: str
-    upper: Function | None
+    upper: Snapshot | None
     _limits: tuple[float, float]
     _indices: tuple[float, float]  # negative where the end is finite
     _cuts: tuple[float, ...]
     _coarse: tuple[bool, bool]  # whether the function can't tell levels within an ulp of 1 from that end
+    _checksum: bytes  # of the probed values, which also show a change in Python code that `fn` calls back to
     _size: int
 
     def __init__(
@@ -78,7 +92,7 @@ class Custom(Basis):
             if given.shape != (2,) or not np.isfinite(given).all():
                 raise ValueError(f"tail_indices must be two finite numbers, (lower, upper), but got {tail_indices}.")
         found = eagerly(lambda: _probe(fn, upper, name, tail_indices, np.asarray(cuts, float)))
-        self._set(fn=fn, name=name, upper=upper, _size=1, **found)
+        self._set(fn=Snapshot(fn), name=name, upper=None if upper is None else Snapshot(upper), _size=1, **found)
 
     def __len__(self) -> int:
         return self._size
@@ -194,6 +208,7 @@ def _probe(
     rough = rough_spots(lambda p: sample(p)[0])
     rough = rough[(np.abs(rough[:, None] - special.logit(cuts)) > _SAME_SPOT).all(1)]
     return {
+        "_checksum": hashlib.sha256(values.tobytes()).digest(),
         "_limits": limits,
         "_indices": indices,
         "_coarse": (coarse[0], coarse[1] or upper is None),

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from mqjax._numerics.arrays import as_parameter, as_real, broadcast_shapes, require
+from mqjax._numerics.probability import level_names
 from mqjax._numerics.pytree import Constant, Parameter, unwrap
 from mqjax.bases._basis import Basis, broadcast_basis
 
@@ -40,7 +41,7 @@ def select_columns(parameter: Parameter, index: np.ndarray) -> Parameter:
 def label(parameter: Parameter, column: int) -> str:
     """A constant's value. A leaf has none while it is traced, so it is named by its position."""
     if isinstance(parameter, Constant):
-        return f"{parameter.value[column % parameter.value.size]:.10g}"
+        return level_names([parameter.value[column % parameter.value.size]], digits=10)[0]
     return f"#{column % parameter.shape[-1]}"
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
-from mqjax._numerics.arrays import as_count, as_real
+from mqjax._numerics.arrays import as_count, as_real, to_jax
 from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.pytree import Pytree
 from mqjax.bases._basis import Basis
@@ -64,7 +64,7 @@ class Head(Pytree):
     @with_defaults
     def __call__(self, features: ArrayLike) -> MixtureQuantile:
         """A distribution of batch shape `features.shape[:-1] + start.batch_shape`. NaN features give a NaN member."""
-        values = jnp.asarray(as_real(features, "features"))
+        values = to_jax(as_real(features, "features"))
         if values.shape[-1:] != self.kernel.shape[:1]:
             raise ValueError(
                 f"features needs in_features = {len(self.kernel)} values on its last axis, but has shape "

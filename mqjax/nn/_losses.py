@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._distribution.transport import wasserstein
-from mqjax._numerics.arrays import as_real, broadcast_shapes, require
+from mqjax._numerics.arrays import as_real, broadcast_shapes, require, to_jax
 from mqjax._numerics.defaults import with_defaults
-from mqjax._numerics.probability import argument_dtype
+from mqjax._numerics.probability import argument_dtype, with_complement
 
 
 @with_defaults
@@ -59,7 +59,8 @@ def pinball_loss(dist: MixtureQuantile, y: ArrayLike, levels: ArrayLike, *, mask
     require(p, lambda p: (p > 0) & (p < 1), "levels are probabilities, strictly between 0 and 1.")
     quantiles = jnp.moveaxis(dist.quantile(levels).reshape(p.size, *dist.batch_shape), 0, -1)
     error = jnp.where(kept[..., None], targets[..., None] - quantiles, 0)
-    return _mean((error * (jnp.asarray(p, error.dtype) - (error < 0))).mean(-1), kept)
+    below, above = with_complement(p, error.dtype)
+    return _mean((error * jnp.where(error < 0, -above, below)).mean(-1), kept)
 
 
 @with_defaults
@@ -79,7 +80,7 @@ def wasserstein_loss(
 
 def _targets(dist: MixtureQuantile, y: Any, mask: Any) -> tuple[Array, Array]:
     check_distribution(dist, "dist")
-    values = jnp.asarray(as_real(y, "y"), argument_dtype(y, [dist.loc]))
+    values = to_jax(as_real(y, "y"), argument_dtype(y, [dist.loc]))
     kept = _kept(dist, values.shape, mask)
     return jnp.where(kept, values, jnp.nan), kept  # the distribution's methods pass no gradient through a NaN
 
@@ -91,7 +92,7 @@ def _kept(dist: MixtureQuantile, target_shape: tuple[int, ...], mask: Any) -> Ar
             f"Targets of shape {target_shape} against predictions of batch shape {dist.batch_shape} would score "
             f"every pair, {shape}. Drop the targets' extra axis, or broadcast them yourself if that is meant."
         )
-    kept = jnp.asarray(True if mask is None else as_real(mask, "mask"))
+    kept = to_jax(True if mask is None else as_real(mask, "mask"))
     if kept.dtype != bool:
         raise TypeError(f"mask must be booleans, True where a target counts, but is {kept.dtype}; pass mask != 0.")
     if broadcast_shapes(mask=kept.shape, scores=shape) != shape:

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
-from mqjax._numerics.arrays import as_real, require
+from mqjax._numerics.arrays import as_real, require, to_jax
 from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.probability import argument_dtype
 from mqjax.bases._basis import Basis, check_basis
@@ -33,7 +33,7 @@ def to_distribution(raw: ArrayLike, basis: Basis) -> MixtureQuantile:
     MixtureQuantile(0 + 0.5 * Normal() + 0.5 * Exponential())
     """
     check_basis(basis)
-    values = jnp.asarray(as_real(raw, "raw"), argument_dtype(raw, ()))
+    values = to_jax(as_real(raw, "raw"), argument_dtype(raw, ()))
     if values.shape[-1:] != (1 + len(basis),):
         raise ValueError(
             f"raw needs 1 + len(basis) = {1 + len(basis)} values on its last axis, the location and then one for "
@@ -66,7 +66,7 @@ def to_raw(dist: MixtureQuantile, min_weight: ArrayLike | None = None) -> Array:
         mean = weights.mean(-1, keepdims=True)
         floor = 0.01 * jnp.where(mean == 0, 1, mean)  # a point mass has no scale of its own
     else:
-        floor = jnp.asarray(as_real(min_weight, "min_weight"), weights.dtype)
+        floor = to_jax(as_real(min_weight, "min_weight"), weights.dtype)
         require(floor, lambda w: (w > 0) & np.isfinite(w), "min_weight must be positive and finite.")
         if floor.shape not in ((), weights.shape[-1:]):
             raise ValueError(f"min_weight is one number, or one for each column, but has shape {floor.shape}.")

@@ -17,7 +17,7 @@ from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._distribution.pointwise import uniform_pair
 from mqjax._fitting.censoring import censored_log_prob
 from mqjax._fitting.refine_ends import bounded_ends
-from mqjax._numerics.arrays import as_real, broadcast_shapes, require
+from mqjax._numerics.arrays import as_real, broadcast_shapes, require, to_jax
 from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.probability import argument_dtype, probability_pair
 from mqjax._numerics.pytree import is_traced
@@ -75,7 +75,7 @@ class QuantileDistribution(Distribution):
             return None
         bound = as_real(value, name)
         require(bound, np.isfinite, f"{name} must be finite; pass None to leave that side open.")
-        return jnp.asarray(bound, self.dist.loc.dtype)
+        return to_jax(bound, self.dist.loc.dtype)
 
     def _raise_rank(self, rank: int) -> None:
         """Give every leaf `rank` batch axes, so that an axis added by `vmap` or `scan` lines up in all of them."""
@@ -172,7 +172,7 @@ class QuantileDistribution(Distribution):
         broadcast_shapes(lower=first.shape, upper=last.shape, batch_shape=self.batch_shape)
         require(first > last, np.logical_not, "lower must not exceed upper; are they swapped?")
         dtype = argument_dtype((lower, upper), [self.loc])
-        first, last = jnp.asarray(first, dtype), jnp.asarray(last, dtype)
+        first, last = to_jax(first, dtype), to_jax(last, dtype)
         if self._truncated:
             return self._spread(_truncation.censored(self.dist, self._window(), first, last))
         return self._spread(censored_log_prob(self.dist, first, last))
@@ -211,7 +211,7 @@ class QuantileDistribution(Distribution):
         return _truncation.window(self.dist, low, high)
 
     def _value(self, value: Any, name: str) -> Array:
-        return jnp.asarray(as_real(value, name), argument_dtype(value, [self.loc]))
+        return to_jax(as_real(value, name), argument_dtype(value, [self.loc]))
 
     def _spread(self, result: Array) -> Array:
         return jnp.broadcast_to(result, broadcast_shapes(argument=result.shape, batch_shape=self.batch_shape))

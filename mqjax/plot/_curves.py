@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from scipy import special
 
-from mqjax._diagnostics.uncertainty import quantile_interval
+from mqjax._diagnostics.uncertainty import interval
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._distribution.terms import Term, terms
 from mqjax._fitting.report import Ordered
-from mqjax._fitting.result import Fit, labelled
+from mqjax._fitting.result import Fit
 from mqjax.plot import _inputs, _style
 from mqjax.plot._inputs import evaluate, level_grid, one_distribution, thinned
 
@@ -39,8 +39,8 @@ def quantiles(
     """Q(p) with a pointwise confidence band, over the sorted values of `y`.
 
     The band comes from `replicates`, the result of `mq.bootstrap`, if that is given; else from `mq.quantile_interval`
-    where that holds; else from the order statistics of `y`, which assumes no model. The legend says which.
-    `confidence=None` draws none.
+    where that holds and would not warn; else from the order statistics of `y`, which assumes no model. The
+    legend says which. `confidence=None` draws none.
     """
     dist, data = one_distribution(model), _inputs.optional_series(y, sample_weight)
     levels = level_grid(model, data)
@@ -49,7 +49,7 @@ def quantiles(
     shown = [evaluate(dist.icdf, levels)]
     ax.plot(levels, shown[0], label="Q(p)", **_style.MODEL)
     if band is not None:
-        ax.fill_between(levels, band[0], band[1], label=f"{100 * (confidence or 0):g}% {band[2]}", **_style.BAND)
+        ax.fill_between(levels, band[0], band[1], label=f"{_style.percent(confidence or 0)} {band[2]}", **_style.BAND)
         shown += band[:2]
     elif confidence is not None and isinstance(model, Fit):
         _style.note(ax, "no band: pass y, or replicates from mq.bootstrap")
@@ -62,6 +62,21 @@ def quantiles(
     ax.set_ylabel("quantile")
     _style.legend(ax, "upper left")
     return ax
+
+
+def _formula_band(
+    fit: Fit, levels: np.ndarray, confidence: float, has_data: bool
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The limits of `quantile_interval`, with a gap wherever it would warn. None if another band would be better."""
+    try:
+        lower, upper, doubts = interval(fit, levels, confidence)
+    except ValueError:
+        return None  # its formula does not hold for this fit
+    biased = np.ravel(doubts.misfit) > 1
+    shown = np.isfinite(lower) & ~biased & ~np.ravel(doubts.extrapolated)
+    if not shown.any() or (has_data and biased.any()):
+        return None
+    return np.where(shown, lower, np.nan), np.where(shown, upper, np.nan)
 
 
 def _band(
@@ -80,14 +95,8 @@ def _band(
             raise ValueError("None of the replicates could be fitted. See their status.")
         lower, upper = np.quantile(curves, [beyond, 1 - beyond], axis=1)
         return lower, upper, "bootstrap band"
-    if isinstance(model, Fit):
-        try:
-            lower, upper = map(np.asarray, quantile_interval(labelled(model, None), levels, confidence))
-        except ValueError:
-            pass  # its formula does not hold for this fit
-        else:
-            if np.isfinite(lower).any():
-                return lower, upper, "band"
+    if isinstance(model, Fit) and (limits := _formula_band(model, levels, confidence, data is not None)):
+        return *limits, "band"
     if data is None:
         return None
     # The number of values below Q(p) is binomial, whatever the distribution.
@@ -121,7 +130,7 @@ def qq(
         limits, size = ax.get_ylim(), whole.counts.sum() + 1
         shapes = size * data.positions, size * (1 - data.positions)
         lower, upper = (evaluate(dist.icdf, special.betaincinv(*shapes, p)) for p in (beyond, 1 - beyond))
-        ax.fill_between(fitted, lower, upper, label=f"{100 - 200 * beyond:g}% of samples", **_style.BAND)
+        ax.fill_between(fitted, lower, upper, label=f"{_style.percent(1 - 2 * beyond)} of samples", **_style.BAND)
         ax.set_ylim(limits)
     ax.set(xlabel="fitted quantile", ylabel="sorted value")
     _style.legend(ax, "upper left")

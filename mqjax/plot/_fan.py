@@ -47,7 +47,7 @@ def fan(model: Any, x: Any = None, *, coverage: Sequence[float] = (0.5, 0.8, 0.9
     median, *ends = np.asarray(dist.quantile(np.concatenate([[0.5], (1 - shares) / 2, (1 + shares) / 2])), np.float64)
     for n, share in enumerate(shares):
         lower, upper = ends[n], ends[n + len(shares)]
-        style: Any = _style.BAND | {"alpha": 0.15 + 0.25 * n / len(shares), "label": f"{100 * share:g}%"}
+        style: Any = _style.BAND | {"alpha": 0.15 + 0.25 * n / len(shares), "label": _style.percent(share)}
         if joined:
             ax.fill_between(places, lower, upper, **style)
         else:

@@ -39,6 +39,12 @@ def note(ax: Axes, text: str) -> None:
     ax.text(0.98, 0.03, text, transform=ax.transAxes, ha="right", va="bottom", fontsize="small", color="0.35")
 
 
+def percent(share: float) -> str:
+    """A probability for a legend, with enough digits to tell it from 100%."""
+    short = f"{100 * share:g}"
+    return f"{100 * share:.15g}%" if short == "100" else f"{short}%"
+
+
 def level_axis(ax: Axes, levels: np.ndarray) -> None:
     """A logit axis, which gives the tails as much room as the body."""
     ax.set_xscale("logit")

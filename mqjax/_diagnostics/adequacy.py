@@ -1,0 +1,155 @@
+"""Whether the formula's limits for a quantile can be trusted.
+
+The formula counts sampling noise and assumes that the model is right. In simulations, when its limits miss far more
+often than they should, the cause is nearly always the model's bias. A fit keeps no data, but it shows two signs:
+
+- It misses its own sample: the residual sum of squares, or the gap to the sample's extreme values, is larger than
+  the noise that the formula itself predicts. Under optimal weighting, it disagrees with its pilot fit.
+- A spline is read beyond the levels that it was fitted at, where nothing holds it.
+
+The thresholds were chosen on 8 bases and 10 laws, at 30 to 1,000 values; `docs/diagnostics.md` has the coverage.
+"""
+
+from __future__ import annotations
+
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mqjax._distribution.member import Member
+from mqjax._fitting.result import FitWarning, Record
+from mqjax._fitting.sensitivity import Linearised, quantile_errors
+from mqjax._fitting.settings import Settings, neighbour_differences, spline_columns
+from mqjax._numerics.elementary import matmul
+from mqjax._numerics.level import Level
+
+# A level with less probability than this beyond it is in a tail, where a slight misfit already biases the limits.
+_TAIL = 0.05
+# The residual sum of squares, as a multiple of what noise explains, above which limits cover too seldom.
+_TAIL_MISFIT = 2.0
+_BODY_MISFIT = 6.0
+# The same for the gap between an extreme value and the fit, in standard deviations.
+_EXTREME_MISFIT = 2.5
+# And for the gap to the pilot fit of optimal weighting, whose own residuals hide a smooth misfit; in standard errors.
+_PILOT_MISFIT = 1.0
+# A fit with as many columns as levels has no residual to judge. Its rounding is compared with this share of the noise.
+_LEAST_RESIDUAL = 0.01
+# A right model shows a misfit in up to a fifth of its series by chance, so a batch needs more than that to be blamed.
+_BATCH_SHARE = 1 / 3
+# Residuals that are whitened have many degrees of freedom, so a few simulated samples give their mean square.
+_SIMULATIONS = 16
+
+_REMEDY = "Use mq.quantile_interval(mq.autofit(y), p), which assumes no model"
+
+
+class Doubts(NamedTuple):
+    """One entry for each level and series."""
+
+    misfit: Array  # above 1, the model misses its sample by too much for this level
+    extrapolated: Array  # whether a spline is read beyond the levels that it was fitted at
+
+
+def assess(member: Member, record: Record, objective: Array, linear: Linearised, root: Array, level: Level) -> Doubts:
+    """For one series. `member` and `root`, the factor of its covariance, are in units of the series' scale."""
+    residual = objective - _penalties(member, record.settings)
+    ratio = residual / _expected_residual(linear, root, record.spread.total)
+    in_tails = jnp.fmax(ratio / _TAIL_MISFIT, (_extreme_gap(member, record, root) / _EXTREME_MISFIT) ** 2)
+    misfit = jnp.where(jnp.minimum(level.p, level.q) < _TAIL, in_tails, ratio / _BODY_MISFIT)
+    if record.pilot is not None:
+        misfit = jnp.fmax(misfit, (_pilot_gap(member, record.pilot, root, level) / _PILOT_MISFIT) ** 2)
+
+    fitted = jnp.where(linear.present, linear.level.logit, jnp.nan)
+    slack = 1e-3  # in logits, so that the outermost position itself counts as inside
+    beyond = (level.logit < jnp.nanmin(fitted) - slack) | (level.logit > jnp.nanmax(fitted) + slack)
+    uses_spline = ((member.weights > 0) & spline_columns(member.basis)).any()
+    answered = jnp.isfinite(root).all() & ~record.spread.constant
+    return Doubts(jnp.where(answered, misfit, 0), answered & uses_spline & beyond)
+
+
+def _penalties(member: Member, settings: Settings) -> Array:
+    theta = member.weights
+    total = jnp.zeros((), member.dtype)
+    if settings.l1 is not None:
+        total += (settings.l1 * theta).sum()
+    if settings.l2 is not None:
+        total += (settings.l2 * theta**2).sum()
+    if settings.smoothness is not None:
+        differences = neighbour_differences(member.basis).astype(member.dtype)
+        total += settings.smoothness * (matmul(differences, theta) ** 2).sum()
+    return total
+
+
+def _expected_residual(linear: Linearised, root: Array, size: Array) -> Array:
+    """The mean residual sum of squares of samples drawn from the fit."""
+    design, whiten = linear.design, linear.weighting.whiten
+
+    def fitted(parameters: Array) -> Array:
+        """What columns of changes in (loc, *weights) do to the design's rows."""
+        intercept = parameters[0] + matmul(design.means, parameters[1:])
+        return design.constant[:, None] * intercept + matmul(design.matrix, parameters[1:])
+
+    if whiten is None:
+        noise = (design.weights * linear.slope**2 * linear.level.p * linear.level.q).sum() / size
+        residual = noise - matmul(design.weights, fitted(root) ** 2).sum()
+    else:
+        errors = _simulated_errors(linear, size)
+        noise = (whiten(errors) ** 2).sum(0).mean()
+        residual = ((whiten(errors) - fitted(matmul(linear.sensitivity, errors))) ** 2).sum(0).mean()
+    return jnp.maximum(residual, _LEAST_RESIDUAL * noise)
+
+
+def _simulated_errors(linear: Linearised, size: Array) -> Array:
+    """Errors of the sample quantiles, as (levels, simulations): Q′(p) times Brownian bridges, over √size."""
+    order, steps = linear.increments()
+    draws = jax.random.normal(jax.random.key(0), (len(steps), _SIMULATIONS), steps.dtype)
+    walk = jnp.cumsum(jnp.sqrt(steps / size)[:, None] * draws, axis=0)
+    bridge = walk[jnp.argsort(order)] - linear.level.p[:, None] * walk[-1]
+    return linear.slope[:, None] * bridge
+
+
+def _extreme_gap(member: Member, record: Record, root: Array) -> Array:
+    """How far the sample's least or greatest value is from the fit, in standard deviations of the two together."""
+    spread = record.spread
+    mass = 1 / (spread.total + 1)
+    ends = Level.from_pair(jnp.stack([mass, 1 - mass]), jnp.stack([1 - mass, mass]))
+    gap = jnp.stack([spread.lowest, spread.highest]) / spread.scale - (member.loc + member.inner_offset(ends))
+    of_sample = jnp.exp(member.inner_log_slope(ends)) * mass
+    return (jnp.abs(gap) / jnp.hypot(of_sample, quantile_errors(member, root, ends))).max()
+
+
+def _pilot_gap(member: Member, pilot: Array, root: Array, level: Level) -> Array:
+    """How far the fit and its pilot disagree on each quantile's distance from the median. A right model's agree."""
+    median = Level.from_logit(jnp.zeros(1, member.dtype))
+    fitted, piloted = (
+        each.inner_offset(level) - each.inner_offset(median) for each in (member, member._replace(weights=pilot))
+    )
+    return jnp.abs(fitted - piloted) / quantile_errors(member, root, level)
+
+
+def warn_of_doubts(doubts: Doubts) -> None:
+    """Call this from a public function, with doubts of shape (levels, series)."""
+    misfit = np.nan_to_num(np.asarray(doubts.misfit)).max(0, initial=0)
+    extrapolated = np.asarray(doubts.extrapolated).any(0)
+    series = len(misfit)
+    missed = np.count_nonzero(misfit > 1)
+    notes = []
+    # The worst misfit that chance gives grows with the batch, and more slowly than the root of its size.
+    if missed and (missed >= _BATCH_SHARE * series or misfit.max() > series**0.5):
+        notes.append(
+            f"The limits may cover far less often than stated: in {missed} of {series} series the model misses its "
+            "sample by more than chance explains, as it does when a tail is heavier than the basis can follow, and "
+            f"they don't count that bias. {_REMEDY}; or add columns for the tail, such as "
+            "bases.GeneralizedPareto([0, 0.25, 0.5]) for a long upper one."
+        )
+    if extrapolated.any():
+        notes.append(
+            f"In {np.count_nonzero(extrapolated)} of {series} series a level lies beyond those that were fitted, "
+            f"where no data hold a spline in place, so its limits may be far too narrow. {_REMEDY}; or fit a family "
+            "that is known to describe the tail, without splines."
+        )
+    if notes:
+        warnings.warn(" ".join(notes), FitWarning, stacklevel=3)
