@@ -5,8 +5,6 @@
 `quality` and `atom` read the public data sets listed in docs/contributing.md from the folder named by MQJAX_DATA.
 """
 
-import argparse
-import os
 import subprocess
 import sys
 import time
@@ -22,7 +20,7 @@ from scipy import special, stats
 from sklearn.mixture import GaussianMixture
 
 import mqjax as mq
-from benchmarks.harness import machine, race
+from benchmarks.harness import race, read_column, run_parts
 from tests.reference import workload
 
 ROOT = Path(__file__).parent.parent
@@ -51,12 +49,6 @@ DATA_SETS = (
     DataSet("delays", "flight_delays_by_aircraft.csv.gz", "arr_delay_min", False),
     DataSet("steelhead", "steelhead.csv", "weight_lb", False, continuous=False),
 )
-
-
-def read(file: str, column: str) -> np.ndarray:
-    if "MQJAX_DATA" not in os.environ:
-        sys.exit("Set MQJAX_DATA to the folder of the public data sets listed in docs/contributing.md.")
-    return pd.read_csv(Path(os.environ["MQJAX_DATA"]) / file)[column].to_numpy(float)
 
 
 class Model(NamedTuple):
@@ -135,10 +127,10 @@ def own_scores(train: np.ndarray, test: np.ndarray) -> np.ndarray:
     return np.array([np.asarray(score(padded))[: test.shape[1]].mean() for score in (dist.log_prob, dist.crps)])
 
 
-def quality(splits: int) -> None:
+def quality(splits: int = 10) -> None:
     rows = []
     for data in DATA_SETS:
-        values = read(data.file, data.column)
+        values = read_column(data.file, data.column)
         values = values[values > 0] if data.name == "electricity" else values
         for size in (size for size in SIZES if size + 15 <= len(values)):
             train, test = split(values, size, splits)
@@ -168,7 +160,7 @@ def quality(splits: int) -> None:
 
 
 def atom() -> None:
-    prices = read("electricity_prices.csv.gz", "price")
+    prices = read_column("electricity_prices.csv.gz", "price")
     dist = mq.autofit(prices, nan_policy="omit", support=(0, np.inf)).dist
     print(f"Electricity: cdf(0) is {dist.cdf(0):.6f}, and {np.mean(prices[~np.isnan(prices)] == 0):.6f} are zero")
 
@@ -197,19 +189,6 @@ def lengths() -> None:
     print(f"200 series of 200 lengths, one at a time in a new process: {time.perf_counter() - start:.1f} s")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", help="any of quality, atom, speed and lengths; by default all")
-    parser.add_argument("--splits", type=int, default=10)
-    arguments = parser.parse_args()
-    parts = {"quality": lambda: quality(arguments.splits), "atom": atom, "speed": speed, "lengths": lengths}
-    if unknown := set(arguments.parts) - set(parts):
-        parser.error(f"unknown part {unknown.pop()!r}")
-    jax.config.update("jax_enable_x64", True)
-    print(machine())
-    for name in arguments.parts or parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    run_parts(__doc__, quality, atom, speed, lengths)

@@ -1,14 +1,18 @@
 """Timing, and the peers' shared set-up."""
 
+import argparse
 import os
 import platform
 import resource
+import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 
 def timed(call: Callable[[], Any]) -> tuple[float, Any]:
@@ -33,3 +37,22 @@ def machine() -> str:
     return (
         f"jax {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores, Python {platform.python_version()}"
     )
+
+
+def read_column(file: str, column: str) -> np.ndarray:
+    if "MQJAX_DATA" not in os.environ:
+        sys.exit("Set MQJAX_DATA to the folder of the public data sets listed in docs/contributing.md.")
+    return pd.read_csv(Path(os.environ["MQJAX_DATA"]) / file)[column].to_numpy(float)
+
+
+def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names, or all of them."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(by_name)}; by default all")
+    chosen = parser.parse_args().parts
+    if unknown := set(chosen) - set(by_name):
+        parser.error(f"unknown part {unknown.pop()!r}")
+    print(machine())
+    for name in chosen or by_name:
+        by_name[name]()

@@ -1,93 +1,187 @@
-"""The few operations that NumPy and JAX spell differently."""
+"""The few operations that NumPy and JAX spell differently. Arrays have the batch on their last axis."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from mqjax._numerics import elementary, linalg
+from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.loops import varying_like
 
+Numbers = np.ndarray | Array
+State = TypeVar("State")
 
-def module(array: Any) -> Any:
+_ENTRIES_IN_CACHE = 2**15  # of one float64 temporary
+
+
+def module(array: Numbers) -> ModuleType:
     return np if isinstance(array, np.ndarray) else jnp
 
 
-def column(constants: Any, like: Any) -> np.ndarray:
+def column(constants: ArrayLike, like: Numbers) -> np.ndarray:
     """Numbers that every series shares, with an axis for the batch."""
     return np.asarray(constants, like.dtype)[..., None]
 
 
-def indices(positions: Any) -> np.ndarray:
+def outward(like: Numbers) -> np.ndarray:
+    """The direction away from the middle, for the lower side and then the upper one."""
+    return column([-1, 1], like)
+
+
+def indices(positions: ArrayLike) -> np.ndarray:
     """For a constant that outlives a trace: JAX caches its conversion, which must not depend on `jax_enable_x64`."""
     return np.asarray(positions, np.int32)
 
 
-def pad(array: Any, before: int, after: int) -> Any:
+def least_width(like: Numbers) -> float:
+    """A length that counts as none. A count divided by it is still finite."""
+    return 1e-30 if like.dtype == np.float32 else 1e-290
+
+
+def pad(array: Numbers, before: int, after: int) -> Numbers:
     """With zeros, along the first axis."""
-    xp, rest = module(array), array.shape[1:]
-    return xp.concatenate([np.zeros((before, *rest), array.dtype), array, np.zeros((after, *rest), array.dtype)])
+    rest = array.shape[1:]
+    leading = np.zeros((before, *rest), array.dtype)
+    trailing = np.zeros((after, *rest), array.dtype)
+    return module(array).concatenate([leading, array, trailing])
 
 
-def sides(array: Any, depth: int = 0) -> Any:
+def differences(array: Numbers) -> Numbers:
+    """Between neighbours along the first axis."""
+    return array[1:] - array[:-1]
+
+
+def running_total(array: Numbers) -> Numbers:
+    """The sums of the first 0, 1, 2, ... entries."""
+    return pad(module(array).cumsum(array, axis=0), 1, 0)
+
+
+def running_maximum(array: Numbers) -> Numbers:
+    """For an array that is in order but for rounding, which is all that the result's derivative allows for."""
+    if isinstance(array, np.ndarray):
+        return np.maximum.accumulate(array, axis=0)
+    fixed = lax.stop_gradient(array)
+    return lax.cummax(fixed, axis=0) + (array - fixed)
+
+
+def sides(array: Numbers, depth: int = 0) -> Numbers:
     """The entries at this depth from the start and from the end."""
     return module(array).stack([array[depth], array[-1 - depth]])
 
 
-def with_sides(array: Any, pair: Any, depth: int = 0) -> Any:
-    xp, position = module(array), np.arange(len(array))[:, None]
-    return xp.where(position == depth, pair[0], xp.where(position == len(array) - 1 - depth, pair[1], array))
+def with_sides(array: Numbers, pair: Numbers, depth: int = 0) -> Numbers:
+    """The array, with the entries that `sides` picks replaced."""
+    xp = module(array)
+    position = np.arange(len(array))[:, None]
+    array = xp.where(position == depth, pair[0], array)
+    return xp.where(position == len(array) - 1 - depth, pair[1], array)
 
 
-def stop_gradient(array: Any) -> Any:
-    return array if module(array) is np else lax.stop_gradient(array)
+def stop_gradient(array: Numbers) -> Numbers:
+    return array if isinstance(array, np.ndarray) else lax.stop_gradient(array)
 
 
-def power_of_two(x: Any) -> Any:
+def divide(numerator: Numbers, denominator: Numbers) -> Numbers:
+    """A quotient whose derivative stays finite when the square of the denominator would not."""
+    if isinstance(numerator, np.ndarray) and isinstance(denominator, np.ndarray):
+        return numerator / denominator
+    return elementary.divide(*jnp.broadcast_arrays(numerator, denominator))
+
+
+def ramp(x: Numbers, start: float, stop: float) -> Numbers:
+    """0 up to `start`, 1 from `stop`, and a straight line between them."""
+    return ((x - start) / (stop - start)).clip(0, 1)
+
+
+def logistic(x: Numbers) -> Numbers:
+    return 0.5 + 0.5 * module(x).tanh(x / 2)
+
+
+def power_of_two(x: Numbers) -> Numbers:
     """The greatest one that is at most x, as a constant."""
     x = stop_gradient(x)
     return x / (2 * module(x).frexp(x)[0])
 
 
-def largest(array: Any, axis: int) -> Any:
+def largest(array: Numbers, axis: int) -> Numbers:
     """The derivative of JAX's `max` looks for entries equal to it, and finds none if XLA recomputes them with FMAs."""
-    if module(array) is np:
+    if isinstance(array, np.ndarray):
         return array.max(axis)
     return jnp.take_along_axis(array, jnp.argmax(array, axis, keepdims=True), axis).squeeze(axis)
 
 
-def transform(matrix: np.ndarray, array: Any) -> Any:
+def gather(array: Numbers, index: Numbers) -> Numbers:
+    """Each series' own entries, from an array of shape (entries, batch). The indices must be in range."""
+    if isinstance(array, np.ndarray):
+        batch = array.shape[1]
+        return array.ravel().take(index * np.intp(batch) + np.arange(batch))
+    flat = index.reshape(-1, index.shape[-1])
+    return jnp.take_along_axis(array, flat, axis=0, mode="clip").reshape(index.shape)
+
+
+def count_at_most(table: Numbers, x: Numbers) -> Numbers:
+    """How many entries of each series' table, which has fewer than 256, are at most each x."""
+    passed = table <= x[..., None, :]
+    if isinstance(passed, np.ndarray):
+        return passed.view(np.uint8).sum(-2, dtype=np.uint8).astype(np.intp)
+    return passed.sum(-2, dtype=np.int32)
+
+
+def interpolate(x: Numbers, nodes: Numbers, values: Numbers) -> Numbers:
+    """Each series' broken line through its nondecreasing nodes, which is level beyond them."""
+    xp = module(nodes)
+    piece = count_at_most(nodes[1:-1], x)
+    width = gather(differences(nodes), piece)
+    past = xp.clip(x - gather(nodes, piece), 0, width)
+    is_open = width > 0
+    share = xp.where(is_open, divide(past, xp.where(is_open, width, 1)), x >= nodes[-1])
+    return gather(values, piece) + share * gather(differences(values), piece)
+
+
+def transform(matrix: np.ndarray, array: Numbers) -> Numbers:
     """A constant matrix, applied to every series."""
     matrix = matrix.astype(array.dtype, copy=False)
-    return matrix @ array if module(array) is np else elementary.matmul(matrix, array)
+    return matrix @ array if isinstance(array, np.ndarray) else elementary.matmul(matrix, array)
 
 
-def weighted_sum(weights: Any, array: Any) -> Any:
+def weighted_sum(weights: Numbers, array: Numbers) -> Numbers:
     """Along the last axis before the batch."""
-    return np.einsum("...ib,...ib->...b", weights, array) if module(array) is np else (weights * array).sum(-2)
+    if isinstance(array, np.ndarray):
+        return np.einsum("...ib,...ib->...b", weights, array)
+    return (weights * array).sum(-2)
 
 
-def in_pieces(function: Callable[[Any], Any], array: Any) -> Any:
-    """`function(array)`. NumPy takes a few leading entries at a time, so that its temporaries stay in cache."""
-    if module(array) is jnp:
-        return function(array)
-    step = max(256 // array.shape[-1], 1)
-    return np.concatenate([function(array[start : start + step]) for start in range(0, len(array), step)])
+def weight_below(x: Numbers, starts: Numbers, widths: Numbers, weights: Numbers) -> Numbers:
+    """How much lies below each x, when each weight is spread evenly over a positive width from its start."""
+    density = divide(weights, widths)
+
+    def below(some: Numbers) -> Numbers:
+        return weighted_sum(density, module(some).minimum((some[:, None] - starts).clip(0, None), widths))
+
+    if not isinstance(x, np.ndarray):
+        return below(x)
+    step = max(_ENTRIES_IN_CACHE // starts.size, 1)
+    return np.concatenate([below(x[first : first + step]) for first in range(0, len(x), step)])
 
 
-def softmax(logs: Any) -> Any:
+def softmax(logs: Numbers) -> Numbers:
     odds = module(logs).exp(logs - stop_gradient(logs).max(0))
     return odds / odds.sum(0)
 
 
-def scan(step: Callable[[Any, Any], tuple[Any, Any]], state: Any, inputs: np.ndarray, data: Any) -> tuple[Any, Any]:
-    """`lax.scan`, for a step that closes over `data` and returns a tuple of outputs."""
-    if module(data) is jnp:
+def scan(
+    step: Callable[[State, Numbers], tuple[State, tuple[Numbers, ...]]], state: State, inputs: Numbers, data: Numbers
+) -> tuple[State, tuple[Numbers, ...]]:
+    """`lax.scan`, for a step that closes over `data`."""
+    if not isinstance(data, np.ndarray):
         return lax.scan(step, varying_like(state, data), inputs)
     outputs = []
     for each in inputs:
@@ -96,21 +190,25 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], state: Any, inputs: np.nda
     return state, tuple(map(np.stack, zip(*outputs, strict=True)))
 
 
-def solve(matrices: Any, right: Any) -> tuple[Any, Any]:
+def solve(matrices: Numbers, right: Numbers) -> tuple[Numbers, Numbers]:
     """matrix⁻¹ right and half the log determinant, for each series' positive definite matrix."""
-    if module(right) is jnp:
+    if not isinstance(right, np.ndarray):
         return jax.vmap(_solve, -1, -1)(matrices, right)
-    # The factor of the bordered matrix holds the forward substitution in its last row.
-    size, solution = len(right), np.empty_like(right)
+    # The factor of the matrix bordered by `right` holds the forward substitution in its last row.
+    size = len(right)
     bordered = np.zeros((size + 1, size + 1, right.shape[1]))
-    bordered[:size, :size], bordered[size, :size], bordered[size, size] = matrices, right, 1e300
+    bordered[:size, :size] = matrices
+    bordered[size, :size] = right
+    bordered[size, size] = 1e300  # any number large enough to keep it positive definite
     broken = ~np.isfinite(matrices[0, 0] + right.sum(0))  # NumPy would raise for the whole batch
     bordered[..., broken] = np.eye(size + 1)[..., None]
     factor = np.linalg.cholesky(bordered.transpose(2, 0, 1)).transpose(1, 2, 0)
+    solution = np.empty_like(right)
     for n in reversed(range(size)):
         known = np.einsum("ib,ib->b", factor[n + 1 : size, n], solution[n + 1 :])
         solution[n] = (factor[size, n] - known) / factor[n, n]
-    return solution, np.where(broken, np.nan, np.log(np.einsum("iib->ib", factor[:size, :size])).sum(0))
+    diagonal = np.einsum("iib->ib", factor[:size, :size])
+    return solution, np.where(broken, np.nan, np.log(diagonal).sum(0))
 
 
 @jax.custom_jvp
@@ -120,10 +218,14 @@ def _solve(matrix: Array, right: Array) -> tuple[Array, Array]:
 
 
 @_solve.defjvp
-def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
-    (solution, half), inverse = _solve(*primals), _invert(primals[0])
+@with_defaults
+def _solve_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    solution, half_log_determinant = _solve(*primals)
+    inverse = _invert(primals[0])
     change = elementary.matmul(inverse, tangents[1] - elementary.matmul(tangents[0], solution))
-    return (solution, half), (change, (inverse * tangents[0]).sum() / 2)
+    return (solution, half_log_determinant), (change, (inverse * tangents[0]).sum() / 2)
 
 
 @jax.custom_jvp
@@ -132,6 +234,7 @@ def _invert(matrix: Array) -> Array:
 
 
 @_invert.defjvp
+@with_defaults
 def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = _invert(*primals)
     return inverse, -elementary.matmul(elementary.matmul(inverse, tangents[0]), inverse)

@@ -15,6 +15,7 @@ from mqjax._autofit.sketch import sketch
 from mqjax._fitting.result import Fit, Record
 from mqjax._fitting.samples import Samples
 from mqjax._numerics import batching, blocks, sharding
+from mqjax._numerics.defaults import compiled, with_defaults
 from mqjax._numerics.host import on_host
 
 _HOST_CHUNK = 192  # series that share each NumPy call
@@ -27,7 +28,15 @@ def _batch_first(tree: Any) -> Any:
 
 def _result(estimate: Estimate) -> Fit:
     spread = estimate.spread
-    record = Record(settings=None, spread=spread, binding=spread.status < 0, length=None, counts=None, pilot=None)
+    record = Record(
+        settings=None,
+        spread=spread,
+        binding=spread.status < 0,
+        length=None,
+        counts=None,
+        pilot=None,
+        heavy_tail=estimate.heavy_tail,
+    )
     return Fit(
         dist=estimate.parameters.distribution(),
         status=spread.status,
@@ -46,7 +55,7 @@ def _estimate_on_host(rows: np.ndarray, counts: np.ndarray | None, bounds: np.nd
     return blocks.map_rows(task, len(rows), min(_HOST_CHUNK, blocks.rows_in_cache(rows.shape[1])))
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled("omit")
 def _fit_traced(omit: bool, values: Array, counts: Array | None, bounds: Array) -> Fit:
     def fit_chunk(chunk: Any) -> Estimate:
         sketches, bounds = _batch_first(chunk)
@@ -59,6 +68,7 @@ def _fit_traced(omit: bool, values: Array, counts: Array | None, bounds: Array) 
     return _result(batching.unflatten(batching.in_chunks(fit_chunk, inputs, limit), batch))
 
 
+@with_defaults
 def run(samples: Samples, bounds: Any) -> Fit:
     """`bounds` has the shape of the batch, and then the two ends of the support."""
     arrays, batch = (samples.values, samples.counts, bounds), bounds.shape[:-1]

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from mqjax._autofit.backend import column, module, scan, softmax, weighted_sum
-from mqjax._autofit.pilot import Grid
+from mqjax._autofit.backend import Numbers, column, differences, module, scan, softmax, weighted_sum
 
 # Each mixture starts from the counts between these levels. An empty range leaves two components.
 _CUTS = np.array([[0, 0.2, 1, 1], [0, 0.5, 1, 1], [0, 0.8, 1, 1], [0, 0.2, 0.6, 1], [0, 0.4, 0.8, 1]])
@@ -15,47 +14,81 @@ _ALIVE = np.diff(_CUTS) > 0
 _STEPS = 6  # of expectation-maximisation
 _POOLING = 0.12  # the values' worth by which each variance is drawn towards the pooled one
 _NARROWEST = 0.01  # the least pooled deviation
+_LEAST_EXPONENT = -25.0  # so that a cell far from every component is still shared between them
 _COST = 2.2  # of a further component, in nats
-_TEMPER, _MOST = 0.6, 2000.0  # the share of its log likelihood, and the most values, that count for a mixture
-_EXTRA_DF, _INFLATE = 2.5, 2.2  # shape the predictions of a component with few values
+_TEMPER = 0.6  # the share of its log likelihood that counts for a mixture
+_MOST = 2000.0  # the most values that count for it
+_EXTRA_DF = 2.5  # with the next, this shapes the predictions of a component with few values
+_INFLATE = 2.2
+_NO_MASS = 1e-15  # keeps every cell's logarithm finite
 
 
-def _normals(x: Any, blur: Any, counts: Any) -> tuple[Any, Any, Any]:
-    """The count, mean and variance of every component, as (mixtures, 3, 1, batch). `blur` is each x's own variance."""
-    xp, size, alive = module(counts), counts.sum(0), column(_ALIVE, counts)[..., None]
+class _Bins(NamedTuple):
+    counts: Numbers
+    mean: Numbers
+    variance: Numbers
 
-    def summarise(owned: Any) -> tuple[Any, Any, Any]:
+
+class _Components(NamedTuple):
+    """Each has shape (mixtures, 3, 1, batch)."""
+
+    size: Numbers
+    mean: Numbers
+    variance: Numbers
+
+
+def _join_in_pairs(cells: _Bins) -> _Bins:
+    """Half as many bins, for half the work, with the means and variances kept."""
+    counts = cells.counts[::2] + cells.counts[1::2]
+    second = cells.counts[1::2] / (counts + 1e-6)
+    step = cells.mean[1::2] - cells.mean[::2]
+    variance = (1 - second) * (cells.variance[::2] + second * step**2) + second * cells.variance[1::2]
+    return _Bins(counts, cells.mean[::2] + second * step, variance)
+
+
+def _fit_normals(bins: _Bins) -> _Components:
+    xp = module(bins.counts)
+    size = bins.counts.sum(0)
+    alive = column(_ALIVE, size)[..., None]
+
+    def summarise(owned: Numbers) -> _Components:
         count = owned.sum(2, keepdims=True) + 1e-3
-        mean = weighted_sum(x, owned)[:, :, None] / count
-        squares = weighted_sum(owned, (x - mean) ** 2 + blur)[:, :, None]
+        mean = weighted_sum(bins.mean, owned)[:, :, None] / count
+        squares = weighted_sum(owned, (bins.mean - mean) ** 2 + bins.variance)[:, :, None]
         pooled = squares.sum(1, keepdims=True) / size + _NARROWEST**2
-        return count, mean, (squares + _POOLING * pooled) / (count + _POOLING)
+        return _Components(count, mean, (squares + _POOLING * pooled) / (count + _POOLING))
 
-    def improve(components: tuple[Any, Any, Any], _: Any) -> tuple[Any, tuple[()]]:
+    def improve(components: _Components, _: Numbers) -> tuple[_Components, tuple[()]]:
         count, mean, variance = components
-        density = alive * count / xp.sqrt(variance) * xp.exp(xp.maximum((x - mean) ** 2 * (-0.5 / variance), -25))
-        return summarise(density * (counts / density.sum(1, keepdims=True))), ()
+        exponent = xp.maximum((bins.mean - mean) ** 2 * (-0.5 / variance), _LEAST_EXPONENT)
+        density = alive * count / xp.sqrt(variance) * xp.exp(exponent)
+        return summarise(density * (bins.counts / density.sum(1, keepdims=True))), ()
 
-    through, cuts = xp.cumsum(counts, axis=0), size * column(_CUTS, counts)[..., None]
-    start = xp.maximum(xp.minimum(through, cuts[:, 1:]) - xp.maximum(through - counts, cuts[:, :-1]), 0)
-    return scan(improve, summarise(start), np.arange(_STEPS), counts)[0]
+    through = xp.cumsum(bins.counts, axis=0)
+    cuts = size * column(_CUTS, size)[..., None]
+    between_cuts = xp.minimum(through, cuts[:, 1:]) - xp.maximum(through - bins.counts, cuts[:, :-1])
+    return scan(improve, summarise(xp.maximum(between_cuts, 0)), np.arange(_STEPS), size)[0]
 
 
-def add_modes(grid: Grid, counts: Any) -> Any:
-    """The masses of the cells."""
-    xp, size = module(counts), counts.sum(0)
-    x, widths = (grid.edges[1:] + grid.edges[:-1]) / 2, grid.edges[1:] - grid.edges[:-1]
-    # Cells are joined in pairs, with their mean and variance kept, to halve the work.
-    joined, step, blur = counts[::2] + counts[1::2], x[1::2] - x[::2], widths**2 / 12
-    second = counts[1::2] / (joined + 1e-6)
-    blur = (1 - second) * (blur[::2] + second * step**2) + second * blur[1::2]
-    count, mean, variance = _normals(x[::2] + second * step, blur, joined)
+def _predict(components: _Components, middles: Numbers, widths: Numbers) -> Numbers:
+    """Each mixture's masses. As in the first guess, a component predicts by Student's t."""
+    xp = module(middles)
+    df = xp.minimum(components.size + _EXTRA_DF, 1e3)
+    variance = components.variance * (1 + _INFLATE / (components.size + 1))
+    shape = xp.exp(-(df + 1) / 2 * xp.log(1 + (middles - components.mean) ** 2 * (1 / (variance * df))))
+    height = column(_ALIVE, middles)[..., None] * (components.size + 0.5) / xp.sqrt(variance)
+    masses = widths * (height * shape).sum(1) + _NO_MASS
+    return masses / masses.sum(1, keepdims=True)
 
-    # As in the first guess, each component predicts by Student's t.
-    df, variance = xp.minimum(count + _EXTRA_DF, 1e3), variance * (1 + _INFLATE / (count + 1))
-    shape = xp.exp(-(df + 1) / 2 * xp.log(1 + (x - mean) ** 2 * (1 / (variance * df))))
-    masses = widths * (column(_ALIVE, counts)[..., None] * (count + 0.5) / xp.sqrt(variance) * shape).sum(1) + 1e-15
-    masses = xp.concatenate([grid.masses[None], masses / masses.sum(1, keepdims=True)])
+
+def add_modes(guess: Numbers, edges: Numbers, counts: Numbers) -> Numbers:
+    """The masses between standard edges: an average of the guess and the mixtures, by their evidence."""
+    xp = module(counts)
+    middles = (edges[1:] + edges[:-1]) / 2
+    widths = xp.maximum(differences(edges), 0)  # XLA may round the two copies of an edge differently
+    components = _fit_normals(_join_in_pairs(_Bins(counts, middles, widths**2 / 12)))
+    candidates = xp.concatenate([guess[None], _predict(components, middles, widths)])
+    gain = weighted_sum(counts, xp.log(candidates / guess))
     cost = _COST * column(np.append(0, _ALIVE.sum(1) - 1), counts)
-    gain = weighted_sum(counts, xp.log(masses / grid.masses))
-    return (softmax(_TEMPER * gain / (1 + size / _MOST) - cost)[:, None] * masses).sum(0)
+    posterior = softmax(_TEMPER * gain / (1 + counts.sum(0) / _MOST) - cost)
+    return (posterior[:, None] * candidates).sum(0)

@@ -1,103 +1,163 @@
-"""From the sketches of a batch to its estimates."""
+"""From the sketches of a batch to its estimates. `_estimate` lists the steps."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from mqjax._autofit import pilot, ties
-from mqjax._autofit.backend import column, module, power_of_two, sides
-from mqjax._autofit.ends import extend
+from mqjax._autofit import ends, pilot, ties
+from mqjax._autofit.backend import Numbers, column, module, pad, power_of_two, sides, stop_gradient
+from mqjax._autofit.check import Verdict, check
+from mqjax._autofit.grid import refine_grid
 from mqjax._autofit.modes import add_modes
 from mqjax._autofit.sketch import PROBES, Sketch
-from mqjax._autofit.spline import Frame, Parameters, assemble
-from mqjax._autofit.tilt import Tilted, tilt
+from mqjax._autofit.spline import Parameters, assemble
+from mqjax._autofit.tails import fit_tails
+from mqjax._autofit.ties import Marks, Points
+from mqjax._autofit.tilt import deviance, follow_counts, tilt
 from mqjax._fitting.targets import Spread
 from mqjax._solvers.status import Status
 
-_HUGE = 1e15  # in units of the spread; its square is finite in float32
-_FARTHEST = 1e8  # that the grid goes
+Tree = TypeVar("Tree")
+
+_WIDEST = 2.0**80  # the most units from end to end of a series, which leaves float32 room for its tails
+_FARTHEST_BOUND = 1e32  # in units
+_SMALLEST_WEIGHT = 1e4  # times the smallest float. A cell's rise must leave room for its shares
 
 
 class Estimate(NamedTuple):
     parameters: Parameters
-    objective: Any
-    optimality: Any
+    objective: Numbers
+    optimality: Numbers
+    heavy_tail: Numbers
     spread: Spread
 
 
-def _estimate(sketch: Sketch, bounds: Any, dtype: Any) -> tuple[Parameters, Tilted, Frame]:
-    """For series that are finite, inside their bounds and not constant."""
-    xp, closed = module(bounds), module(bounds).isfinite(bounds)
-    atoms, weights = ties.find_atoms(sketch, bounds)
-    marks = ties.quantiles(sketch.values, weights, pilot.LEVELS)
-    extent, middle = marks[6] - marks[0], marks[5] - marks[1]
-    frame = Frame(marks[3], xp.where(middle > 0, middle, extent), xp.where(closed, bounds, 0), closed)
-
-    def standard(x: Any) -> Any:
-        return xp.clip(x - frame.centre, -_HUGE * frame.unit, _HUGE * frame.unit) / frame.unit
-
-    limits = xp.where(closed, standard(frame.bounds), column([-2 * _HUGE, 2 * _HUGE], bounds))
-    points = ties.spread_out(standard(sketch.values), weights)
-    # The lower end becomes `loc`, and one that is far away would round off the body. At the upper end, the least
-    # mass that a cell can have would add to the variance if the cell were wide.
-    eps = float(np.finfo(dtype).eps)
-    downward = xp.clip(2 * xp.abs(frame.centre) / frame.unit, min(1e-4 / eps, _FARTHEST), _FARTHEST)
-    window, reach = xp.clip(limits, -downward, _FARTHEST), xp.stack([downward, xp.full_like(downward, 0.02 / eps**0.5)])
-    grid = pilot.first_guess(points, xp.clip(standard(marks), window[0], window[1]), window)
-    counts = ties.count_in_cells(points, grid.edges)
-    tilted = tilt(grid, add_modes(grid, counts), counts)
-    cells = extend(grid.edges, tilted.masses, points, atoms._replace(values=standard(atoms.values)), limits, reach)
-    return assemble(*_rounded((cells, atoms, frame), dtype)), tilted, frame
+class _Density(NamedTuple):
+    edges: Numbers
+    masses: Numbers  # of the cells, between those of what lies beyond them
+    misfit: Numbers  # the Kullback-Leibler divergence from the counts, in nats a value
+    too_heavy: Numbers
 
 
-def _rounded(tree: Any, dtype: Any) -> Any:
+class _Draft(NamedTuple):
+    """An estimate, in the units that the recipe works in."""
+
+    parameters: Parameters
+    marks: Marks
+    density: _Density
+    verdict: Verdict
+
+
+def _rounded(tree: Tree, dtype: np.dtype) -> Tree:
     return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, tree)
 
 
-def _check(sketch: Sketch, bounds: Any, dtype: Any) -> Any:
-    xp, (lowest, highest), precision = module(bounds), sides(sketch.values), np.finfo(dtype)
+def _estimate_density(points: Points, marks: Marks, bounds: Numbers) -> _Density:
+    size = points.weights.sum(0)
+    models = pilot.fit_pilot(points, marks)
+    layout = pilot.lay_out(models, points, marks, bounds)
+    edges = refine_grid(layout.edges, points, marks, bounds)
+    counts = ties.count_in_cells(points, edges)
+
+    standard = pilot.standardise(edges, marks)
+    guess = pilot.predict(models, standard)
+    masses = tilt(add_modes(guess, standard, counts), guess, counts, layout.length)
+
+    room = ends.openness(edges, bounds)
+    counts = pad(counts, 1, 1)
+    tails = fit_tails(ends.with_mass_beyond(masses, size, room), counts, edges, points, room)
+    masses = follow_counts(tails.masses, pad(guess, 1, 1), counts)
+    return _Density(edges, masses, deviance(counts, size * masses).sum(0) / (2 * size), tails.too_heavy)
+
+
+def _estimate(sketch: Sketch, bounds: Numbers, finest: Numbers, dtype: np.dtype) -> _Draft:
+    """For series that are finite, inside their bounds and not constant."""
+    eps = float(np.finfo(dtype).eps)
+    split = ties.find_atoms(sketch, bounds)
+    points = ties.spread_out(sketch, split)
+    marks = ties.find_marks(points.values, points.weights)
+    density = _estimate_density(points, marks, bounds)
+    # Levels are coarse near 1, where the least mass that a cell can have would add to the variance if it were wide.
+    reach = marks.spread * column([1e6, 0.02 / eps**0.5], bounds)
+    size = points.weights.sum(0)
+    cells = ends.extend(density.edges, density.masses, split.atoms, marks, size, bounds, reach)
+    cells = ends.restrain(cells, marks, size)
+    parameters = assemble(*_rounded((cells, split.atoms, bounds, finest), dtype))
+    returned, sketch, atoms, widths = jax.tree.map(
+        stop_gradient, (_rounded(parameters, bounds.dtype), sketch, split.atoms, points.width[1:-1])
+    )
+    return _Draft(parameters, marks, density, check(returned, sketch, atoms, widths, finest, eps))
+
+
+def _input_status(sketch: Sketch, bounds: Numbers, dtype: np.dtype) -> Numbers:
+    xp = module(bounds)
+    lowest, highest = sides(sketch.values)
     inside = (bounds[0] <= lowest) & (highest <= bounds[1]) & (bounds[0] < bounds[1])
     status = xp.where(inside, Status.OK.value, Status.INVALID_ARGUMENT.value)
-    extent = highest - lowest
+    extent, precision = highest - lowest, np.finfo(dtype)
     in_range = (extent == 0) | ((extent >= 1e3 * precision.tiny / precision.eps) & (extent <= precision.max))
     return xp.where(sketch.status != 0, sketch.status, xp.where(in_range, status, Status.NON_FINITE.value))
 
 
-def fit_sketches(sketch: Sketch, bounds: Any, dtype: Any) -> Estimate:
-    """The work is done in the precision of the sketch, and the result is in `dtype`."""
-    xp, status = module(bounds), _check(sketch, bounds, dtype)
-    extremes = xp.where(status == 0, sides(sketch.values), 0)
-    constant = (status == 0) & (extremes[0] == extremes[1])
-    # A series with nothing to estimate goes through as a stand-in, so that no NaN reaches a derivative.
-    usable = (status == 0) & ~constant
-    values = xp.where(usable, sketch.values, column(np.arange(PROBES), bounds))
-    bounds = xp.where(usable, bounds, column([-np.inf, np.inf], bounds))
-    # Derivatives of quotients would overflow in extreme units, and this change of units is exact.
-    size = power_of_two(values[-1] - values[0])
-    closed = xp.isfinite(bounds)
-    bounds = xp.where(closed, xp.clip(xp.where(closed, bounds, 0) * (1 / size), -1e30, 1e30), bounds)
-    clean = Sketch(values * (1 / size), xp.where(usable, sketch.copies, 1), xp.where(usable, sketch.skipped, 0), status)
-    parameters, tilted, frame = _estimate(clean, bounds, dtype)
-    size = size.astype(dtype)
-    loc, weights, knots = size * parameters.loc, size * parameters.weights, parameters.knots
-    parameters, centre, unit = parameters._replace(loc=loc, weights=weights), size * frame.centre, size * frame.unit
+def _stand_in(sketch: Sketch, usable: Numbers) -> Sketch:
+    """A series with nothing to estimate goes through as evenly spaced values, so that no NaN reaches a derivative."""
+    even = Sketch(column(np.arange(PROBES), sketch.values), 1, 0, 0.5, 0)  # type: ignore[arg-type]
+    return Sketch(*(module(usable).where(usable, own, other) for own, other in zip(sketch, even, strict=True)))
 
-    sound = xp.isfinite(loc + weights.sum(0)) & (knots[1:] > knots[:-1]).all(0) & (weights >= 0).all(0)
-    ended = xp.where(tilted.close, Status.OK.value, Status.STEP_LIMIT.value)
+
+def _unit(sketch: Sketch) -> Numbers:
+    """A power of two near the spread. Derivatives would overflow in extreme units, and this change of them is exact."""
+    xp = module(sketch.values)
+    values = stop_gradient(sketch.values)
+    spread = ties.find_marks(values, (sketch.copies > 0).astype(values.dtype)).spread
+    return power_of_two(xp.maximum(spread, (values[-1] - values[0]) / _WIDEST))
+
+
+def _point_mass(value: Numbers, like: Parameters) -> Parameters:
+    """With NaN for a value, it is what a series with no answer gets."""
+    xp = module(value)
+    knots = column(np.linspace(0.1, 0.9, len(like.knots)), value)
+    weights = xp.where(xp.isnan(value), value, 0)
+    return Parameters(value, weights, knots, xp.zeros_like(value), sides(knots), xp.full_like(value, 0.5))
+
+
+def fit_sketches(sketch: Sketch, bounds: Numbers, dtype: np.dtype) -> Estimate:
+    """The work is done in the precision of the sketch, and the result is in `dtype`."""
+    xp = module(bounds)
+    status = _input_status(sketch, bounds, dtype)
+    lowest, highest = xp.where(status == 0, sides(sketch.values), 0)
+    constant = (status == 0) & (lowest == highest)
+    usable = (status == 0) & ~constant
+
+    clean = _stand_in(sketch, usable)
+    unit = _unit(clean)
+    closed = usable & xp.isfinite(bounds)
+    scaled = xp.clip(xp.where(closed, bounds, 0) * (1 / unit), -_FARTHEST_BOUND, _FARTHEST_BOUND)
+    bounds = xp.where(closed, scaled, column([-np.inf, np.inf], bounds))
+    finest = _SMALLEST_WEIGHT * float(np.finfo(dtype).tiny) / xp.minimum(unit, 1)
+    draft = _estimate(clean._replace(values=clean.values * (1 / unit)), bounds, finest, dtype)
+    loc, weights = _rounded((unit * draft.parameters.loc, unit * draft.parameters.weights), dtype)
+    parameters = draft.parameters._replace(loc=loc, weights=weights)
+
+    sound = xp.isfinite(loc + weights.sum(0)) & (weights >= 0).all(0)
+    sound &= (parameters.knots[1:] > parameters.knots[:-1]).all(0) & (parameters.knots[-1] < 1)
+    ended = xp.where(draft.verdict.follows, Status.OK.value, Status.POOR_FIT.value)
     status = xp.where(usable, xp.where(sound, ended, Status.NON_FINITE.value), status).astype(np.int32)
     usable &= sound
-    empty, even = xp.where(constant, xp.zeros_like(loc), np.nan), column(np.linspace(0.1, 0.9, len(knots)), loc)
-    otherwise = Parameters(extremes[0] + empty, empty, even, sides(even), 0.5)
+    otherwise = _point_mass(xp.where(constant, lowest, np.nan), parameters)
     parameters = Parameters(*(xp.where(usable, *pair) for pair in zip(parameters, otherwise, strict=True)))
 
-    # Values are resolved no more finely than `loc` is, and the warning about float32 looks at this centre.
-    centre = xp.where(np.finfo(dtype).eps * xp.abs(loc) < 2e-3 * unit, centre, loc)
-    centre = xp.where(usable, centre, extremes[0])
-    scale = xp.where(usable, unit, xp.where(centre == 0, 1, xp.abs(centre)))
-    total = xp.where(sketch.status == Status.EMPTY.value, 0, (sketch.copies + sketch.skipped).sum(0))
-    spread = Spread(centre, scale, constant, total, extremes[0], extremes[1], status)
-    objective, optimality = (xp.where(usable, value, empty) for value in (tilted.misfit, tilted.distance))
-    return _rounded(Estimate(parameters, objective, optimality, spread), dtype)
+    centre = xp.where(usable, unit * draft.marks.median, lowest)
+    scale = xp.where(usable, unit * draft.marks.spread, xp.where(centre == 0, 1, xp.abs(centre)))
+    total = xp.where(sketch.status == Status.EMPTY.value, 0, sketch.total)
+    estimate = Estimate(
+        parameters=parameters,
+        objective=xp.where(usable, draft.density.misfit, otherwise.weights),
+        optimality=xp.where(usable, draft.verdict.distance, otherwise.weights),
+        heavy_tail=usable & draft.density.too_heavy,
+        spread=Spread(centre, scale, constant, total, lowest, highest, status),
+    )
+    return _rounded(estimate, dtype)

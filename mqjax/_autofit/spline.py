@@ -1,140 +1,252 @@
-"""From the masses of cells, and atoms, to the parameters of a quantile function on built-in columns.
+"""From the masses of cells, and atoms, to the parameters of a quantile function.
 
-Q′ is linear between knots, so Q is an I-spline of order 2 with a column for each knot, and an atom is a stretch
-between two knots of weight zero. A generalized Pareto column adds each tail.
+Each edge of a cell is a *node*: a level and a value that Q passes through exactly. So no mass leaves its cell, however
+unlike its neighbours that is. Q′ is continuous, and linear from each node to a further knot inside the cell
+(Schumaker's shape-preserving quadratic spline). Q is therefore an I-spline of order 2, with a column for each knot. An
+atom is a cell that doesn't rise, and a generalised Pareto column adds each tail.
+
+The spline is anchored where it is nearest to zero. Q is then as precise as its value can be, on both sides of that.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from mqjax._autofit import pilot
-from mqjax._autofit.backend import column, indices, module, pad, power_of_two, sides, stop_gradient, with_sides
+from mqjax._autofit.backend import (
+    Numbers,
+    differences,
+    divide,
+    gather,
+    indices,
+    interpolate,
+    least_width,
+    module,
+    outward,
+    pad,
+    power_of_two,
+    running_maximum,
+    running_total,
+    sides,
+    stop_gradient,
+    with_sides,
+)
 from mqjax._autofit.ends import EXTRA, Cells
+from mqjax._autofit.pilot import CELLS
 from mqjax._autofit.ties import MAX_ATOMS, Atoms
 from mqjax._distribution.mixture import MixtureQuantile
-from mqjax.bases import GeneralizedPareto, ISpline, LowerTail, UpperTail
+from mqjax.bases import GeneralizedPareto, LowerTail, UpperTail
+from mqjax.bases._spline import AnchoredSpline
 
-_CELLS = pilot.CELLS + 2 * EXTRA
-# An atom takes four knots from the grid: its two ends, and one just outside each, from which Q′ falls to zero. They
-# are every other inner knot, in an order that thins the grid evenly.
-_SLOTS = np.arange(4 * MAX_ATOMS)
-_SPARE = EXTRA + 3 + 2 * (13 * _SLOTS % len(_SLOTS))
-# Among knots at one value this order holds, so that an atom's stay together and the grid's last two stay last.
-_KNOTS = indices(np.r_[np.setdiff1d(np.arange(_CELLS - 1), _SPARE), _SPARE, _CELLS - 1, _CELLS])
-_SLOT = indices(np.r_[np.full(_CELLS - 1 - len(_SLOTS), -1), _SLOTS, -1, -1])
-_OWNER, _ROLE = np.maximum(_SLOT, 0) // 4, np.where(_SLOT < 0, -1, _SLOT % 4)[:, None]
-# Knots are at least this many roundings of 1 apart; near 0 they are finer. Inverting Q must not slip into an atom.
-_GAP, _GAP_AT_ATOM = 3, 12
-_FINE = 1024  # steps from `loc`, within which values keep their own, finer precision
+_NODES = CELLS + 2 * EXTRA + 1
+# An atom takes the places of two nodes. Only every other inner one can be taken, so that no stretch is left bare.
+_SPARE = indices(np.arange(3, _NODES - 3, 2))
+_FIXED = indices(np.setdiff1d(np.arange(1, _NODES - 1), _SPARE))
+_OWNER = indices(np.minimum(np.arange(len(_SPARE)) // 2, MAX_ATOMS - 1))
+_IS_SLOT = (np.arange(len(_SPARE)) < 2 * MAX_ATOMS)[:, None]
+_ENDS_ATOM = (np.arange(len(_SPARE)) % 2 == 1)[:, None]
 
-
-class Frame(NamedTuple):
-    """What turns values in units of the spread back into the data's."""
-
-    centre: Any
-    unit: Any
-    bounds: Any  # any finite number on an open side
-    closed: Any
+_STEEPEST = 1.8  # Q′ at a node, over its mean in a cell beside it. Below 2, Q′ stays positive inside the cell
+_ABRUPT = 0.01  # the share of a cell in which Q′ falls to zero at an atom, or hands over to a tail
+_HARMLESS = 2.0**-10  # the most by which a node is moved to a round value, as a share of the cells beside it
+_FARTHEST_BOUND = 1e15  # in scales of a tail; beyond it the tail's shape would underflow
 
 
 class Parameters(NamedTuple):
-    loc: Any
-    weights: Any
-    knots: Any
-    thresholds: Any  # of the lower tail and of the upper one
-    shapes: Any
+    loc: Numbers
+    weights: Numbers  # of the lower tail, the spline's columns and the upper tail
+    knots: Numbers
+    anchor: Numbers  # how many of the spline's columns lie below `loc`
+    thresholds: Numbers  # of the lower tail and of the upper one
+    shapes: Numbers
 
     def distribution(self) -> MixtureQuantile:
         """The fields must be JAX arrays with the batch first."""
         lower = LowerTail(GeneralizedPareto(self.shapes[..., :1]), self.thresholds[..., :1])
         upper = UpperTail(GeneralizedPareto(self.shapes[..., 1:]), self.thresholds[..., 1:])
-        return MixtureQuantile(lower + ISpline(self.knots, order=2) + upper, self.loc, self.weights)
+        body = AnchoredSpline(self.knots, 2, self.anchor[..., None])
+        return MixtureQuantile(lower + body + upper, self.loc, self.weights)
 
 
-def _snap(x: Any, step: Any, where: Any) -> Any:
-    """x, rounded to a multiple of `step`. Derivatives see no rounding."""
-    xp, fixed = module(x), stop_gradient(x)
-    return xp.where(where, xp.round(fixed / step) * step + (x - fixed), x)
+class _Nodes(NamedTuple):
+    levels: Numbers
+    values: Numbers
 
 
-def _place(cells: Cells, atoms: Atoms, frame: Frame) -> tuple[Any, Any, Any]:
-    """`loc`, each edge's distance from it, and a step in which sums are exact up to the last atom or bound.
-
-    Weights are multiples of that step, so that in whatever order they are added, they land on those values.
-    """
-    xp = module(cells.edges)
-    loc = xp.where(cells.reached[0], frame.bounds[0], frame.centre + frame.unit * cells.edges[0])
-    last = xp.where(cells.reached[1], frame.bounds[1], xp.where(atoms.masses > 0, atoms.values, loc).max(0))
-    step = np.finfo(loc.dtype).eps * power_of_two(xp.maximum(last - loc, frame.unit))
-    loc = _snap(loc, step, ~cells.reached[0])
-    top = frame.bounds[1] - loc
-    top = xp.where(loc + top > frame.bounds[1], top - step, top)
-    offsets = frame.centre - loc + frame.unit * cells.edges
-    offsets = _snap(offsets, step, offsets > _FINE * step)
-    offsets = with_sides(offsets, xp.stack([xp.zeros_like(top), xp.where(cells.reached[1], top, offsets[-1])]))
-    return loc, xp.clip(offsets, 0, offsets[-1]), step
+def _grid_nodes(cells: Cells, atoms: Atoms, bounds: Numbers) -> _Nodes:
+    """The cells' edges, with what rounding may have undone: they end on a bound that they reach, and pass each atom."""
+    xp = module(bounds)
+    is_used = atoms.masses > 0
+    first = xp.minimum(cells.edges[1], xp.where(is_used, atoms.values, cells.edges[1]).min(0))
+    last = xp.maximum(cells.edges[-2], xp.where(is_used, atoms.values, cells.edges[-2]).max(0))
+    inner = sides(cells.edges, 1)
+    passing = inner + stop_gradient(xp.where(cells.reached, 0, xp.stack([first, last]) - inner))
+    values = with_sides(cells.edges, passing, 1)
+    ends = xp.where(cells.reached, bounds, passing + outward(bounds) * cells.scale)
+    values = xp.clip(with_sides(values, ends), ends[0], ends[1])
+    return _Nodes(running_total(cells.masses), values)
 
 
-def _knots(edges: Any, masses: Any, atoms: Atoms, unit: Any) -> tuple[Any, Any, Any]:
-    """In order, each knot's level, its value, and whether it is an end of an atom."""
-    xp, places = module(edges), module(edges).clip(atoms.values, 0, edges[-1])
-    below = pad(xp.cumsum(masses, axis=0), 1, 0)
-    cell = (places[:, None] >= edges[1:-1]).sum(1)
-    left, right, first, last = (xp.take_along_axis(x, cell + n, axis=0) for x in (edges, below) for n in (0, 1))
-    share = (places - left) / unit / xp.maximum((right - left) / unit, 1e-15)
-    taken = (_ROLE >= 0) & (atoms.masses[_OWNER] > 0)
-    values = xp.where(taken, places[_OWNER], edges[_KNOTS])
-    levels = xp.where(taken, xp.minimum(first + share * (last - first), last)[_OWNER], below[_KNOTS])
-    jumps = xp.where(taken & (_ROLE == 2), atoms.masses[_OWNER], 0)
+def _least_missed(nodes: _Nodes) -> Numbers:
+    """The spare nodes, in the order of how little mass would move if a straight line passed them by."""
+    xp = module(nodes.levels)
+    levels, values = map(stop_gradient, nodes)
+    width = xp.maximum(values[_SPARE + 1] - values[_SPARE - 1], least_width(values))
+    share = (values[_SPARE] - values[_SPARE - 1]) / width
+    moved = xp.abs(levels[_SPARE - 1] + share * (levels[_SPARE + 1] - levels[_SPARE - 1]) - levels[_SPARE])
+    noise = xp.sqrt(xp.abs(levels[_SPARE + 1] * (1 - levels[_SPARE - 1])) + 1e-6)
+    return xp.argsort(moved / noise, axis=0, stable=True)
+
+
+def _held_in(levels: Numbers, values: Numbers, nodes: _Nodes, atoms: Atoms) -> Numbers:
+    """The levels at these values, once any excess of mass beyond an atom at the edge has moved just inside it."""
+    xp = module(levels)
+    at_extremes = interpolate(atoms.extremes, nodes.values, nodes.levels)
+    beyond = xp.stack([at_extremes[0], 1 - at_extremes[1]])
+    removed = 1 - atoms.most_beyond / xp.maximum(beyond, atoms.most_beyond)
+    lowered = xp.where(values <= atoms.extremes[0], removed[0] * levels, 0)
+    raised = xp.where(values >= atoms.extremes[1], removed[1] * (1 - levels), 0)
+    return levels - lowered + raised
+
+
+def _insert_atoms(nodes: _Nodes, atoms: Atoms) -> _Nodes:
+    xp = module(nodes.levels)
+    spare = _least_missed(nodes)
+    is_taken = _IS_SLOT & (atoms.masses[_OWNER] > 0)
+    places = interpolate(atoms.values, nodes.values, nodes.levels)
+    values = xp.where(is_taken, atoms.values[_OWNER], gather(nodes.values[_SPARE], spare))
+    levels = xp.where(is_taken, places[_OWNER], gather(nodes.levels[_SPARE], spare))
+    jumps = xp.where(is_taken & _ENDS_ATOM, atoms.masses[_OWNER], 0)
+
+    values = xp.concatenate([nodes.values[_FIXED], values])
     order = xp.argsort(stop_gradient(values), axis=0, stable=True)
-    roles = xp.where(taken, _ROLE, -1)
-    values, jumps, roles = (xp.take_along_axis(x, order, axis=0) for x in (values, jumps, roles))
     # Edges that rounding has merged may have changed places, so the levels are sorted on their own.
-    levels = xp.minimum((1 - atoms.masses.sum(0)) * xp.sort(levels, axis=0) + xp.cumsum(jumps, axis=0), 1)
-    gaps = _GAP * xp.where(np.arange(_CELLS)[:, None] <= EXTRA, levels[1:] + 1e-9, 1)
-    gaps = xp.where((roles[1:] >= 0) | (roles[:-1] >= 0), _GAP_AT_ATOM, gaps)
-    gaps = pad(xp.cumsum(gaps, axis=0), 1, 0) * np.finfo(edges.dtype).eps
-    levels = levels * (1 - gaps[-1]) + gaps
-    return xp.concatenate([levels[:-1], xp.ones_like(levels[:1])]), values, (roles == 1) | (roles == 2)
+    levels = xp.sort(_held_in(xp.concatenate([nodes.levels[_FIXED], levels]), values, nodes, atoms), axis=0)
+    jumps = gather(pad(jumps, len(_FIXED), 0), order)
+    levels = (1 - atoms.masses.sum(0)) * levels + xp.cumsum(jumps, axis=0)
+    levels = xp.concatenate([xp.zeros_like(levels[:1]), xp.minimum(levels, 1), xp.ones_like(levels[:1])])
+    return _Nodes(levels, xp.concatenate([nodes.values[:1], gather(values, order), nodes.values[-1:]]))
 
 
-def _spline_weights(levels: Any, values: Any, flat: Any, unit: Any, step: Any) -> Any:
-    """Each cell's rise is shared between its two knots, in proportion to the slope of Q around them."""
-    xp, rise = module(levels), values[1:] - values[:-1]
-    # An outermost cell that rounding has closed becomes an atom, rather than a point of infinite density.
-    flat = with_sides(flat, sides(flat, 1) | (sides(rise) == 0), 1)
-    rises, runs = pad(rise / unit, 1, 1), pad(levels[1:] - levels[:-1], 1, 1)
-    slope = xp.where(flat, 0, (rises[1:] + rises[:-1]) / (runs[1:] + runs[:-1]))
-    both = slope[:-1] + slope[1:]
-    left = rise * (slope[:-1] / xp.where(both > 1e-15, both, 1))
-    left = _snap(left, step, values[1:] > _FINE * step)
-    left = xp.concatenate([left[:-1], xp.where(left[-1:] < rise[-1:], left[-1:], 0)])
-    left = xp.where(flat[1:] | (left > rise), rise, left)
-    return pad(left, 0, 1) + pad(rise - left, 1, 0)
+def _least_gaps(levels: Numbers) -> Numbers:
+    """For each cell, the least distance between knots that inverting Q can still tell apart."""
+    top = stop_gradient(levels[1:])
+    return float(np.finfo(levels.dtype).eps) * (top + 1e-12) * (1 + 32 * (1 - top))
 
 
-def _tails(cells: Cells, frame: Frame, loc: Any, top: Any) -> tuple[Any, Any]:
+def _spaced(levels: Numbers) -> Numbers:
+    """The levels, moved apart where a cell has no room for a knot inside it."""
+    xp = module(levels)
+    levels = running_maximum(levels)
+    lacking = running_total(xp.maximum(3.5 * _least_gaps(levels) - stop_gradient(differences(levels)), 0))
+    moved = levels + (lacking - levels * lacking[-1])
+    return xp.concatenate([moved[:-1], xp.ones_like(moved[:1])])
+
+
+def _inner_knots(levels: Numbers, is_flat: Numbers, reached: Numbers) -> Numbers:
+    """The knot inside each cell: in its middle, or close to a node at which Q′ must change abruptly."""
+    xp = module(levels)
+    beside = pad(is_flat, 1, 1)
+    towards_left = beside[:-2] & ~beside[2:]
+    towards_right = beside[2:] & ~beside[:-2]
+    share = xp.where(towards_left, _ABRUPT, xp.where(towards_right, 1 - _ABRUPT, xp.full_like(levels[1:], 0.5)))
+    in_tails = 0.5 - outward(levels) * (0.5 - _ABRUPT)
+    share = with_sides(share, xp.where(reached, sides(share), in_tails))
+    runs, gaps = differences(levels), _least_gaps(levels)
+    return levels[:-1] + xp.minimum(xp.maximum(share * runs, gaps), runs - gaps)
+
+
+def _node_slopes(runs: Numbers, rises: Numbers) -> tuple[Numbers, Numbers]:
+    """Q′ at the left and the right node of each cell, over its mean in that cell.
+
+    The density at a node is interpolated from the two cells, which is exact in an exponential tail.
+    """
+    xp = module(runs)
+    is_flat = rises == 0
+    log_density = xp.log(runs) - xp.log(xp.where(is_flat, 1, rises))
+    contrast = xp.clip(differences(log_density), -30, 30)
+    before = xp.exp(-contrast / 2)
+    after = xp.exp(contrast / 2)
+    share = divide(runs[:-1], runs[:-1] + runs[1:])
+    at_node = xp.maximum(before + share * (after - before), xp.maximum(before, after) / _STEEPEST)
+    is_smooth = ~is_flat[:-1] & ~is_flat[1:]
+    one = xp.ones_like(runs[:1])
+    left = xp.concatenate([one, xp.where(is_smooth, after / at_node, 0)])
+    right = xp.concatenate([xp.where(is_smooth, before / at_node, 0), one])
+    return left, right
+
+
+def _interleave(first: Numbers, second: Numbers) -> Numbers:
+    return module(first).stack([first, second], axis=1).reshape(-1, first.shape[-1])
+
+
+def _control_points(nodes: _Nodes, inner: Numbers, rises: Numbers) -> Numbers:
+    """The values of the spline's control polygon, whose steps are its weights: the two ends, and two in each cell."""
+    levels, values = nodes
+    runs = differences(levels)
+    left_slope, right_slope = _node_slopes(runs, rises)
+    share = divide(inner - levels[:-1], runs)
+    after_left = values[:-1] + rises * (left_slope * share / 2)
+    before_right = values[1:] - rises * (right_slope * (1 - share) / 2)
+    return module(inner).concatenate([values[:1], _interleave(after_left, before_right), values[-1:]])
+
+
+def _rounded_points(points: Numbers, reached: Numbers) -> Numbers:
+    """Move control points a little, so that the steps between them add up to each atom and bound exactly."""
+    xp = module(points)
+    fixed = stop_gradient(points)
+    steps = pad(differences(fixed), 1, 1)
+    clearance = xp.minimum(steps[:-1], steps[1:])
+    is_pinned = with_sides(clearance <= 0, reached)
+    farthest = xp.where(is_pinned, xp.abs(fixed), 0).max(0)
+    unit = 2 * float(np.finfo(points.dtype).eps) * power_of_two(xp.maximum(farthest, least_width(points) ** 0.5))
+    is_moved = (unit < _HARMLESS * clearance) & (xp.abs(fixed) < farthest)
+    rounded = xp.round(xp.where(is_moved, fixed, 0) / unit) * unit
+    return xp.where(is_moved, rounded + (points - fixed), points)
+
+
+def _level_in_tails(points: Numbers, reached: Numbers) -> Numbers:
+    """In a tail's cell the spline only hands over to the Pareto column, and is level beyond that."""
+    handed_over = sides(points, 2)
+    for depth in (0, 1):
+        points = with_sides(points, module(points).where(reached, sides(points, depth), handed_over), depth)
+    return points
+
+
+def pareto_iqr(shape: Numbers) -> Numbers:
+    """The interquartile range of a generalised Pareto law of scale 1, which is the weight of its column."""
+    xp = module(shape)
+    return xp.exp(shape * math.log(4 / 3)) * xp.expm1(shape * math.log(3)) / shape
+
+
+def _tail_columns(cells: Cells, starts: Numbers, bounds: Numbers) -> tuple[Numbers, Numbers]:
     """The shape and weight of each tail. One that faces a distant bound is nearly exponential, and ends just inside."""
-    xp, bounded = module(loc), frame.closed & ~cells.reached
-    distance = column([-1, 1], loc) * (frame.bounds - loc) * (1 - 16 * np.finfo(loc.dtype).eps)
-    room = xp.clip(distance - xp.stack([xp.zeros_like(top), top]), 0, 1e15 * frame.unit)
-    room = xp.where(bounded, room, frame.unit) / frame.unit
-    scale = xp.where(bounded, xp.minimum(cells.scale, room), cells.scale)
-    shape = xp.where(bounded, -xp.maximum(scale / xp.maximum(room, 1e-15), 1e-18), cells.shape)
-    iqr = xp.exp(shape * math.log(4 / 3)) * xp.expm1(shape * math.log(3)) / shape
-    return shape, xp.where(cells.reached, 0, frame.unit * scale * iqr)
+    xp = module(bounds)
+    is_bounded = xp.isfinite(bounds) & ~cells.reached
+    inside = 1 - 16 * float(np.finfo(bounds.dtype).eps)
+    distance = outward(bounds) * (xp.where(is_bounded, bounds, starts) - starts) * inside
+    room = xp.where(is_bounded, xp.maximum(distance, least_width(bounds)), 1)
+    scale = xp.where(is_bounded, xp.minimum(cells.scale, room), cells.scale)
+    shape = xp.where(is_bounded, -xp.maximum(divide(scale, room), 1 / _FARTHEST_BOUND), cells.shape)
+    return shape, xp.where(cells.reached, 0, scale * pareto_iqr(shape))
 
 
-def assemble(cells: Cells, atoms: Atoms, frame: Frame) -> Parameters:
-    """The atoms are in the data's units."""
-    xp = module(cells.edges)
-    loc, edges, step = _place(cells, atoms, frame)
-    levels, values, flat = _knots(edges, cells.masses, atoms._replace(values=atoms.values - loc), frame.unit)
-    body = _spline_weights(levels, values, with_sides(flat, ~cells.reached), frame.unit, step)
-    shapes, tails = _tails(cells, frame, loc, values[-1])
-    weights = xp.concatenate([tails[:1], body, tails[1:]])
-    return Parameters(loc, weights, levels[1:-1], xp.stack([levels[1], levels[-2]]), shapes)
+def assemble(cells: Cells, atoms: Atoms, bounds: Numbers, finest: Numbers) -> Parameters:
+    """A rise of less than `finest` would underflow, and counts as none."""
+    xp = module(bounds)
+    nodes = _insert_atoms(_grid_nodes(cells, atoms, bounds), atoms)
+    nodes = nodes._replace(levels=_spaced(nodes.levels))
+    rises = differences(nodes.values)
+    rises = xp.where(rises > finest, rises, 0)
+    inner = _inner_knots(nodes.levels, rises == 0, cells.reached)
+    knots = _interleave(nodes.levels[:-1], inner)[1:]
+    points = _rounded_points(_control_points(nodes, inner, rises), cells.reached)
+    points = running_maximum(_level_in_tails(points, cells.reached))
+
+    nearest = xp.argmin(xp.abs(points), axis=0)[None]
+    loc = gather(points, nearest)[0]
+    shapes, tails = _tail_columns(cells, sides(points), bounds)
+    weights = xp.concatenate([tails[:1], xp.maximum(differences(points - loc), 0), tails[1:]])
+    return Parameters(loc, weights, knots, nearest[0].astype(loc.dtype), sides(nodes.levels, 1), shapes)

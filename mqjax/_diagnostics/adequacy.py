@@ -43,7 +43,7 @@ _BATCH_SHARE = 1 / 3
 # Residuals that are whitened have many degrees of freedom, so a few simulated samples give their mean square.
 _SIMULATIONS = 16
 
-_REMEDY = "Use mq.quantile_interval(mq.autofit(y), p), which assumes no model"
+_REMEDY = "Use the percentiles of mq.bootstrap(key, y).dist.quantile(p), which assume no model"
 
 
 class Doubts(NamedTuple):

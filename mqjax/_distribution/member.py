@@ -12,7 +12,7 @@ from jax import Array, lax
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level, logit_limit
 from mqjax.bases import _generic
-from mqjax.bases._basis import Basis, broadcast_basis, spans
+from mqjax.bases._basis import Basis, Joined, broadcast_basis, spans
 
 
 class Member(NamedTuple):
@@ -38,6 +38,13 @@ class Member(NamedTuple):
         valid = jnp.isfinite(self.loc) & ((self.weights >= 0) & (self.weights < jnp.inf)).all() & self.basis._valid()
         return Member(self.basis, jnp.where(valid, self.loc, 0), jnp.where(valid, self.weights, 1)), valid
 
+    def collapsed(self) -> Member:
+        """The same quantile function, with each long spline as one column."""
+        parts, weights = zip(*(part._collapsed(self.weights[span]) for part, span in spans(self.basis)), strict=True)
+        if sum(map(len, parts)) == len(self.basis):
+            return self
+        return Member(Joined(parts), self.loc, jnp.concatenate(weights))
+
     def combine(self, evaluate: Callable[[Basis], Array]) -> Array:
         """The weighted sum of the columns that `evaluate` gives for each part of the basis."""
         first, *rest = (mix(self.weights[span], evaluate(part)) for part, span in spans(self.basis))
@@ -57,11 +64,12 @@ class Member(NamedTuple):
 
     def inner_log_slope(self, level: Level) -> Array:
         """log Q′(p), for 0 < p < 1."""
-        return mix_logs(self.weights, self.basis._log_slope(level.at(None)))
+        terms = [part._slope_terms(self.weights[span], level.at(None)) for part, span in spans(self.basis)]
+        return mix_logs(*map(jnp.concatenate, zip(*terms, strict=True)))
 
     def log_slope(self, level: Level, end_probes: Array) -> Array:
         """log Q′(p), given every column's log slope at `_generic.end_probes`."""
-        lower, upper = mix_logs(self.weights, _generic.end_log_slopes(end_probes))
+        lower, upper = mix_logs(self.weights[:, None], _generic.end_log_slopes(end_probes))
         inner = self.inner_log_slope(level)
         return jnp.where(level.is_zero, lower, jnp.where(level.is_one, upper, inner))
 
@@ -90,18 +98,22 @@ def heavy_columns(member: Member, power: Any) -> tuple[Array, Array]:
 def _shield(weights: Array, columns: Array) -> Array:
     """Cap a huge column of weight zero. Derivatives would overflow, and zero times that is NaN."""
     cap = float(jnp.finfo(columns.dtype).max) ** 0.5
-    huge = (weights[:, None] == 0) & (jnp.abs(columns) > cap)
+    huge = (weights == 0) & (jnp.abs(columns) > cap)
     return jnp.where(huge, lax.stop_gradient(jnp.clip(elementary.finite_or_zero(columns), -cap, cap)), columns)
 
 
 def mix(weights: Array, columns: Array) -> Array:
     """Σ weights · columns, where a column of weight zero has no effect even if it is infinite."""
-    return elementary.times(weights[:, None], _shield(weights, columns)).sum(0)
+    return _weighted_sum(weights[:, None], columns)
+
+
+def _weighted_sum(weights: Array, columns: Array) -> Array:
+    return elementary.times(weights, _shield(weights, columns)).sum(0)
 
 
 def mix_logs(weights: Array, logs: Array) -> Array:
-    """log Σ weights · exp(logs)."""
-    top = lax.stop_gradient(jnp.where(weights[:, None] > 0, logs, -jnp.inf).max(0))
+    """log Σ weights · exp(logs), for weights that broadcast against the logarithms."""
+    top = lax.stop_gradient(jnp.where(weights > 0, logs, -jnp.inf).max(0))
     regular = jnp.isfinite(top)
-    total = mix(weights, elementary.exp(logs - jnp.where(regular, top, 0)))
+    total = _weighted_sum(weights, elementary.exp(logs - jnp.where(regular, top, 0)))
     return jnp.where(regular, jnp.log(jnp.where(regular, total, 1)) + elementary.finite_or_zero(top), top)

@@ -22,8 +22,10 @@ from mqjax._numerics.probability import argument_dtype, probability_pair
 from mqjax._numerics.pytree import Pytree, is_traced
 from mqjax._numerics.sharding import automatically
 from mqjax.bases._basis import Basis, broadcast_basis, check_basis
+from mqjax.bases._spline import ISpline
 
 # A fit on a large dictionary uses few of its columns. Above this many, unused ones are dropped before evaluating.
+# A spline's don't count, since they are evaluated as one.
 _PRUNE_ABOVE = 128
 
 
@@ -182,7 +184,8 @@ class MixtureQuantile(Pytree):
         return _summary(moments.l_moments, self._member(), (as_l_moment_count(m),))
 
     def _member(self) -> Member:
-        if len(self.basis) <= _PRUNE_ABOVE or is_traced(self.weights):
+        separate = sum(len(part) for part in self.basis._parts if not isinstance(part, ISpline))
+        if separate <= _PRUNE_ABOVE or is_traced(self.weights):
             return Member(self.basis, self.loc, self.weights)
         weights = np.asarray(self.weights)
         used = np.flatnonzero((np.nan_to_num(weights) != 0).reshape(-1, len(self.basis)).any(0))
@@ -249,7 +252,7 @@ def _of_level(formula: Callable[..., Array], lift: Callable[..., Array], member:
         member, valid = member.checked()
         inside = (p >= 0) & (q >= 0)
         level = Level.from_pair(jnp.where(inside, p, 0.5), jnp.where(inside, q, 0.5))
-        return jnp.where(valid & inside, formula(member, level), jnp.nan)
+        return jnp.where(valid & inside, formula(member.collapsed(), level), jnp.nan)
 
     member = member.whole(dtype=p.dtype)
     return automatically(lambda member, *pair: lift(one, member, member.loc.shape, pair), member, p, q)
@@ -260,7 +263,7 @@ def _of_value(formula: Callable[..., Array], member: Member, x: Array) -> Array:
     def one(member: Member, x: Array) -> Array:
         member, valid = member.checked()
         missing = jnp.isnan(x)
-        return jnp.where(valid & ~missing, formula(member, jnp.where(missing, member.loc, x)), jnp.nan)
+        return jnp.where(valid & ~missing, formula(member.collapsed(), jnp.where(missing, member.loc, x)), jnp.nan)
 
     member = member.whole(dtype=x.dtype)
     return automatically(lambda member, x: batching.elementwise(one, member, member.loc.shape, (x,)), member, x)
@@ -270,7 +273,7 @@ def _of_value(formula: Callable[..., Array], member: Member, x: Array) -> Array:
 def _summary(formula: Callable[..., Array], member: Member, options: tuple[Any, ...] = ()) -> Array:
     def one(member: Member) -> Array:
         member, valid = member.checked()
-        return jnp.where(valid, formula(member, *options), jnp.nan)
+        return jnp.where(valid, formula(member.collapsed(), *options), jnp.nan)
 
     member = member.whole()
     return automatically(lambda member: batching.map_members(one, member, member.loc.shape), member)

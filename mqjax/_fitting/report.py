@@ -11,7 +11,7 @@ from mqjax._distribution.terms import terms
 from mqjax._fitting.samples import Samples, read_samples
 from mqjax._numerics.arrays import as_real, require
 from mqjax._numerics.pytree import is_traced
-from mqjax._solvers.status import Status
+from mqjax._solvers.status import Status, explain
 
 if TYPE_CHECKING:
     from mqjax._fitting.result import Fit
@@ -22,6 +22,10 @@ _MAX_TERMS = 12
 _FLAGS = {
     "no_mean": "a column with no mean is in use, so the mean and that tail's CVaR are not finite",
     "outside_support": "data lie outside the support, where the log density is -inf",
+    "heavy_tail": (
+        "the data seem to have a heavier tail than autofit allows beyond them, so the mean, the CVaR and the farthest "
+        "quantiles fall short; fit the logarithms, or use mq.fit with a heavier GeneralizedPareto"
+    ),
 }
 
 
@@ -81,6 +85,8 @@ def figures(fit: Fit, y: Any, axis: Any, sample_weight: Any, levels: Any, cvar: 
         "no_mean": answered & ~np.isfinite(mean),
         "outside_support": (lowest < lower - slack(lower)) | (highest > upper + slack(upper)),
     }
+    if fit._record.automatic:
+        table["heavy_tail"] = np.asarray(fit.heavy_tail)
     return {name: np.broadcast_to(column, fit.status.shape) for name, column in table.items()}
 
 
@@ -115,7 +121,7 @@ def describe(fit: Fit, table: dict[str, np.ndarray]) -> Summary:
 def _describe_one(fit: Fit, table: dict[str, np.ndarray]) -> list[str]:
     dist, status = fit.dist, Status(int(fit.status))
     title = "Fit" if fit.labels is None else f"Fit of {fit.labels}"
-    lines = [f"{title}: {status.name} ({status.message})"]
+    lines = [f"{title}: {status.name} ({explain(status, fit._record.automatic)})"]
     if not np.isfinite(dist.loc):
         return lines
     digits, (lower, upper) = _digits(fit), dist.support()
@@ -131,7 +137,7 @@ def _describe_one(fit: Fit, table: dict[str, np.ndarray]) -> list[str]:
     lines += ["", f"Columns used: {table['columns_used']} of {len(weights)}"]
     lines += _align([["loc", f"{float(dist.loc):.{digits}g}"], *rows], left=2) + _more(len(used) - len(shown))
 
-    flags = {name: text for name, text in _FLAGS.items() if table[name]}
+    flags = {name: text for name, text in _FLAGS.items() if table.get(name)}
     if "no_mean" in flags:
         member = dist._member()
         heavy = np.any(heavy_columns(member, 1), axis=(0, 2)) & (np.asarray(member.weights) > 0)
@@ -150,11 +156,12 @@ def _describe_batch(fit: Fit, table: dict[str, np.ndarray]) -> list[str]:
     half, labels, digits = _MAX_ROWS // 2, fit.labels, _digits(fit)
     shown = range(size) if size <= _MAX_ROWS else [*range(half), *range(size - half, size)]
     names = [name for name in table if name not in _FLAGS]
+    flags = [name for name in table if name in _FLAGS]
     rows = [["", *names, "flags"]]
     for index in (tuple(map(int, np.unravel_index(n, shape))) for n in shown):
         place = [*index] if labels is None else [*index, labels[index]] if len(shape) > 1 else [labels[index]]
         cells = [_cell(name, table[name][index], digits) for name in names]
-        rows.append([", ".join(map(str, place)), *cells, " ".join(flag for flag in _FLAGS if table[flag][index])])
+        rows.append([", ".join(map(str, place)), *cells, " ".join(flag for flag in flags if table[flag][index])])
     if size > _MAX_ROWS:
         rows.insert(1 + half, ["..."] + [""] * (len(names) + 1))
     lines += _align(rows, left=2)
@@ -166,8 +173,9 @@ def _describe_batch(fit: Fit, table: dict[str, np.ndarray]) -> list[str]:
     lines += _align([[name, f"in {n:,} series"] for n, name in users[:_MAX_TERMS]], left=1)
     lines += _more(len(users) - _MAX_TERMS)
 
-    notes = [f"! {status.name} in {n:,} series: {status.message}" for status, n in tally if status]
-    notes += [f"! {name} in {n:,} series: {text}" for name, text in _FLAGS.items() if (n := table[name].sum())]
+    automatic = fit._record.automatic
+    notes = [f"! {status.name} in {n:,} series: {explain(status, automatic)}" for status, n in tally if status]
+    notes += [f"! {name} in {n:,} series: {_FLAGS[name]}" for name in flags if (n := table[name].sum())]
     return lines + ([""] if notes else []) + notes
 
 

@@ -18,7 +18,7 @@ from mqjax._fitting.settings import Settings
 from mqjax._fitting.table import to_frame
 from mqjax._fitting.targets import Spread
 from mqjax._numerics.pytree import Pytree, is_traced
-from mqjax._solvers.status import Status
+from mqjax._solvers.status import Status, explain
 
 # float32 is too coarse for a series once one unit in the last place of its values exceeds this share of its scale.
 _COARSE = 2e-3
@@ -33,15 +33,21 @@ class Record(Pytree):
     """What standard errors need to know of how a series was fitted."""
 
     _static: ClassVar[tuple[str, ...]] = ("length",)
-    settings: Settings  # without the constraints
+    settings: Settings  # without the constraints; None after `autofit`
     spread: Spread
     binding: Array  # whether a constraint binds, or rules out a column
     length: int | None  # of the row of samples, at least; None for stated quantiles
     counts: Array | None  # the sample weights, by rank
     pilot: Array | None  # the weights, in units of the scale, that optimal weighting was estimated from
+    heavy_tail: Array | None = None  # only `autofit` judges this
 
     def __init__(self, **fields: Any) -> None:
         self._set(**fields)
+
+    @property
+    def automatic(self) -> bool:
+        """Whether this is a result of `autofit`."""
+        return self.heavy_tail is not None
 
 
 @final
@@ -68,8 +74,20 @@ class Fit(Pytree):
 
     @property
     def ok(self) -> Array:
-        """Whether optimality was checked."""
+        """Whether optimality was checked or, after `autofit`, that the distribution follows its sample."""
         return self.status == Status.OK.value
+
+    @property
+    def heavy_tail(self) -> Array:
+        """Whether the data seem to have a heavier tail than `autofit` allows, so that its mean and CVaR fall short.
+
+        It is always False for other fits, whose tails are those of their basis.
+
+        >>> print(mq.autofit(np.linspace(0, 1, 2001)[1:] ** -1.0).heavy_tail)
+        True
+        """
+        heavy = self._record.heavy_tail
+        return self.status < 0 if heavy is None else heavy
 
     @property
     def labels(self) -> Any:
@@ -110,7 +128,7 @@ class Fit(Pytree):
 
         Its columns are `status`, `n`, `mean`, the quantiles (`q0.5`), the upper CVaRs (`cvar0.95`), `objective`,
         `columns_used`, and two flags: `no_mean`, if a column with no mean is in use, and `outside_support`, if data
-        lie outside the support.
+        lie outside the support. A result of `autofit` has a third, `heavy_tail`.
 
         Args:
             y: Samples, laid out as for `fit`, whose missing values are omitted. They add `mae`, the mean absolute error
@@ -140,11 +158,13 @@ class Fit(Pytree):
         labels = self.labels
         if self.status.ndim == 0:
             named = "" if labels is None else f", label={labels!r}"
-            name = Status(int(self.status)).name
+            name = Status(int(self.status)).name + (", heavy_tail" if self.heavy_tail else "")
             return f"Fit({name}{named}, objective={float(self.objective):.6g}, dist={self.dist!r})"
         listed = [] if labels is None else [*map(repr, labels.flat[:4]), *["..."] * (labels.size > 4)]
         named = f", labels=[{', '.join(listed)}]" if listed else ""
         tally = ", ".join(f"{count} {status.name}" for status, count in _tally(np.asarray(self.status)))
+        if heavy := np.count_nonzero(self.heavy_tail):
+            tally += f", {heavy} with heavy_tail"
         return f"Fit({tally or 'no series'}{named}, dist={self.dist!r})"
 
 
@@ -181,7 +201,8 @@ def warn_of_failures(fit: Fit, unrounded: np.ndarray | None = None, stacklevel: 
         return
     codes, notes = np.asarray(fit.status), []
     if np.count_nonzero(codes):
-        causes = [f"{count} {status.name} ({status.message})" for status, count in _tally(codes) if status]
+        automatic = fit._record.automatic
+        causes = [f"{count} {status.name} ({explain(status, automatic)})" for status, count in _tally(codes) if status]
         notes.append(
             f"{np.count_nonzero(codes)} of {codes.size} series are not ok: {'; '.join(causes)}. See fit.status."
         )

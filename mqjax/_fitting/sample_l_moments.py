@@ -17,8 +17,15 @@ from mqjax._fitting.samples import read_samples, refuse_nan
 from mqjax._numerics.defaults import compiled
 
 
+class _DefaultAxis(int):
+    """−1, which a table's own layout overrides because the caller didn't ask for it."""
+
+
+_LAST = _DefaultAxis(-1)
+
+
 def sample_l_moments(
-    y: Any, m: int, *, axis: int | None = None, nan_policy: Literal["raise", "omit"] = "raise"
+    y: Any, m: int, *, axis: int | None = _LAST, nan_policy: Literal["raise", "omit"] = "raise"
 ) -> Array:
     """The first m unbiased sample L-moments (not their ratios), with shape `batch_shape + (m,)`.
 
@@ -27,13 +34,14 @@ def sample_l_moments(
     Args:
         y: Unsorted samples, in any form that `mq.fit` takes. The series come in the order of that fit's batch.
         m: How many, from 1 to 12.
-        axis: None is the last axis of an array, and down the columns of a DataFrame.
+        axis: If it is not given, it is the last axis of an array, and down the columns of a DataFrame.
         nan_policy: "omit" treats NaN as missing. "raise" refuses it; under `jit` it gives that series NaN instead.
 
     >>> print(" ".join(f"{each:.4f}" for each in mq.sample_l_moments([8, 1, 4, 2], 3)))
     3.7500 1.9167 0.7500
     """
     count = as_l_moment_count(m)
+    axis = None if axis is _LAST else axis
     if axis is None and _is_one_column(y):
         message = f"y is read as {len(y)} series of one value each. Pass axis=0 for one series, or axis=-1 to confirm."
         warnings.warn(message, FitWarning, stacklevel=2)

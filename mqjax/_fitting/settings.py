@@ -173,7 +173,7 @@ class Settings(Pytree):
             max_terms=None if max_terms is None else as_count(max_terms, "max_terms", 0),
             solver=solver,
         )
-        splines = sum(len(part) for part in basis._parts if type(part) is ISpline)
+        splines = sum(len(part) for part in basis._parts if isinstance(part, ISpline))
         check_size(len(basis), splines, terms, self.l2 is not None, self.max_terms)
 
     def batch_ranks(self) -> Settings:

@@ -15,6 +15,7 @@ class Status(enum.IntEnum):
     STEP_LIMIT = 4
     SUBSET_UNPROVEN = 5
     INVALID_ARGUMENT = 6
+    POOR_FIT = 7
 
     @property
     def message(self) -> str:
@@ -41,4 +42,24 @@ _MESSAGES = {
         "a traced argument is out of range, such as a negative penalty, weight or shape, or sample weights that sum "
         "to 1; call outside jit to see which"
     ),
+    Status.POOR_FIT: (
+        "the distribution is further from its sample than chance explains, so don't rely on it; look for values that "
+        "stand for something else, such as codes for missing data, fit the logarithms, or use float64"
+    ),
 }
+
+
+# `autofit` has no solver, basis or penalty, so its causes and remedies differ.
+_AUTOFIT_MESSAGES = _MESSAGES | {
+    Status.OK: "it follows its sample, out to both ends",
+    Status.EMPTY: "no value is left to fit; give more data, or drop the series",
+    Status.INVALID_ARGUMENT: (
+        "values lie outside the support, its bounds are not in order, or sample weights are negative or sum to 1; "
+        "call outside jit to see which"
+    ),
+}
+
+
+def explain(status: Status, automatic: bool) -> str:
+    """The cause and the remedy, for a result of `autofit` if `automatic`."""
+    return (_AUTOFIT_MESSAGES if automatic else _MESSAGES)[status]

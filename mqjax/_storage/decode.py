@@ -14,6 +14,7 @@ from mqjax._storage import schema
 from mqjax._storage.container import Malformed, field
 from mqjax.bases import Basis, Custom, ISpline
 from mqjax.bases._basis import join
+from mqjax.bases._spline import AnchoredSpline
 
 # As a share of a Custom's size. Its constants may have been made in float32 in one process and float64 in another.
 _SAME_VALUE = 1e-6
@@ -115,17 +116,26 @@ class _Decoder:
                 raise Malformed(f"{name!r} does not match the columns of its base")
             part = _construct(tail, base, constant)
             return part if leaf is None else part._replace(threshold=leaf)
-        if kind == "ISpline":
-            order = field(node, "order", int)
-            self.budget.spend(0, order)
-            constant, leaf = self.parameter(node, "knots")
-            part = _construct(ISpline, constant, order)
-            return part if leaf is None else part._replace(knots=leaf)
+        if kind in ("ISpline", "AnchoredSpline"):
+            return self.spline(node)
         if kind == "Custom":
             if (name := field(node, "name", str)) not in self.customs:
                 raise Malformed("a Custom column is not described")
             return self.customs[name]
         raise Malformed(f"it has a kind of basis that this release does not know, {kind[:40]!r}")
+
+    def spline(self, node: dict[str, Any]) -> Basis:
+        order = field(node, "order", int)
+        self.budget.spend(0, order)
+        given = {"knots": self.parameter(node, "knots")}
+        spline: type[ISpline] = ISpline
+        if node["kind"] == "AnchoredSpline":
+            spline = AnchoredSpline
+            given["anchor"] = self.parameter(node, "anchor")
+            if len(given["anchor"][0]) != 1:
+                raise Malformed("a spline's anchor is not one number")
+        part = _construct(spline, order=order, **{name: constant for name, (constant, _) in given.items()})
+        return part._replace(**{name: leaf for name, (_, leaf) in given.items() if leaf is not None})
 
 
 def _recognise(name: str, given: Any, saved: Any) -> Custom:

@@ -10,6 +10,7 @@ from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._numerics.pytree import Constant, Parameter, unwrap
 from mqjax._storage import schema
 from mqjax.bases import Basis, Custom, ISpline
+from mqjax.bases._spline import AnchoredSpline
 
 
 class Unsavable(ValueError):
@@ -59,9 +60,11 @@ class _Encoder:
         elif kind in schema.TAILS and type(part) is schema.TAILS[kind][0]:
             parameters, node = {schema.TAILS[kind][1]: part.threshold}, {"base": self.basis(part.base, depth + 1)}
             columns = [0]
-        elif type(part) is ISpline:
+        elif type(part) in (ISpline, AnchoredSpline):
             parameters, node, order = {"knots": part.knots}, {"order": part.order}, part.order
             columns, whole = list(map(int, part._kept)), unwrap(part.knots).shape[-1] + order
+            if isinstance(part, AnchoredSpline):
+                parameters["anchor"] = part.anchor
         elif type(part) is Custom:
             known = self.customs.setdefault(part.name, part)
             if known._replace(_size=1).__dict__ != part._replace(_size=1).__dict__:

@@ -70,6 +70,15 @@ class Basis(Pytree, abc.ABC):
         """
         return _generic.integral(self, level, order, upper)
 
+    def _slope_terms(self, weights: Array, level: Level) -> tuple[Array, Array]:
+        """Factors and logarithms, as (terms, points), with Σ factor · exp(logarithm) the weighted columns' slope."""
+        logs = self._log_slope(level)
+        return jnp.broadcast_to(weights[:, None], logs.shape), logs
+
+    def _collapsed(self, weights: Array) -> tuple[Basis, Array]:
+        """Columns and weights with the same sum, which may be fewer and so cheaper to evaluate."""
+        return self, weights
+
     def _valid(self) -> Any:
         """Whether traced parameters, which no constructor could check, are in range."""
         return True

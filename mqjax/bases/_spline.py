@@ -7,7 +7,8 @@ from typing import Any, ClassVar, final
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 from mqjax._numerics import elementary
 from mqjax._numerics.arrays import as_count, as_parameter, require
@@ -15,9 +16,11 @@ from mqjax._numerics.level import Level
 from mqjax._numerics.pytree import Constant, Parameter, unwrap
 from mqjax._numerics.quadrature import gauss_legendre
 from mqjax.bases._basis import Basis
+from mqjax.bases._spline_sum import SplineSum, de_boor
+
+_FEW_COLUMNS = 24  # up to this many, evaluating them all costs no more than searching for those that rise
 
 
-@final
 class ISpline(Basis):
     """Integrated M-splines: `knots + order` columns, each rising from 0 to 1 over `order` knot intervals.
 
@@ -79,28 +82,15 @@ class ISpline(Basis):
         padded = xp.concatenate([xp.zeros(self.order, interior.dtype), interior, xp.ones(self.order, interior.dtype)])
         return xp, [padded[np.array(self._kept) + n][:, None] for n in range(self.order + 1)]
 
+    def _starts(self, dtype: DTypeLike) -> Array:
+        """Each column's value at p = 0, as (columns, 1)."""
+        return jnp.zeros((len(self), 1), dtype)
+
     def _recur(self, p: Array, q: Array, slope: bool) -> Array:
-        """De Boor's recurrence, which M-splines share with their integrals. No term in it is negative."""
-        xp, knots = self._own_knots(p.dtype)
-
-        def inverse_width(first: Any, last: Any) -> Any:
-            return ((last > first) / xp.where(last > first, last - first, 1)).astype(p.dtype)
-
+        knots = self._own_knots(p.dtype)[1]
         # p − knot, by way of 1 − p for the knot at 1
         past = [jnp.where(knot == 1, -q, p - knot.astype(p.dtype)) for knot in knots]
-        terms = [((gap >= 0) & (knot < 1)).astype(p.dtype) for gap, knot in zip(past, knots, strict=True)]
-        for width in range(1, self.order + 1):
-            merged = []
-            for n in range(len(terms) - 1):
-                inverse, left, right = inverse_width(knots[n], knots[n + width]), terms[n], terms[n + 1]
-                if not slope:
-                    merged.append(right + past[n] * inverse * (left - right))
-                elif width == 1:
-                    merged.append(inverse * (left - right))
-                else:
-                    merged.append(width / (width - 1) * inverse * (past[n] * left - past[n + width] * right))
-            terms = merged
-        return terms[0]
+        return de_boor(knots, past, slope)
 
     def _value(self, level: Level) -> Array:
         return self._recur(level.p, level.q, slope=False)
@@ -108,19 +98,63 @@ class ISpline(Basis):
     def _log_slope(self, level: Level) -> Array:
         return elementary.log(self._recur(level.p, level.q, slope=True))
 
-    def _ends(self, dtype: Any) -> tuple[Array, Array]:
-        return jnp.zeros((len(self), 1), dtype), jnp.ones((len(self), 1), dtype)
+    def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
+        return self._starts(dtype), self._starts(dtype) + 1
 
     def _integral(self, level: Level, order: int, upper: bool) -> Array:
-        # Gauss's rule is exact on each polynomial piece. Positions are measured from the end that is integrated to.
         xp, knots = self._own_knots(level.dtype)
-        limit = level.q if upper else level.p
         edges = xp.stack([*knots, xp.ones_like(knots[0])], axis=-1)
+        return self._integral_between(edges, 0, level, order, upper)
+
+    def _integral_between(self, edges: Array, starts: Array | int, level: Level, order: int, upper: bool) -> Array:
+        """Of columns that are polynomials between their `edges`, so that Gauss's rule is exact, and 0 outside them."""
+        # Positions are measured from the end that is integrated to.
+        limit = level.q if upper else level.p
         edges = (1 - edges[..., ::-1] if upper else edges).astype(level.dtype)
         edges = jnp.where(limit[..., None] < edges, limit[..., None], edges)
         first, last = edges[..., :-1, None], edges[..., 1:, None]
         nodes, weights = (array.astype(level.dtype) for array in gauss_legendre((self.order + order + 1) // 2))
         position = first + (last - first) * nodes
         flat = position.reshape(len(self), -1)
-        value = self._recur(*((1 - flat, flat) if upper else (flat, 1 - flat)), slope=False).reshape(position.shape)
+        p, q = (1 - flat, flat) if upper else (flat, 1 - flat)
+        value = (starts + self._recur(p, q, slope=False)).reshape(position.shape)
         return ((last - first) * weights * position ** (order - 1) * value).sum((-2, -1))
+
+    def _collapsed(self, weights: Array) -> tuple[Basis, Array]:
+        if len(self) <= _FEW_COLUMNS:
+            return self, weights
+        knots = jnp.asarray(self._interior(weights.dtype)[1], weights.dtype)
+        whole = self._replace(_kept=tuple(range(len(knots) + self.order)))
+        if self._kept != whole._kept:
+            weights = jnp.zeros(len(whole), weights.dtype).at[np.array(self._kept)].add(weights)
+        # A power of two, so that it changes no digit, keeps the sum near 1 as other columns are.
+        largest = lax.stop_gradient(jnp.abs(weights).max())
+        scale = jnp.where(largest > 0, largest / (2 * jnp.frexp(largest)[0]), 1)
+        return SplineSum(knots, weights * (1 / scale), whole._starts(weights.dtype)[:, 0]), scale[None]
+
+
+@final
+class AnchoredSpline(ISpline):
+    """An `ISpline` whose first `anchor` columns rise from −1 to 0.
+
+    Their sum is then counted outward from there. A huge rise at a low level, as from a sentinel value, costs the rest
+    no digits. `autofit` returns these.
+    """
+
+    anchor: Parameter
+
+    def __init__(self, knots: ArrayLike, order: int, anchor: ArrayLike) -> None:
+        super().__init__(knots, order)
+        self._set(anchor=as_parameter(anchor, "A spline's anchor"))
+
+    def _starts(self, dtype: DTypeLike) -> Array:
+        middles = np.array(self._kept, dtype)[:, None] + 0.5  # the anchor is a whole number, held as a float
+        return -jnp.asarray(middles < unwrap(self.anchor), dtype)
+
+    def _value(self, level: Level) -> Array:
+        return self._starts(level.dtype) + super()._value(level)
+
+    def _integral(self, level: Level, order: int, upper: bool) -> Array:
+        xp, knots = self._own_knots(level.dtype)
+        edges = xp.stack([xp.zeros_like(knots[0]), *knots, xp.ones_like(knots[0])], axis=-1)
+        return self._integral_between(edges, self._starts(level.dtype), level, order, upper)

@@ -20,7 +20,9 @@ from mqjax.bases._spline import ISpline
 
 
 def _starts_at_zero(part: Basis) -> bool:
-    return isinstance(part, OneSided | ISpline | UpperTail) or (isinstance(part, Custom) and part._limits[0] == 0)
+    if isinstance(part, Custom):
+        return part._limits[0] == 0
+    return isinstance(part, OneSided | UpperTail) or type(part) is ISpline
 
 
 class _Tail(Basis):

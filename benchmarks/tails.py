@@ -1,0 +1,161 @@
+"""How well `mq.autofit` estimates tails, beside peaks over threshold, and whether its limits cover.
+
+    python run.py bench tails [laws] [columns] [coverage]
+
+The error is the median over replicates of |estimate − truth| / (truth − median). The fits are in float32. `columns`
+reads the public data sets listed in docs/contributing.md from the folder named by MQJAX_DATA.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import integrate, optimize, stats
+
+import mqjax as mq
+from benchmarks.harness import read_column, run_parts
+
+SIZES = (100, 1000, 10_000)
+REPLICATES = 400
+FAR, NEAR = 0.001, 0.01  # the probabilities beyond the quantile and beyond the CVaR's level
+
+
+class Law(NamedTuple):
+    draw: Callable[[np.random.Generator, tuple[int, int]], np.ndarray]
+    sf: Callable[[np.ndarray], np.ndarray]
+
+    def isf(self, q: float) -> float:
+        with np.errstate(all="ignore"):
+            return optimize.brentq(lambda x: self.sf(x) - q, -1e3, 1e4, xtol=1e-10)
+
+    def cvar(self, q: float) -> float:
+        start = self.isf(q)
+        x = start + np.geomspace(1e-7, 1e9, 20_000)
+        with np.errstate(all="ignore"):
+            return start + integrate.trapezoid(np.nan_to_num(self.sf(x)), x) / q
+
+
+def mix(*parts: tuple[float, stats.rv_continuous]) -> Law:
+    shares, laws = zip(*parts, strict=True)
+
+    def draw(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+        return np.choose(rng.choice(len(laws), shape, p=shares), [law.rvs(shape, rng) for law in laws])
+
+    return Law(draw, lambda x: sum(share * law.sf(x) for share, law in parts))
+
+
+TUNED_ON = {
+    "uniform": mix((1, stats.uniform())),
+    "beta(2, 5)": mix((1, stats.beta(2, 5))),
+    "normal": mix((1, stats.norm())),
+    "exponential": mix((1, stats.expon())),
+    "gamma(2)": mix((1, stats.gamma(2))),
+    "Gumbel": mix((1, stats.gumbel_r())),
+    "lognormal(1)": mix((1, stats.lognorm(1))),
+    "5% three times as wide": mix((0.95, stats.norm()), (0.05, stats.norm(0, 3))),
+    "t(5)": mix((1, stats.t(5))),
+    "t(3)": mix((1, stats.t(3))),
+    "Pareto(0.2)": mix((1, stats.genpareto(0.2))),
+    "Pareto(0.4)": mix((1, stats.genpareto(0.4))),
+}
+HELD_BACK = {
+    "triangular": mix((1, stats.triang(0.3))),
+    "GEV(−0.2)": mix((1, stats.genextreme(0.2))),
+    "half-normal": mix((1, stats.halfnorm())),
+    "Weibull(1.5)": mix((1, stats.weibull_min(1.5))),
+    "Weibull(0.7)": mix((1, stats.weibull_min(0.7))),
+    "logistic": mix((1, stats.logistic())),
+    "Laplace": mix((1, stats.laplace())),
+    "inverse Gaussian(0.7)": mix((1, stats.invgauss(0.7))),
+    "two exponentials": mix((0.9, stats.expon()), (0.1, stats.expon(0, 4))),
+    "log-logistic(4)": mix((1, stats.fisk(4))),
+    "GEV(0.3)": mix((1, stats.genextreme(-0.3))),
+    "Burr(2, 1.25)": mix((1, stats.burr12(2, 1.25))),
+}
+
+
+def peaks_over_threshold(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The quantile and the CVaR of a generalised Pareto law, fitted by L-moments to the top tenth of each row."""
+    count = y.shape[1] // 10
+    top = np.sort(y)[:, -count - 1 :]
+    threshold = top[:, 0]
+    excess = top[:, 1:] - threshold[:, None]
+    first = excess.mean(1)
+    second = 2 * (excess * np.linspace(0, 1, count)).mean(1) - first
+    shape = 2 - first / second
+    scale = first * (1 - shape)
+    far, near = (stats.genpareto.isf(q / 0.1, shape, threshold, scale) for q in (FAR, NEAR))
+    return far, (near + scale - shape * threshold) / (1 - shape)
+
+
+def score(law: Law, size: int) -> dict[str, float]:
+    y = law.draw(np.random.default_rng(size), (REPLICATES, size))
+    fit = mq.autofit(y.astype(np.float32))
+    median, quantile, cvar = law.isf(0.5), law.isf(FAR), law.cvar(NEAR)
+    own_quantile = np.asarray(fit.dist.quantile(1 - FAR), float)
+    peer_quantile, peer_cvar = peaks_over_threshold(y)
+
+    def error(estimates: np.ndarray, truth: float) -> float:
+        return 100 * np.median(np.abs(estimates - truth)) / (truth - median)
+
+    return {
+        "Q": error(own_quantile, quantile),
+        "peer's Q": error(peer_quantile, quantile),
+        "CVaR": error(np.asarray(fit.dist.cvar(1 - NEAR)), cvar),
+        "peer's CVaR": error(peer_cvar, cvar),
+        "breaches": law.sf(own_quantile).mean() / FAR,
+        "peer's breaches": law.sf(peer_quantile).mean() / FAR,
+        "not ok": 1 - np.mean(fit.ok).item(),
+    }
+
+
+def laws() -> None:
+    """The lower tail needs no run of its own: the fit of −y is the mirror image of the fit of y."""
+    for size in SIZES:
+        table = pd.DataFrame({name: score(law, size) for name, law in (TUNED_ON | HELD_BACK).items()}).T
+        for name, group in {"tuned on": TUNED_ON, "held back": HELD_BACK, "all": TUNED_ON | HELD_BACK}.items():
+            table.loc[f"Mean, {name}"] = table.loc[list(group)].mean()
+        print(f"\n{size:,} values: errors of Q(0.999) and CVaR(0.99) in percent, and breaches of that Q over its due")
+        print(table.to_string(float_format="{:.2f}".format))
+
+
+def columns() -> None:
+    for file, name in (
+        ("medical_costs.csv.gz", "meddol"),
+        ("daily_rain.csv.gz", "rain_mm"),
+        ("flight_delays_by_aircraft.csv.gz", "arr_delay_min"),
+    ):
+        values = read_column(file, name)
+        truth = np.sort(values)[-round(NEAR * len(values)) :].mean()
+        fit = mq.autofit(np.random.default_rng(1).choice(values, (REPLICATES, 5000)).astype(np.float32))
+        found = np.median(fit.dist.cvar(1 - NEAR))
+        print(f"{name}: the column's CVaR(0.99) is {truth:.1f}; the median from 5,000 is {found / truth - 1:+.1%} off")
+
+
+def coverage(samples: int = 300, replicates: int = 200) -> None:
+    for name, law, size in (
+        ("gamma(2)", stats.gamma(2), 10_000),
+        ("GEV(0.2)", stats.genextreme(-0.2), 40),
+        ("normal", stats.norm(), 40),
+        ("t(3)", stats.t(3), 200),
+        ("lognormal(1)", stats.lognorm(1), 1000),
+    ):
+        y = law.rvs((samples, size), np.random.default_rng(size)).astype(np.float32)
+        levels = np.array([0.5, 0.9, 0.99])
+        covered = []
+        for seed, rows in enumerate(np.split(y, samples // 10)):
+            fits = mq.bootstrap(jax.random.key(seed), rows, replicates=replicates)
+            lower, upper = np.quantile(fits.dist.quantile(levels), [0.05, 0.95], axis=1)
+            covered.append((lower <= law.ppf(levels)[:, None]) & (law.ppf(levels)[:, None] <= upper))
+        shares = ", ".join(
+            f"Q({p}) in {share:.0%}" for p, share in zip(levels, np.hstack(covered).mean(1), strict=True)
+        )
+        print(f"{name}, {size:,} values: the bootstrap's 90% limits cover {shares} of {samples} samples")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", mq.FitWarning)
+    run_parts(__doc__, laws, columns, coverage)
