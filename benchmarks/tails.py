@@ -60,8 +60,6 @@ TUNED_ON = {
     "t(3)": mix((1, stats.t(3))),
     "Pareto(0.2)": mix((1, stats.genpareto(0.2))),
     "Pareto(0.4)": mix((1, stats.genpareto(0.4))),
-}
-HELD_BACK = {
     "triangular": mix((1, stats.triang(0.3))),
     "GEV(−0.2)": mix((1, stats.genextreme(0.2))),
     "half-normal": mix((1, stats.halfnorm())),
@@ -74,6 +72,20 @@ HELD_BACK = {
     "log-logistic(4)": mix((1, stats.fisk(4))),
     "GEV(0.3)": mix((1, stats.genextreme(-0.3))),
     "Burr(2, 1.25)": mix((1, stats.burr12(2, 1.25))),
+}
+HELD_BACK = {
+    "beta(3, 1.5)": mix((1, stats.beta(3, 1.5))),
+    "Pareto(−0.3)": mix((1, stats.genpareto(-0.3))),
+    "Rayleigh": mix((1, stats.rayleigh())),
+    "skew normal(4)": mix((1, stats.skewnorm(4))),
+    "gamma(0.5)": mix((1, stats.gamma(0.5))),
+    "hyperbolic secant": mix((1, stats.hypsecant())),
+    "lognormal(0.5)": mix((1, stats.lognorm(0.5))),
+    "20% shifted by 3": mix((0.8, stats.norm()), (0.2, stats.norm(3))),
+    "Johnson SU(−1, 1.3)": mix((1, stats.johnsonsu(-1, 1.3))),
+    "t(4)": mix((1, stats.t(4))),
+    "F(8, 7)": mix((1, stats.f(8, 7))),
+    "inverse gamma(2.5)": mix((1, stats.invgamma(2.5))),
 }
 
 

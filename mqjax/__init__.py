@@ -5,8 +5,9 @@ from mqjax._autofit.api import autofit
 from mqjax._diagnostics.resampling import bootstrap, cross_validate, goodness_of_fit
 from mqjax._diagnostics.scores import scores
 from mqjax._diagnostics.uncertainty import covariance, quantile_interval
+from mqjax._distribution.barycenter import barycenter
 from mqjax._distribution.mixture import MixtureQuantile
-from mqjax._distribution.transport import barycenter, wasserstein
+from mqjax._distribution.transport import wasserstein
 from mqjax._fitting.api import fit, fit_quantiles, lasso_path
 from mqjax._fitting.groups import grouped
 from mqjax._fitting.refine import refine

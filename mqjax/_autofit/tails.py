@@ -39,24 +39,23 @@ HEAVIEST = 0.45  # the greatest shape of a tail beyond the sample, within which 
 LIGHTEST = 0.02  # and the least, so that no value is absurdly unlikely
 
 # Where the thresholds lie. These constants and the next two groups were tuned as docs/autofit.md describes.
-_SHARE = 0.5  # of a small sample, beyond the first threshold
+_SHARE = 0.47  # of a small sample, beyond the first threshold
 _PLENTY = 1000.0  # the size beyond which that share falls
-_DECAY = 0.45  # the power of the size by which it then falls
-_DEEPER = 4.5  # each further threshold has this many times fewer values beyond it
+_DECAY = 0.63  # the power of the size by which it then falls
+_DEEPER = 5.3  # each further threshold has this many times fewer values beyond it
 _TOP = 0.56  # the depth given to the most extreme value. Its expected log depth is that of 0.56
 
 # The prior on the shape is Student's t.
-_PRIOR_SHAPE = 0.25
-_PRIOR_SCALE = 0.55
+_PRIOR_SHAPE = 0.18
+_PRIOR_SCALE = 0.31
 _PRIOR_DF = 5.0
 
 # The log odds that a law replaces what came before it.
-_ODDS = (-0.7, -0.9, -1.7)  # for each threshold, before the counts are seen, in a sample of size `_PLENTY`
-_ODDS_BY_SIZE = (0.0, 0.0, 0.0)  # for each e-fold of the size
-_TEMPER = 0.2  # the share that counts of the log likelihood that the law gains
-_HANDOVER = 2.6  # the hazard over which a law takes over, from its threshold outward
-_CAUTION = 0.03  # a law's hazard H is lowered by this times H⁴ / depth, which is how its variance grows
-_DOUBT = 1.6  # standard errors added to the shape past the last rung, where it is least known
+_ODDS = (0.7, -1.0, -1.5)  # for each threshold, before the counts are seen, in a sample of size `_PLENTY`
+_ODDS_BY_SIZE = (0.35, 0.4, 0.0)  # for each e-fold of the size
+_TEMPER = 0.7  # the share that counts of the log likelihood that the law gains
+_HANDOVER = 2.5  # the hazard over which a law takes over, from its threshold outward
+_DOUBT = 0.8  # standard errors added to the shape past the last rung, where it is least known
 _MOST_TRUST = 0.98  # the rest insures against a law that ends too soon
 
 _RUNGS = 10
@@ -187,7 +186,6 @@ def _depths_beyond(law: _Law, edges: Numbers) -> Numbers:
     xp = module(edges)
     x = divide(xp.clip(edges - law.threshold, 0, 1e6 * law.extent), law.extent)
     within = _log1p_over(law.theta, xp.minimum(x, 1)) * law.rate
-    within -= _CAUTION * xp.minimum(within, xp.log(law.depth / _TOP)) ** 4 / law.depth
     last_rate = xp.minimum(law.rate / (1 + law.theta), 1e6)
     past = xp.maximum(x - 1, 0) * last_rate
     shape = xp.clip(law.shape + _DOUBT / xp.sqrt(law.depth), LIGHTEST, HEAVIEST)

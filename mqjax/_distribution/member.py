@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mqjax._numerics import elementary
+from mqjax._numerics import batching, elementary
 from mqjax._numerics.level import Level, logit_limit
+from mqjax._numerics.quadrature import Rule
 from mqjax.bases import _generic
 from mqjax.bases._basis import Basis, Joined, broadcast_basis, spans
+
+_MOST_ENTRIES = 2**24  # of a table of columns by nodes, which is 128 MB in float64
 
 
 class Member(NamedTuple):
@@ -44,6 +47,10 @@ class Member(NamedTuple):
         if sum(map(len, parts)) == len(self.basis):
             return self
         return Member(Joined(parts), self.loc, jnp.concatenate(weights))
+
+    def at_nodes(self, evaluate: Callable[[Rule], Array], rule: Rule) -> Array:
+        """`evaluate(rule)`, in chunks if need be: a basis with thousands of columns has as many cuts in its rule."""
+        return batching.in_chunks(evaluate, rule, max(_MOST_ENTRIES // len(self.basis), 1))
 
     def combine(self, evaluate: Callable[[Basis], Array]) -> Array:
         """The weighted sum of the columns that `evaluate` gives for each part of the basis."""

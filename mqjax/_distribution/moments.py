@@ -33,6 +33,10 @@ def _weighted_columns(member: Member, rule: Rule, power: int) -> Array:
     )
 
 
+def _weighted_values(member: Member, rule: Rule, power: int) -> Array:
+    return member.at_nodes(lambda nodes: mix(member.weights, _weighted_columns(member, nodes, power)), rule)
+
+
 def support(member: Member) -> Array:
     return member.loc + jnp.stack(member.end_offsets())
 
@@ -49,7 +53,7 @@ def _central_moments(member: Member, *powers: int) -> tuple[Array, list[Array]]:
     scale = jnp.where(largest > 0, largest, 1)
     unit = member._replace(weights=member.weights / scale)
     rule = _rule(member)
-    scaled = [mix(unit.weights, _weighted_columns(unit, rule, power)) for power in powers]
+    scaled = [_weighted_values(unit, rule, power) for power in powers]
     centre = (scaled[0] * jnp.exp(rule.log_weight * (1 - 1 / powers[0]))).sum()
     deviations = [each - centre * jnp.exp(rule.log_weight / power) for each, power in zip(scaled, powers, strict=True)]
     return scale, [(deviation**power).sum() for deviation, power in zip(deviations, powers, strict=True)]
@@ -81,20 +85,27 @@ def kurtosis(member: Member) -> Array:
 def entropy(member: Member) -> Array:
     """∫ log Q′. A node that rounds onto a zero of Q′ has a weight below rounding, and is left out."""
     rule = _rule(member)
-    value = (jnp.exp(rule.log_weight) * elementary.finite_or_zero(member.inner_log_slope(rule.level))).sum()
+    log_slopes = member.at_nodes(lambda nodes: member.inner_log_slope(nodes.level), rule)
+    value = (jnp.exp(rule.log_weight) * elementary.finite_or_zero(log_slopes)).sum()
     return jnp.where((survey(member, jnp.zeros(0, member.dtype)).atoms.mass > 0).any(), -jnp.inf, value)
+
+
+def _legendre(level: Level, count: int) -> Array:
+    """The first shifted Legendre polynomials, as (points, count)."""
+    x = level.p - level.q
+    polynomials = [jnp.ones_like(x), x]
+    for n in range(1, count - 1):
+        polynomials.append(((2 * n + 1) * x * polynomials[n] - n * polynomials[n - 1]) / (n + 1))
+    return jnp.stack(polynomials[:count], axis=1)
 
 
 def column_l_moments(member: Member, count: int) -> Array:
     """∫ B(p) P*ᵣ(p) dp with the shifted Legendre polynomials: (columns, count), zero for a column with no mean."""
     rule = _rule(member)
-    x = rule.level.p - rule.level.q
-    polynomials = [jnp.ones_like(x), x]
-    for n in range(1, count - 1):
-        polynomials.append(((2 * n + 1) * x * polynomials[n] - n * polynomials[n - 1]) / (n + 1))
-    return elementary.matmul(_weighted_columns(member, rule, 1), jnp.stack(polynomials[:count], axis=1))
+    return elementary.matmul(_weighted_columns(member, rule, 1), _legendre(rule.level, count))
 
 
 def l_moments(member: Member, count: int) -> Array:
-    values = mix(member.weights, column_l_moments(member, count)).at[0].add(member.loc)
+    rule = _rule(member)
+    values = elementary.matmul(_weighted_values(member, rule, 1), _legendre(rule.level, count)).at[0].add(member.loc)
     return unless_divergent(values, *member.diverges(1), lower_sign=jnp.where(jnp.arange(count) % 2, 1, -1))

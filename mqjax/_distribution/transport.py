@@ -1,4 +1,4 @@
-"""Wasserstein distances and barycenters, which act on quantile functions directly."""
+"""Wasserstein distances, which act on quantile functions directly."""
 
 from __future__ import annotations
 
@@ -12,27 +12,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from mqjax._distribution.member import Member, mix
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._numerics import batching, elementary
-from mqjax._numerics.arrays import as_real, broadcast_shapes, float_dtype, require
+from mqjax._numerics.arrays import broadcast_shapes, float_dtype, require
 from mqjax._numerics.defaults import compiled, with_defaults
 from mqjax._numerics.host import eagerly
 from mqjax._numerics.level import Level
-from mqjax._numerics.pytree import Constant, is_constant, is_traced
-from mqjax._numerics.quadrature import ROUGH_CELLS, ROUGH_NODES, rough_spots, unit_interval_rule
+from mqjax._numerics.pytree import is_constant
+from mqjax._numerics.quadrature import ROUGH_CELLS, ROUGH_NODES, Rule, rough_spots, unit_interval_rule
 from mqjax._numerics.roots import find_root
 from mqjax._numerics.snapshot import keyed
 from mqjax.bases import _generic
-from mqjax.bases._basis import Basis, join, spans
-from mqjax.bases._family import Family
+from mqjax.bases._basis import Basis, join
 
 Weight = Callable[[Array], Array]
 
 _MAX_CROSSINGS = 256
-_MAX_JOINED = 256
 _DECAY_SLACK = 1e-3  # the power at which a weight decays is only estimated
 
 
@@ -90,19 +87,25 @@ def _distance(a: Member, b: Member, q: float, weight: Weight | None) -> Array:
     gap = _difference(a, b, heavy_in)
     largest = lax.stop_gradient(jnp.maximum(jnp.abs(gap.weights).max(), jnp.abs(gap.loc)))
     scale = jnp.where(largest > 0, largest, 1)
-    gap = Member(gap.basis, gap.loc / scale, gap.weights / scale)
+    slots = min(len(gap.basis) + 4, _MAX_CROSSINGS)
+    gap = Member(gap.basis, gap.loc / scale, gap.weights / scale).collapsed()
 
     cuts = gap.basis._breakpoints(gap.dtype)
     if weight is not None:
         cuts = jnp.concatenate([cuts, _rough_spots(weight).astype(gap.dtype)])
     if q % 2:
-        cuts = jnp.concatenate([cuts, _crossings(gap, cuts)])
+        cuts = jnp.concatenate([cuts, _crossings(gap, cuts, slots)])
     level, log_weight = unit_interval_rule(cuts)
     if weight is not None:
         log_weight += _log_weight(weight, level, decay)
     heavy = heavy_in(gap.basis)
-    columns = _generic.scaled_values(gap.basis, level.at(None), jnp.where(heavy, -jnp.inf, log_weight / q))
-    terms = jnp.abs(gap.loc * jnp.exp(log_weight / q) + mix(gap.weights, columns))
+
+    def weighted_gap(nodes: Rule) -> Array:
+        log_factor = nodes.log_weight / q
+        columns = _generic.scaled_values(gap.basis, nodes.level.at(None), jnp.where(heavy, -jnp.inf, log_factor))
+        return jnp.abs(gap.loc * jnp.exp(log_factor) + mix(gap.weights, columns))
+
+    terms = gap.at_nodes(weighted_gap, Rule(level, log_weight))
     top = lax.stop_gradient(jnp.where(terms.max() > 0, terms.max(), 1))  # so that a large q can't overflow
     total = jnp.exp(q * elementary.log(terms / top)).sum()
     norm = scale * top * jnp.exp(elementary.log(total) / q)
@@ -128,12 +131,11 @@ def _signed_gap(logit: Array, parameters: tuple[Member, Array]) -> Array:
     return direction * (gap.loc + gap.inner_offset(Level.from_logit(logit)))
 
 
-def _crossings(gap: Member, cuts: Array) -> Array:
+def _crossings(gap: Member, cuts: Array, slots: int) -> Array:
     """The logits where the two quantile functions cross, at which |gap|^q has a kink. Spare slots hold the median."""
     gap, cuts = lax.stop_gradient((gap, cuts))
     grid = jnp.clip(unit_interval_rule(cuts).level.logit, -50, 50)
     positive = _signed_gap(grid, (gap, jnp.ones((), gap.dtype))) > 0
-    slots = min(len(gap.basis) + 4, _MAX_CROSSINGS)
     (cell,) = jnp.nonzero(positive[1:] != positive[:-1], size=slots, fill_value=-1)
     lower, upper = (jnp.where(cell >= 0, grid[index], 0) for index in (cell, cell + 1))
     direction = jnp.where(positive[cell], -1, 1).astype(gap.dtype)
@@ -182,60 +184,3 @@ def _rough_spots(weight: Weight) -> np.ndarray:
         return rough_spots(sample)
 
     return eagerly(search)
-
-
-def barycenter(dist: MixtureQuantile, weights: ArrayLike | None = None) -> MixtureQuantile:
-    """The Wasserstein barycenter of a whole batch: the distribution whose quantile function is their average.
-
-    Args:
-        dist: A batch of distributions. If their bases differ, the result has the columns of all of them.
-        weights: Nonnegative shares, of shape `batch_shape`; they need not sum to 1. A member with share 0 is left
-            out even if its fit failed, so `weights=fit.ok` averages the good ones.
-
-    >>> pair = mq.MixtureQuantile(bases.Normal(), [0.0, 4.0], [[1.0], [3.0]])
-    >>> mq.barycenter(pair)
-    MixtureQuantile(2 + 2 * Normal())
-    """
-    check_distribution(dist, "dist")
-    batch = dist.batch_shape
-    member = batching.flatten(Member(dist.basis, dist.loc, dist.weights).whole(), batch)
-    given = np.ones(batch) if weights is None else as_real(weights, "weights")
-    if given.shape != batch:
-        raise ValueError(f"weights must have the batch's shape {batch}, one share a member, but has {given.shape}.")
-    require(given, lambda share: (share >= 0) & np.isfinite(share), "weights must be finite and nonnegative.")
-    require(given.sum(), lambda total: total > 0, "A barycenter needs at least one member of positive weight.")
-    shares = jnp.asarray(given, member.dtype).ravel()
-    shares = jnp.where((shares >= 0).all(), shares / shares.sum(), jnp.nan)
-
-    def weighted(values: Array) -> Array:
-        return shares[:, None] * jnp.where(jnp.isnan(values) & (shares[:, None] == 0), 0, values)
-
-    def repaired(leaf: Array) -> Array:
-        failed = jnp.isnan(leaf).any(-1, keepdims=True) & (shares[:, None] == 0)
-        return jnp.where(failed, leaf[shares.argmax()], leaf)
-
-    columns = weighted(jnp.where(member.weights < 0, jnp.nan, member.weights))  # traced weights were not checked
-    merged = [_merge(part, columns[:, span]) for part, span in spans(jax.tree.map(repaired, member.basis))]
-    basis, coefficients = join([part for part, _ in merged]), jnp.concatenate([each for _, each in merged])
-    return MixtureQuantile(basis, weighted(member.loc[:, None]).sum(), coefficients)
-
-
-def _merge(part: Basis, weights: Array) -> tuple[Basis, Array]:
-    """One unbatched basis, and its weights, for a flat batch of bases."""
-    count = len(weights)
-    if not is_traced(part) and all((np.asarray(leaf) == np.asarray(leaf)[0]).all() for leaf in jax.tree.leaves(part)):
-        return jax.tree.map(lambda leaf: leaf[0], part), weights.sum(0)
-    if isinstance(part, Family):
-        shapes = {
-            name: Constant(np.broadcast_to(value.value, weights.shape).ravel())
-            if isinstance(value, Constant)
-            else jnp.broadcast_to(value, weights.shape).ravel()
-            for name, value in part._shapes.items()
-        }
-        return part._replace(_size=weights.size, **shapes), weights.ravel()
-    if count > _MAX_JOINED:
-        raise ValueError(
-            f"A barycenter of splines or tails with array parameters takes at most {_MAX_JOINED} members, but got "
-            f"{count}. Give those parameters as plain numbers, so that the members share their columns."
-        )
-    return join([jax.tree.map(lambda leaf, n=n: leaf[n], part) for n in range(count)]), weights.ravel()
