@@ -19,7 +19,7 @@ from mqjax._numerics.loops import varying_like
 Numbers = np.ndarray | Array
 State = TypeVar("State")
 
-_ENTRIES_IN_CACHE = 2**15  # of one float64 temporary
+_ENTRIES_IN_CACHE = 2**17  # of one temporary
 
 
 def module(array: Numbers) -> ModuleType:
@@ -74,7 +74,7 @@ def running_maximum(array: Numbers) -> Numbers:
 
 def sides(array: Numbers, depth: int = 0) -> Numbers:
     """The entries at this depth from the start and from the end."""
-    return module(array).stack([array[depth], array[-1 - depth]])
+    return array[depth : len(array) - depth : len(array) - 1 - 2 * depth]
 
 
 def with_sides(array: Numbers, pair: Numbers, depth: int = 0) -> Numbers:
@@ -127,23 +127,49 @@ def gather(array: Numbers, index: Numbers) -> Numbers:
     return jnp.take_along_axis(array, flat, axis=0, mode="clip").reshape(index.shape)
 
 
+def gather_each(arrays: tuple[Numbers, ...], index: Numbers) -> list[Numbers]:
+    if not all(isinstance(array, np.ndarray) for array in arrays):
+        return [gather(array, index) for array in arrays]
+    batch = arrays[0].shape[1]
+    flat = index * np.intp(batch) + np.arange(batch)
+    return [array.ravel().take(flat) for array in arrays]
+
+
+def top_positions(array: Numbers, count: int) -> Numbers:
+    """Of each series' greatest entries, from the greatest down. The first of equal ones wins."""
+    if isinstance(array, np.ndarray):
+        return np.argsort(-array, axis=0, stable=True)[:count]
+    positions = []
+    for _ in range(count):  # several times faster than XLA's sort
+        positions.append(array.argmax(0))
+        array = jnp.where(np.arange(len(array))[:, None] == positions[-1], -jnp.inf, array)
+    return jnp.stack(positions)
+
+
 def count_at_most(table: Numbers, x: Numbers) -> Numbers:
     """How many entries of each series' table, which has fewer than 256, are at most each x."""
-    passed = table <= x[..., None, :]
-    if isinstance(passed, np.ndarray):
-        return passed.view(np.uint8).sum(-2, dtype=np.uint8).astype(np.intp)
-    return passed.sum(-2, dtype=np.int32)
+    if not isinstance(table, np.ndarray) or not isinstance(x, np.ndarray):
+        return (table <= x[..., None, :]).sum(-2, dtype=np.int32)
+    if len(table) < 32 or len(table) * x.size <= _ENTRIES_IN_CACHE:
+        return (table <= x[..., None, :]).view(np.uint8).sum(-2, dtype=np.uint8).astype(np.intp)
+    # Compare with every eighth entry, and then bisect three times. NaN pads the table, as no x passes it.
+    batch = table.shape[1]
+    padded = np.concatenate([table, np.full((8, batch), np.nan)]).ravel()
+    flat = count_at_most(table[7::8], x) * (8 * batch) + np.arange(batch)
+    for step in (4, 2, 1):
+        flat += (padded[(step - 1) * batch :].take(flat) <= x) * (step * batch)
+    return flat // batch
 
 
 def interpolate(x: Numbers, nodes: Numbers, values: Numbers) -> Numbers:
     """Each series' broken line through its nondecreasing nodes, which is level beyond them."""
     xp = module(nodes)
     piece = count_at_most(nodes[1:-1], x)
-    width = gather(differences(nodes), piece)
-    past = xp.clip(x - gather(nodes, piece), 0, width)
+    start, width, base, rise = gather_each((nodes, differences(nodes), values, differences(values)), piece)
+    past = xp.minimum(xp.maximum(x - start, 0), width)
     is_open = width > 0
     share = xp.where(is_open, divide(past, xp.where(is_open, width, 1)), x >= nodes[-1])
-    return gather(values, piece) + share * gather(differences(values), piece)
+    return base + share * rise
 
 
 def transform(matrix: np.ndarray, array: Numbers) -> Numbers:
@@ -159,17 +185,44 @@ def weighted_sum(weights: Numbers, array: Numbers) -> Numbers:
     return (weights * array).sum(-2)
 
 
+def _rows_in_cache(entries: int) -> int:
+    """For temporaries of this many entries a row. In NumPy, a large one costs more to allocate than to fill."""
+    return max(_ENTRIES_IN_CACHE // entries, 1)
+
+
+def sum_in_blocks(partial_sum: Callable[..., Numbers], rows: tuple[Numbers, ...], entries: int) -> Numbers:
+    """`partial_sum(*rows)`, which adds up over the first axis, with temporaries of this many entries a row.
+
+    XLA takes one row at a time, which is several times faster on a CPU than one large reduction.
+    """
+    if isinstance(rows[0], np.ndarray):
+        step = _rows_in_cache(entries)
+        sums = [partial_sum(*(each[first : first + step] for each in rows)) for first in range(0, len(rows[0]), step)]
+        return sum(sums[1:], sums[0])
+
+    def add_row(total: Array, row: tuple[Array, ...]) -> tuple[Numbers, None]:
+        return total + partial_sum(*(each[None] for each in row)), None
+
+    result = jax.eval_shape(partial_sum, *rows)
+    return lax.scan(add_row, varying_like(jnp.zeros(result.shape, result.dtype), rows[0]), rows)[0]
+
+
+def for_cells(function: Callable[[Numbers], Numbers], edges: Numbers, entries: int) -> Numbers:
+    """`function(edges)`, which has a row for each cell, with temporaries of this many entries a row."""
+    if not isinstance(edges, np.ndarray):
+        return function(edges)
+    step = _rows_in_cache(entries)
+    return np.concatenate([function(edges[first : first + step + 1]) for first in range(0, len(edges) - 1, step)])
+
+
 def weight_below(x: Numbers, starts: Numbers, widths: Numbers, weights: Numbers) -> Numbers:
     """How much lies below each x, when each weight is spread evenly over a positive width from its start."""
-    density = divide(weights, widths)
 
-    def below(some: Numbers) -> Numbers:
-        return weighted_sum(density, module(some).minimum((some[:, None] - starts).clip(0, None), widths))
+    def below(starts: Numbers, widths: Numbers, density: Numbers) -> Numbers:
+        xp = module(x)
+        return weighted_sum(density, xp.minimum(xp.maximum(x[:, None] - starts, 0), widths))
 
-    if not isinstance(x, np.ndarray):
-        return below(x)
-    step = max(_ENTRIES_IN_CACHE // starts.size, 1)
-    return np.concatenate([below(x[first : first + step]) for first in range(0, len(x), step)])
+    return sum_in_blocks(below, (starts, widths, divide(weights, widths)), x.size)
 
 
 def softmax(logs: Numbers) -> Numbers:
@@ -208,7 +261,7 @@ def solve(matrices: Numbers, right: Numbers) -> tuple[Numbers, Numbers]:
         known = np.einsum("ib,ib->b", factor[n + 1 : size, n], solution[n + 1 :])
         solution[n] = (factor[size, n] - known) / factor[n, n]
     diagonal = np.einsum("iib->ib", factor[:size, :size])
-    return solution, np.where(broken, np.nan, np.log(diagonal).sum(0))
+    return solution, np.where(broken, np.nan, np.log(diagonal).sum(0)).astype(right.dtype)
 
 
 @jax.custom_jvp

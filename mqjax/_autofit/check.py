@@ -92,11 +92,10 @@ def _means_follow(levels: Numbers, values: Numbers, parameters: Parameters, sket
     return (xp.abs(fitted - seen) <= allowed + (shares * slack).sum(0)).all(0)
 
 
-def check(
-    parameters: Parameters, sketch: Sketch, atoms: Atoms, widths: Numbers, finest: Numbers, eps: float
-) -> Verdict:
-    """`widths` are the ranges that the values stand for, if they are rounded. `eps` is the result's precision."""
+def check(parameters: Parameters, sketch: Sketch, atoms: Atoms, widths: Numbers, finest: Numbers) -> Verdict:
+    """`widths` are the ranges that the values stand for, if they are rounded."""
     xp = module(widths)
+    eps = float(np.finfo(widths.dtype).eps)
     is_atom = ((sketch.values == atoms.values[:, None]) & (atoms.masses[:, None] > 0)).any(0)
     slack = xp.where((sketch.copies > 1) & ~is_atom, widths, 0)
     slack = slack + _ROUNDINGS * eps * xp.abs(sketch.values) + len(parameters.knots) * finest

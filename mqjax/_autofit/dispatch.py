@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from mqjax._autofit.recipe import Estimate, fit_sketches
-from mqjax._autofit.sketch import sketch
+from mqjax._autofit.sketch import Sketch, sketch
 from mqjax._fitting.result import Fit, Record
 from mqjax._fitting.samples import Samples
 from mqjax._numerics import batching, blocks, sharding
@@ -26,7 +27,9 @@ def _batch_first(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.T, tree)
 
 
+@compiled()
 def _result(estimate: Estimate) -> Fit:
+    """Compiled, since its few slices and broadcasts would otherwise take a fifth of the time for one series."""
     spread = estimate.spread
     record = Record(
         settings=None,
@@ -46,20 +49,28 @@ def _result(estimate: Estimate) -> Fit:
     )
 
 
+def _sketch_on_host(rows: np.ndarray, counts: np.ndarray | None, omit: bool) -> Sketch:
+    step = blocks.rows_in_cache(rows.shape[1])
+    parts = [slice(start, start + step) for start in range(0, len(rows), step)]
+    sketches = [sketch(rows[part], None if counts is None else counts[part], omit) for part in parts]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *sketches)
+
+
 def _estimate_on_host(rows: np.ndarray, counts: np.ndarray | None, bounds: np.ndarray, omit: bool) -> Estimate:
     def task(block: slice) -> Estimate:
         with np.errstate(all="ignore"):  # failures are reported by status
-            sketches = sketch(rows[block], None if counts is None else counts[block], omit)
-            return _batch_first(fit_sketches(sketches, bounds[block].T.astype(np.float64), rows.dtype))
+            sketches = _sketch_on_host(rows[block], None if counts is None else counts[block], omit)
+            return _batch_first(fit_sketches(sketches, bounds[block].T))
 
-    return blocks.map_rows(task, len(rows), min(_HOST_CHUNK, blocks.rows_in_cache(rows.shape[1])))
+    even_share = max(math.ceil(len(rows) / blocks.cores()), blocks.rows_in_cache(rows.shape[1]))
+    return blocks.map_rows(task, len(rows), min(_HOST_CHUNK, even_share))
 
 
 @compiled("omit")
 def _fit_traced(omit: bool, values: Array, counts: Array | None, bounds: Array) -> Fit:
     def fit_chunk(chunk: Any) -> Estimate:
         sketches, bounds = _batch_first(chunk)
-        return _batch_first(fit_sketches(sketches, bounds, values.dtype))
+        return _batch_first(fit_sketches(sketches, bounds))
 
     batch = values.shape[:-1]
     rows, counts, bounds = batching.flatten((values, counts, bounds), batch)
@@ -80,4 +91,4 @@ def run(samples: Samples, bounds: Any) -> Fit:
             return sharding.on_shards(_fit_traced, (samples.omit,), split, (), arrays)
         return sharding.automatically(partial(_fit_traced, samples.omit), *arrays)
     rows, counts, bounds = batching.flatten(jax.tree.map(np.asarray, arrays), batch)
-    return _result(jax.device_put(batching.unflatten(_estimate_on_host(rows, counts, bounds, samples.omit), batch)))
+    return _result(batching.unflatten(_estimate_on_host(rows, counts, bounds, samples.omit), batch))

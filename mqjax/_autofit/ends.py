@@ -100,7 +100,7 @@ def extend(
 
     # The new edges are at growing distances, up to the bound, or else up to where the Pareto column takes over.
     # That column is nearly exponential if it faces a bound, so it then starts further out.
-    graded_length = scale * xp.where(xp.isfinite(bounds), *_GRADED)
+    graded_length = xp.where(xp.isfinite(bounds), _GRADED[0] * scale, _GRADED[1] * scale)
     length = xp.where(reached, room, xp.maximum(xp.minimum(graded_length, room / 2), to_atom))
     # Where the grid itself ends on the bound, its outermost cell is divided evenly instead.
     scale = scale / xp.clip(divide(xp.minimum(room, 2 * width), width) - 1, 1e-2, 1)

@@ -24,7 +24,10 @@ from mqjax._autofit.backend import (
     outward,
     ramp,
     running_maximum,
+    running_total,
     sides,
+    stop_gradient,
+    top_positions,
     weight_below,
     with_sides,
 )
@@ -84,7 +87,7 @@ def _corners(values: Numbers, scales: Numbers) -> _Requests:
     requests = []
     for sign, places, scale in ((-1, values[1:], scales[0, 1:]), (1, values[:-1], scales[1, :-1])):
         ratios = divide(xp.minimum(gaps, 1e6 * scale), scale)
-        widest = xp.argsort(-ratios, axis=0, stable=True)[:_CORNERS]
+        widest = top_positions(ratios, _CORNERS)
         place = gather(places, widest)
         past = place + sign * gather(scale, widest)
         requests.append((*(past, place)[::-sign], ramp(gather(ratios, widest), *_GAP_RATIOS)))
@@ -130,7 +133,8 @@ def refine_grid(layout: Numbers, points: Points, marks: Marks, bounds: Numbers) 
     exact = _Requests(*map(xp.concatenate, zip(_corners(values, scales), outer, strict=True)))
 
     # Every place where the total changes its slope, and how many of the layout's cells lie below it.
-    places = xp.concatenate([blocks.starts, blocks.stops[-1:], exact.starts, exact.stops])
+    cuts = xp.concatenate([blocks.starts, blocks.stops[-1:]])
+    places = xp.concatenate([cuts, exact.starts, exact.stops])
     numbering = xp.broadcast_to(column(np.arange(CELLS + 1), layout), layout.shape)
     laid = interpolate(places, layout, numbering)
     laid_to_blocks, laid_to_starts, laid_to_stops = xp.split(laid, [_BLOCKS + 1, _BLOCKS + 1 + len(exact.starts)])
@@ -143,11 +147,13 @@ def refine_grid(layout: Numbers, points: Points, marks: Marks, bounds: Numbers) 
     for_exact = lacking(exact, _KEPT_SHARE * (laid_to_stops - laid_to_starts))
     for_blocks = lacking(blocks, laid_to_blocks[1:] - laid_to_blocks[:-1])
     share = (CELLS - for_exact.sum(0)) / (CELLS + for_blocks.sum(0))
-    starts = xp.concatenate([blocks.starts, exact.starts])
-    widths = xp.maximum(xp.concatenate([blocks.stops, exact.stops]) - starts, least_width(layout))
-    added = xp.concatenate([share * for_blocks, for_exact])
 
     places = xp.concatenate([layout, places])
-    totals = share * xp.concatenate([numbering, laid]) + weight_below(places, starts, widths, added)
-    edges = interpolate(numbering, xp.sort(totals, axis=0), xp.sort(places, axis=0))
+    of_blocks = interpolate(places, cuts, running_total(for_blocks))
+    of_exact = weight_below(
+        places, exact.starts, xp.maximum(exact.stops - exact.starts, least_width(layout)), for_exact
+    )
+    totals = share * (xp.concatenate([numbering, laid]) + of_blocks) + of_exact
+    order = xp.argsort(stop_gradient(places), axis=0, stable=True)
+    edges = interpolate(numbering, running_maximum(gather(totals, order)), gather(places, order))
     return running_maximum(xp.clip(with_sides(edges, ends), ends[0], ends[1]))

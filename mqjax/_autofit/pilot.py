@@ -17,6 +17,7 @@ import numpy as np
 from mqjax._autofit.backend import (
     Numbers,
     column,
+    for_cells,
     gather,
     indices,
     module,
@@ -24,6 +25,7 @@ from mqjax._autofit.backend import (
     sides,
     softmax,
     stop_gradient,
+    sum_in_blocks,
     weighted_sum,
 )
 from mqjax._autofit.ties import Marks, Points
@@ -130,9 +132,24 @@ def fit_pilot(points: Points, marks: Marks) -> Pilot:
     size = xp.maximum(total, 2)
     transforms = _choose_transforms(points, marks)
     steepness = 1 / transforms.b[:, None]
-    u, flatness = _asinh((standardise(points.values, marks, _TAMED) - transforms.a[:, None]) * steepness)
-    mean, deviation = _moments(_with_sums(u), points)
-    log_slope = weighted_sum(points.weights / total, xp.log(_with_sums(steepness / flatness)))
+
+    def transformed(standard: Numbers) -> tuple[Numbers, Numbers]:
+        """Each model's u and its slope, as (models, values, batch)."""
+        u, flatness = _asinh((standard - transforms.a[:, None]) * steepness)
+        return _with_sums(u), _with_sums(steepness / flatness)
+
+    # The median is within a deviation of the mean, so moments about it give the variance without cancellation.
+    at_median = transformed(xp.zeros_like(total[None]))[0]
+
+    def expectations(standard: Numbers, shares: Numbers) -> Numbers:
+        u, slope = transformed(standard)
+        distance = u - at_median
+        return xp.stack([weighted_sum(shares, each) for each in (distance, distance * distance, xp.log(slope))])
+
+    rows = standardise(points.values, marks, _TAMED), points.weights / total
+    first, second, log_slope = sum_in_blocks(expectations, rows, at_median.size)
+    mean = at_median[:, 0] + first
+    deviation = xp.sqrt(xp.maximum(second - first**2, 0) + 1e-12)
     evidence = _TEMPER * (size - 1) / xp.sqrt(1 + size / _PLENTY) * (log_slope - xp.log(deviation))
     return Pilot(transforms, mean, deviation, softmax(column(_LOG_PRIOR, size) + evidence), size)
 
@@ -174,9 +191,13 @@ def predict(pilot: Pilot, edges: Numbers) -> Numbers:
     a, b = pilot.transforms
     df = xp.minimum(pilot.size - 0.5, 1e4)
     scale = pilot.deviation * xp.sqrt(df * (1 + 0.5 / (pilot.size - 1)))
-    u = _with_sums(_asinh((edges - a[:, None]) * (1 / b[:, None]))[0])
-    half = (u - pilot.mean[:, None]) * (0.5 / scale[:, None])
-    density = xp.exp(-(df + 1) / 2 * xp.log(1 + (half[:, 1:] + half[:, :-1]) ** 2))
-    widths = xp.maximum(half[:, 1:] - half[:, :-1], 0)
-    masses = (pilot.posterior[:, None] * density * widths).sum(0) + _NO_MASS
+
+    def between(edges: Numbers) -> Numbers:
+        u = _with_sums(_asinh((edges - a[:, None]) * (1 / b[:, None]))[0])
+        half = (u - pilot.mean[:, None]) * (0.5 / scale[:, None])
+        density = xp.exp(-(df + 1) / 2 * xp.log(1 + (half[:, 1:] + half[:, :-1]) ** 2))
+        widths = xp.maximum(half[:, 1:] - half[:, :-1], 0)
+        return (pilot.posterior[:, None] * density * widths).sum(0)
+
+    masses = for_cells(between, edges, scale.size) + _NO_MASS
     return masses / masses.sum(0)

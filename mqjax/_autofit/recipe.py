@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,8 +19,6 @@ from mqjax._autofit.ties import Marks, Points
 from mqjax._autofit.tilt import deviance, follow_counts, tilt
 from mqjax._fitting.targets import Spread
 from mqjax._solvers.status import Status
-
-Tree = TypeVar("Tree")
 
 _WIDEST = 2.0**80  # the most units from end to end of a series, which leaves float32 room for its tails
 _FARTHEST_BOUND = 1e32  # in units
@@ -51,10 +49,6 @@ class _Draft(NamedTuple):
     verdict: Verdict
 
 
-def _rounded(tree: Tree, dtype: np.dtype) -> Tree:
-    return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, tree)
-
-
 def _estimate_density(points: Points, marks: Marks, bounds: Numbers) -> _Density:
     size = points.weights.sum(0)
     models = pilot.fit_pilot(points, marks)
@@ -73,9 +67,9 @@ def _estimate_density(points: Points, marks: Marks, bounds: Numbers) -> _Density
     return _Density(edges, masses, deviance(counts, size * masses).sum(0) / (2 * size), tails.too_heavy)
 
 
-def _estimate(sketch: Sketch, bounds: Numbers, finest: Numbers, dtype: np.dtype) -> _Draft:
+def _estimate(sketch: Sketch, bounds: Numbers, finest: Numbers) -> _Draft:
     """For series that are finite, inside their bounds and not constant."""
-    eps = float(np.finfo(dtype).eps)
+    eps = float(np.finfo(bounds.dtype).eps)
     split = ties.find_atoms(sketch, bounds)
     points = ties.spread_out(sketch, split)
     marks = ties.find_marks(points.values, points.weights)
@@ -85,19 +79,18 @@ def _estimate(sketch: Sketch, bounds: Numbers, finest: Numbers, dtype: np.dtype)
     size = points.weights.sum(0)
     cells = ends.extend(density.edges, density.masses, split.atoms, marks, size, bounds, reach)
     cells = ends.restrain(cells, marks, size)
-    parameters = assemble(*_rounded((cells, split.atoms, bounds, finest), dtype))
-    returned, sketch, atoms, widths = jax.tree.map(
-        stop_gradient, (_rounded(parameters, bounds.dtype), sketch, split.atoms, points.width[1:-1])
-    )
-    return _Draft(parameters, marks, density, check(returned, sketch, atoms, widths, finest, eps))
+    parameters = assemble(cells, split.atoms, bounds, finest)
+    verdict = check(*jax.tree.map(stop_gradient, (parameters, sketch, split.atoms, points.width[1:-1], finest)))
+    return _Draft(parameters, marks, density, verdict)
 
 
-def _input_status(sketch: Sketch, bounds: Numbers, dtype: np.dtype) -> Numbers:
+def _input_status(sketch: Sketch, bounds: Numbers) -> Numbers:
     xp = module(bounds)
     lowest, highest = sides(sketch.values)
     inside = (bounds[0] <= lowest) & (highest <= bounds[1]) & (bounds[0] < bounds[1])
     status = xp.where(inside, Status.OK.value, Status.INVALID_ARGUMENT.value)
-    extent, precision = highest - lowest, np.finfo(dtype)
+    extent = highest - lowest
+    precision = np.finfo(bounds.dtype)
     in_range = (extent == 0) | ((extent >= 1e3 * precision.tiny / precision.eps) & (extent <= precision.max))
     return xp.where(sketch.status != 0, sketch.status, xp.where(in_range, status, Status.NON_FINITE.value))
 
@@ -124,10 +117,9 @@ def _point_mass(value: Numbers, like: Parameters) -> Parameters:
     return Parameters(value, weights, knots, xp.zeros_like(value), sides(knots), xp.full_like(value, 0.5))
 
 
-def fit_sketches(sketch: Sketch, bounds: Numbers, dtype: np.dtype) -> Estimate:
-    """The work is done in the precision of the sketch, and the result is in `dtype`."""
+def fit_sketches(sketch: Sketch, bounds: Numbers) -> Estimate:
     xp = module(bounds)
-    status = _input_status(sketch, bounds, dtype)
+    status = _input_status(sketch, bounds)
     lowest, highest = xp.where(status == 0, sides(sketch.values), 0)
     constant = (status == 0) & (lowest == highest)
     usable = (status == 0) & ~constant
@@ -137,9 +129,10 @@ def fit_sketches(sketch: Sketch, bounds: Numbers, dtype: np.dtype) -> Estimate:
     closed = usable & xp.isfinite(bounds)
     scaled = xp.clip(xp.where(closed, bounds, 0) * (1 / unit), -_FARTHEST_BOUND, _FARTHEST_BOUND)
     bounds = xp.where(closed, scaled, column([-np.inf, np.inf], bounds))
-    finest = _SMALLEST_WEIGHT * float(np.finfo(dtype).tiny) / xp.minimum(unit, 1)
-    draft = _estimate(clean._replace(values=clean.values * (1 / unit)), bounds, finest, dtype)
-    loc, weights = _rounded((unit * draft.parameters.loc, unit * draft.parameters.weights), dtype)
+    finest = _SMALLEST_WEIGHT * float(np.finfo(bounds.dtype).tiny) / xp.minimum(unit, 1)
+    draft = _estimate(clean._replace(values=clean.values * (1 / unit)), bounds, finest)
+    loc = unit * draft.parameters.loc
+    weights = unit * draft.parameters.weights
     parameters = draft.parameters._replace(loc=loc, weights=weights)
 
     sound = xp.isfinite(loc + weights.sum(0)) & (weights >= 0).all(0)
@@ -153,11 +146,10 @@ def fit_sketches(sketch: Sketch, bounds: Numbers, dtype: np.dtype) -> Estimate:
     centre = xp.where(usable, unit * draft.marks.median, lowest)
     scale = xp.where(usable, unit * draft.marks.spread, xp.where(centre == 0, 1, xp.abs(centre)))
     total = xp.where(sketch.status == Status.EMPTY.value, 0, sketch.total)
-    estimate = Estimate(
+    return Estimate(
         parameters=parameters,
         objective=xp.where(usable, draft.density.misfit, otherwise.weights),
         optimality=xp.where(usable, draft.verdict.distance, otherwise.weights),
         heavy_tail=usable & draft.density.too_heavy,
         spread=Spread(centre, scale, constant, total, lowest, highest, status),
     )
-    return _rounded(estimate, dtype)

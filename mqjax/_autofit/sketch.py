@@ -168,7 +168,7 @@ def _skipped_excess(series: _Sorted, previous: Numbers, starts: Numbers, stops: 
 def sketch(rows: Numbers, counts: Numbers | None, omit: bool, callbacks: bool = True) -> Sketch:
     """Of each row, with the batch moved last. The sketch of a row whose status is not OK means nothing."""
     xp = module(rows)
-    dtype = np.float64 if xp is np else rows.dtype
+    dtype = np.float64 if xp is np else rows.dtype  # of the ranks, which float32 can't count beyond 2²⁴
     series = _sort(rows, counts, omit, callbacks)
     if series.counts is None:
         index = _probe_ranks(series.size)
@@ -193,6 +193,6 @@ def sketch(rows: Numbers, counts: Numbers | None, omit: bool, callbacks: bool = 
     known = (most > 0) & xp.isfinite(most) & xp.isfinite(excess)
     lean = xp.where(known, divide(xp.where(known, excess, 0), xp.where(known, most, 1)), 0.5).clip(0, 1)
 
-    fields = [field.T for field in (values, copies, skipped, lean)]
+    fields = [field.T.astype(rows.dtype) for field in (values, copies, skipped, lean)]
     values, copies, skipped, lean = map(np.ascontiguousarray, fields) if xp is np else fields
     return Sketch(values, copies, skipped, lean, series.status)

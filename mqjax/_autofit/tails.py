@@ -58,7 +58,7 @@ _HANDOVER = 2.5  # the hazard over which a law takes over, from its threshold ou
 _DOUBT = 0.8  # standard errors added to the shape past the last rung, where it is least known
 _MOST_TRUST = 0.98  # the rest insures against a law that ends too soon
 
-_RUNGS = 10
+_RUNGS = 14  # with fewer, a large sample's shape is read less well than L-moments read it
 _FENCE = 8.0  # outliers are drawn in to this many times the excess at `_FENCE_DEPTH`, so that two can't set the shape
 _FENCE_DEPTH = 2.5
 _SEARCH = np.linspace(-1, 1, 9)  # the grid of log(1 + θ)
@@ -81,10 +81,10 @@ class _Rungs(NamedTuple):
     values: Numbers
 
     def excess_at(self, depth: float) -> Numbers:
-        """Over the threshold. It is read no further in than the fourth rung, so that it isn't 0 in a small sample."""
+        """Over the threshold. It is read at least a third of the way out, so that it isn't 0 in a small sample."""
         xp = module(self.values)
         share = xp.log(self.depths[0] / depth) / xp.log(self.depths[0] / self.depths[-1])
-        position = xp.maximum((_RUNGS - 1) * share, 3)
+        position = (_RUNGS - 1) * xp.maximum(share, 1 / 3)
         nearness = xp.maximum(1 - xp.abs(column(np.arange(_RUNGS), position)[..., None] - position), 0)
         return (nearness * (self.values - self.values[0])).sum(0)
 
@@ -116,11 +116,11 @@ def _as_upper_tails(array: Numbers, sign: int = 1) -> Numbers:
 
 
 def _log1p_over(theta: Numbers, x: Numbers) -> Numbers:
-    """log(1 + θx) / θ, which is x at θ = 0."""
+    """log(1 + θx) / θ, which is x at θ = 0. θ is kept away from there, where the derivative would be all rounding."""
     xp = module(x)
-    small = xp.abs(theta) < 1e-4
-    safe = xp.where(small, 1, theta)
-    return xp.where(small, x * (1 - theta * x / 2), xp.log1p(safe * x) / safe)
+    least = float(np.finfo(x.dtype).eps) ** 0.5
+    theta = xp.where(xp.abs(theta) < least, least, theta)
+    return xp.log1p(theta * x) * (1 / theta)
 
 
 def _find_rungs(points: Points, size: Numbers) -> _Rungs:

@@ -18,6 +18,7 @@ from mqjax._autofit.backend import (
     outward,
     pad,
     sides,
+    top_positions,
     weight_below,
 )
 from mqjax._autofit.sketch import PROBES, Sketch
@@ -134,7 +135,7 @@ def find_atoms(sketch: Sketch, bounds: Numbers) -> Split:
     ranks = xp.cumsum(copies + sketch.skipped, axis=0) - copies / 2
     off_centre = xp.abs(ranks / sketch.total - 0.5)
     priority = xp.where(is_atom, copies * (1 - 1e-4 * off_centre) + xp.where(on_bound, sketch.total, 0), 0)
-    slots = xp.argsort(-priority, axis=0, stable=True)[:MAX_ATOMS]
+    slots = top_positions(priority, MAX_ATOMS)
     chosen = is_atom & (slots[:, None] == np.arange(PROBES)[:, None]).any(0)
     atom_counts = gather(xp.where(chosen, copies, 0), slots)
     weights = xp.where(chosen, 0, copies) + sketch.borrowed()

@@ -43,6 +43,7 @@ _KEPT = 3.6  # the values' worth of the first guess that is mixed back in, as in
 _SIGNIFICANT = 6.0  # the mean deviance of neighbouring cells that chance can't explain
 _SURPRISE = 7.0  # the log odds against one cell having a rate of its own, as an outlier's does
 _UNFORESEEN = 6.0  # the log of a count over the first guess's, beyond which it belongs to a cluster of its own
+_OVERCONFIDENCE = 2.0  # what that gains for each e-fold of the size: a guess from many values is too sure of its tails
 _EMPTY = 0.02  # the count that a cell keeps, if it was expected to hold values and holds none
 _WIDEST_GAP = 6.0  # the count expected between two neighbouring values, which chance gives to 1 gap in 400
 _LEFT_IN_GAP = 1.5  # the count that a far wider gap keeps
@@ -128,6 +129,7 @@ def follow_counts(masses: Numbers, first_guess: Numbers, counts: Numbers) -> Num
     surprise = own / 2 / xp.where(counts > expected, xp.clip(counts, 0.05, 1), 1)
     # Where the first guess saw no chance of a value, the smooth estimate has nothing to go on but the counts.
     unforeseen = xp.log((counts + 1e-15) / (size * first_guess + 1e-15)) * ramp(counts, 0, 0.1)
+    unforeseen -= _OVERCONFIDENCE * xp.log1p(size / 100)
     kept = xp.minimum(kept_by_neighbours, logistic(xp.minimum(_SURPRISE - surprise, 2 * (_UNFORESEEN - unforeseen))))
     observed = counts + _EMPTY * expected / (1 + expected)
     expected = kept * expected + (1 - kept) * observed

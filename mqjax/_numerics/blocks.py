@@ -20,13 +20,16 @@ def rows_in_cache(length: int) -> int:
     return max(_BLOCK_VALUES // max(length, 1), min(32, 32 * _BLOCK_VALUES // max(length, 1)), 1)
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def for_rows(task: Callable[[slice], T], rows: int, step: int) -> list[T]:
     """The task's result for each block, of which there is at least one."""
     if rows <= step:
         return [task(slice(0, rows))]
     blocks = [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with ThreadPoolExecutor(min(cores, len(blocks))) as pool:
+    with ThreadPoolExecutor(min(cores(), len(blocks))) as pool:
         return list(pool.map(task, blocks))
 
 
