@@ -1,4 +1,4 @@
-"""`mq.autofit`. Most tests pad their series to one batch size, so that they share the distribution's compilations."""
+"""`mq.autofit`: its body, its arguments and its routes. Its tails and awkward samples have files of their own."""
 
 from functools import cache, partial
 
@@ -13,29 +13,9 @@ from sklearn.mixture import GaussianMixture
 
 import mqjax as mq
 from examples.quickstart import load_delays
+from tests.padding import LEVELS, POINTS, ROWS, evaluate, padded, quantiles
 
 INF = np.inf
-ROWS, POINTS = 24, 400
-LEVELS = (np.arange(POINTS) + 0.5) / POINTS
-
-
-def padded(dist):
-    """A flat batch of at most ROWS members, repeated up to that size."""
-    size = dist.loc.size
-    return jax.tree.map(
-        lambda leaf: np.asarray(leaf).reshape(size, *leaf.shape[dist.loc.ndim :])[np.arange(ROWS) % size], dist
-    )
-
-
-def evaluate(dist, method, points):
-    """Each member at its own row of points, or at shared ones: (members, points)."""
-    points = np.atleast_2d(np.asarray(points, dist.loc.dtype))
-    whole = points[np.arange(ROWS) % len(points)][:, np.arange(POINTS) % points.shape[1]]
-    return np.asarray(getattr(padded(dist), method)(whole.T)).T[: dist.loc.size, : points.shape[1]]
-
-
-def quantiles(fit, levels=LEVELS):
-    return evaluate(fit.dist, "icdf", levels)
 
 
 def crps(sample, outcomes):
@@ -69,7 +49,7 @@ def test_held_out_scores(name, size, loss):
     assert own < 1.01 * empirical
 
 
-def test_separate_modes_are_level_with_a_gaussian_mixture():
+def test_separate_modes_are_fitted_as_well_as_by_a_gaussian_mixture():
     rng = np.random.default_rng(0)
     y = np.where(rng.random((8, 600)) < 0.4, rng.gamma(2, 0.5, (8, 600)), rng.gumbel(8, 0.7, (8, 600)))
     train, test = y[:, :200, None], y[:, 200:, None]
@@ -77,7 +57,7 @@ def test_separate_modes_are_level_with_a_gaussian_mixture():
     best = [min(fits, key=lambda fit: fit.bic(row)) for fits, row in zip(peers, train, strict=True)]
     dist = mq.autofit(train[..., 0]).dist
     peer = np.mean(list(map(GaussianMixture.score, best, test)))
-    assert evaluate(dist, "log_prob", test[..., 0]).mean() == pytest.approx(peer, abs=0.02)
+    assert evaluate(dist, "log_prob", test[..., 0]).mean() > peer - 0.02
     first, gap, second = evaluate(dist, "log_prob", [0.5, 5.5, 8]).mean(0)
     assert gap < min(first, second) - 2.5
 

@@ -95,6 +95,31 @@ def test_a_member_of_no_share_may_have_failed_shapes():
     assert_allclose(jax.jit(median)(jnp.array([[np.nan], [1]])), np.log(2) / np.log(3))
 
 
+@pytest.mark.parametrize(("count", "tolerance"), [(3, 1e-6), (300, 3e-4)])
+def test_a_barycenter_of_autofit_results(count, tolerance, dtype):
+    """Their knots, thresholds and shapes all differ. One has a sentinel, which must not cost the rest its digits."""
+    rng = np.random.default_rng(0)
+    y = rng.gamma(rng.uniform(1, 4, (count, 1)), size=(count, 100)).astype(dtype)
+    y[0, 0] = -1e9
+    dist, p = mq.autofit(y).dist, np.array([1e-6, 0.05, 0.3, 0.5, 0.9, 0.999, 1 - 1e-6])
+    average = mq.barycenter(dist)
+    assert_allclose(average.quantile(p), np.asarray(dist.quantile(p), float).mean(1), rtol=tolerance)
+
+
+def test_a_barycenter_on_common_knots_is_differentiable_and_skips_failures():
+    rng = np.random.default_rng(0)
+    knots, weights = np.sort(rng.uniform(0.05, 0.95, (300, 2))), rng.random((300, 5))
+    knots[0], weights[0], shares = np.nan, np.nan, np.append(0, rng.random(299))
+
+    def averaged(knots, weights):
+        return mq.barycenter(mq.MixtureQuantile(bases.ISpline(knots), 1.0, weights), shares).quantile(0.4)
+
+    value, slopes = jax.jit(jax.value_and_grad(averaged, 1))(knots, weights)
+    expected = np.asarray(bases.ISpline(jnp.asarray(knots[1:]))(0.4)) * shares[1:, None] / shares.sum()
+    assert_allclose(value, 1 + (expected * weights[1:]).sum(), rtol=1e-6)
+    assert_allclose(slopes[1:], expected, atol=1e-7)
+
+
 PAIR = mq.MixtureQuantile(bases.Uniform(), [0.0, 1.0], 1.0)
 
 

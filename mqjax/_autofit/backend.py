@@ -200,7 +200,7 @@ def sum_in_blocks(partial_sum: Callable[..., Numbers], rows: tuple[Numbers, ...]
         sums = [partial_sum(*(each[first : first + step] for each in rows)) for first in range(0, len(rows[0]), step)]
         return sum(sums[1:], sums[0])
 
-    def add_row(total: Array, row: tuple[Array, ...]) -> tuple[Numbers, None]:
+    def add_row(total: Array, row: tuple[Numbers, ...]) -> tuple[Array, None]:
         return total + partial_sum(*(each[None] for each in row)), None
 
     result = jax.eval_shape(partial_sum, *rows)

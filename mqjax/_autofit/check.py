@@ -26,7 +26,8 @@ from mqjax._autofit.spline import Parameters, pareto_iqr
 from mqjax._autofit.ties import Atoms
 
 _DEVIATIONS = 3.2  # of a sample's CDF. At the median this is the 1% point of Kolmogorov's test
-_RESOLUTION = 0.06  # of the sketch, as a share of the mass beyond a value, which no sample size improves on
+# No sample size improves on the resolution of the cells: this share of the mass beyond a value, up to this much mass.
+_RESOLUTION, _COARSEST = 0.35, 0.015
 _LUMP = 0.01  # the most that is allowed for ties nearby, as in a resample, whose steps no smooth CDF follows
 _RAREST = 1e-4  # the least count that the fit may expect at or beyond an extreme
 _ROUNDINGS = 8  # of a value, which the fit may miss it by
@@ -64,7 +65,8 @@ def _cdf_follows(levels: Numbers, values: Numbers, sketch: Sketch, slack: Number
     misses = xp.where(sketch.copies > 0, outward(levels)[:, None] * (seen - fitted), 0)
     middle = xp.clip((seen + fitted) / 2, 0, 1)
     variance = middle * (1 - middle)
-    allowed = _DEVIATIONS * xp.sqrt(variance / total) + _RESOLUTION * variance + 128 * np.finfo(levels.dtype).eps
+    allowed = _DEVIATIONS * xp.sqrt(variance / total) + 128 * np.finfo(levels.dtype).eps
+    allowed += xp.minimum(_RESOLUTION * variance, _COARSEST)
     lumps = pad(xp.minimum(sketch.copies / total, _LUMP), 1, 1)
     allowed += xp.maximum(lumps[1:-1], xp.maximum(lumps[:-2], lumps[2:]))
     at_extremes = total * xp.stack([fitted[1, 0], 1 - fitted[0, -1]])

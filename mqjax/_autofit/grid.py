@@ -150,9 +150,8 @@ def refine_grid(layout: Numbers, points: Points, marks: Marks, bounds: Numbers) 
 
     places = xp.concatenate([layout, places])
     of_blocks = interpolate(places, cuts, running_total(for_blocks))
-    of_exact = weight_below(
-        places, exact.starts, xp.maximum(exact.stops - exact.starts, least_width(layout)), for_exact
-    )
+    widths = xp.maximum(exact.stops - exact.starts, least_width(layout))
+    of_exact = weight_below(places, exact.starts, widths, for_exact)
     totals = share * (xp.concatenate([numbering, laid]) + of_blocks) + of_exact
     order = xp.argsort(stop_gradient(places), axis=0, stable=True)
     edges = interpolate(numbering, running_maximum(gather(totals, order)), gather(places, order))

@@ -12,6 +12,7 @@ from jax import Array
 
 from mqjax._autofit.api import prepare as prepare_autofit
 from mqjax._autofit.dispatch import run as run_autofit
+from mqjax._diagnostics.replicates import resample, resample_and_simulate
 from mqjax._diagnostics.scores import mean_where, ordered, pointwise_score
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fitting.api import prepare
@@ -44,34 +45,15 @@ def _whole(samples: Samples, basis: Basis) -> Samples:
     )
 
 
-@compiled("omit", "replicates")
-def _resample(
-    key: Array, values: Array, counts: Array | None, omit: bool, replicates: int
-) -> tuple[Array, Array | None]:
-    shape = (replicates, *values.shape)
-    present = ~jnp.isnan(values) if omit else jnp.ones(values.shape, bool)
-    if counts is not None:
-        counts = jnp.where(present & ~(omit & jnp.isnan(counts)), counts, 0)
-        total = counts.sum(-1, keepdims=True)
-        shares = jnp.broadcast_to(counts / jnp.where(total > 0, total, 1), shape)
-        drawn = jax.random.multinomial(key, jnp.round(total[..., 0]), shares, dtype=counts.dtype)
-        # A series that can't be fitted keeps its own counts, so that no replicate passes by missing the bad entry.
-        sound = (counts == 0) | (jnp.isfinite(values) & (counts > 0) & (counts < jnp.inf))
-        return jnp.broadcast_to(values, shape), jnp.where(sound.all(-1, keepdims=True), drawn, counts)
-    size = present.sum(-1, keepdims=True)
-    packed = jnp.take_along_axis(values, jnp.argsort(~present, axis=-1), axis=-1) if omit else values
-    drawn = jnp.take_along_axis(packed[None], jax.random.randint(key, shape, 0, jnp.maximum(size, 1)), axis=-1)
-    # A series that can't be fitted must not get replicates that can, by missing its bad value.
-    drawn = jnp.where((present & ~jnp.isfinite(values)).any(-1, keepdims=True), jnp.inf, drawn)
-    return jnp.where(jnp.arange(shape[-1]) < size, drawn, jnp.nan), None
-
-
 def bootstrap(key: Array, y: Any, basis: Basis | None = None, *, replicates: int = 1000, **options: Any) -> Fit:
     """`fit(y, basis, **options)` on resamples drawn with replacement, along a new first axis of the result.
 
-    With no basis it is `autofit(y, **options)` that is repeated. It covers what `covariance` does not: that, and any
-    loss, constraint or `max_terms`. With `sample_weight`, the counts are redrawn. No resample goes beyond the sample's
-    extremes, so limits for levels out there are too narrow.
+    It covers what `covariance` does not: any loss, constraint or `max_terms`. With `sample_weight`, the counts are
+    redrawn. No resample goes beyond the sample's extremes, so limits for levels out there are too narrow.
+
+    With no basis it is `autofit(y, **options)` that is repeated, and two replicates in three are drawn from that fit,
+    so they do go further. These are the limits to use for a tail. If the data end at a hard edge, state it as
+    `support`: otherwise limits for levels near it lie too far out.
 
     >>> fits = mq.bootstrap(jax.random.key(0), np.arange(20.0), bases.Uniform(), replicates=200)
     >>> lower, upper = jnp.nanquantile(fits.dist.quantile(0.5), jnp.array([0.05, 0.95]))
@@ -80,17 +62,13 @@ def bootstrap(key: Array, y: Any, basis: Basis | None = None, *, replicates: int
     """
     _check_key(key)
     replicates = as_count(replicates, "replicates", 1)
-
-    def resample(samples: Samples) -> Samples:
-        values, counts = _resample(key, samples.values, samples.counts, samples.omit, replicates)
-        return Samples(values, counts, samples.omit, None)
-
     if basis is None:
         samples, bounds = prepare_autofit(y, options)
-        result = run_autofit(resample(samples), module_of(bounds).broadcast_to(bounds, (replicates, *bounds.shape)))
+        drawn = resample_and_simulate(key, samples, run_autofit(samples, bounds), bounds, replicates)
+        result = run_autofit(drawn, module_of(bounds).broadcast_to(bounds, (replicates, *bounds.shape)))
     else:
         samples, settings = prepare(y, basis, options)
-        result = run(resample(_whole(samples, basis)), basis, settings)
+        result = run(resample(key, _whole(samples, basis), replicates), basis, settings)
     warn_of_failures(result)
     return labelled(result, samples.labels)
 

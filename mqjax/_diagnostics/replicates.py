@@ -1,0 +1,114 @@
+"""New samples like a given one, along a new first axis: drawn from its values, or from the distribution fitted to it.
+
+A series that can't be fitted gets replicates that can't be either. None may pass by missing its bad value.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mqjax._distribution.mixture import MixtureQuantile
+from mqjax._fitting.result import Fit
+from mqjax._fitting.samples import Samples
+from mqjax._numerics.defaults import compiled
+
+# A resample holds nothing beyond the sample's extremes, and misses a heavy tail. A fit to few values is wider than the
+# truth, and misses a light one. So one replicate in this many is a resample, and the others come from the fit.
+_RESAMPLE_EVERY = 3
+_LEAST_RUNS = 512  # that stand for a simulated sample with counts; four for each value that autofit's sketch keeps
+
+
+class _Draws(NamedTuple):
+    values: Array
+    counts: Array | None
+
+
+def _redraw_counts(key: Array, values: Array, counts: Array, omit: bool, replicates: int) -> _Draws:
+    shape = (replicates, *values.shape)
+    counts = jnp.where(omit & (jnp.isnan(values) | jnp.isnan(counts)), 0, counts)
+    total = counts.sum(-1, keepdims=True)
+    shares = jnp.broadcast_to(counts / jnp.where(total > 0, total, 1), shape)
+    drawn = jax.random.multinomial(key, jnp.round(total[..., 0]), shares, dtype=counts.dtype)
+    sound = (counts == 0) | (jnp.isfinite(values) & (counts > 0) & (counts < jnp.inf))
+    return _Draws(jnp.broadcast_to(values, shape), jnp.where(sound.all(-1, keepdims=True), drawn, counts))
+
+
+def _redraw_values(key: Array, values: Array, omit: bool, replicates: int) -> _Draws:
+    present = ~jnp.isnan(values) if omit else jnp.ones(values.shape, bool)
+    size = present.sum(-1, keepdims=True)
+    packed = jnp.take_along_axis(values, jnp.argsort(~present, axis=-1), axis=-1) if omit else values
+    positions = jax.random.randint(key, (replicates, *values.shape), 0, jnp.maximum(size, 1))
+    drawn = jnp.take_along_axis(packed[None], positions, axis=-1)
+    drawn = jnp.where((present & ~jnp.isfinite(values)).any(-1, keepdims=True), jnp.inf, drawn)
+    return _Draws(jnp.where(jnp.arange(values.shape[-1]) < size, drawn, jnp.nan), None)
+
+
+@compiled("omit", "replicates")
+def _resample(key: Array, values: Array, counts: Array | None, omit: bool, replicates: int) -> _Draws:
+    if counts is None:
+        return _redraw_values(key, values, omit, replicates)
+    return _redraw_counts(key, values, counts, omit, replicates)
+
+
+def resample(key: Array, samples: Samples, replicates: int) -> Samples:
+    """With replacement."""
+    return Samples(*_resample(key, samples.values, samples.counts, samples.omit, replicates), samples.omit, None)
+
+
+def _run_lengths(size: Array, runs: int) -> Array:
+    """A sample's ranks, divided into runs along a new first axis. At both ends, each run is a single rank."""
+    index = np.arange(runs + 1).reshape(-1, *[1] * size.ndim)
+    share = (np.sin(np.pi / 2 * np.sin(np.pi / 2 * index / runs) ** 2) ** 2).astype(size.dtype)
+    extra = jnp.diff(jnp.round(share * jnp.maximum(size - runs, 0)), axis=0)
+    return extra + (size > index[:-1])
+
+
+def _simulate_with_counts(key: Array, dist: MixtureQuantile, size: Array, runs: int) -> _Draws:
+    """The middle value of each run of ranks, with the run's length as its count. The size may be traced, and huge.
+
+    The spacings of uniform order statistics are independent gamma variables, up to their total.
+    """
+    lengths = _run_lengths(size, runs)
+    # From the middle of one run to that of the next. A last gap leads to the level 1.
+    padded = jnp.pad(lengths, [(1, 1)] + [(0, 0)] * size.ndim)
+    spacings = jax.random.gamma(key, jnp.maximum((padded[:-1] + padded[1:]) / 2, 1), dtype=size.dtype)
+    spacings = jnp.where(jnp.concatenate([lengths[:1], lengths]) > 0, spacings, 0)
+    below = jnp.cumsum(spacings, axis=0)[:-1] / spacings.sum(0)
+    above = jnp.cumsum(spacings[::-1], axis=0)[::-1][1:] / spacings.sum(0)
+    values = jnp.where(below < above, dist.icdf(below), dist.isf(above))
+    return _Draws(jnp.moveaxis(values, 0, -1), jnp.moveaxis(lengths, 0, -1))
+
+
+@compiled("omit", "replicates")
+def _resample_and_simulate(
+    key: Array, given: _Draws, dist: MixtureQuantile, ok: Array, bounds: Array, omit: bool, replicates: int
+) -> _Draws:
+    resample_key, simulation_key = jax.random.split(key)
+    length = given.values.shape[-1]
+    resampled = _resample(resample_key, *given, omit, replicates)
+    has_no_fit = jnp.isnan(dist.loc)[..., None]  # as for a value out of bounds, which a resample might miss
+    resampled = jax.tree.map(lambda *pair: jnp.where(has_no_fit, *pair), given, resampled)
+    if resampled.counts is None:
+        values = jnp.moveaxis(dist.sample(simulation_key, (length, replicates)), 0, -1)
+        simulated = _Draws(jnp.where(jnp.isnan(resampled.values), jnp.nan, values), None)
+    else:
+        runs = max(length, _LEAST_RUNS)
+        simulated = _simulate_with_counts(simulation_key, dist, jnp.where(ok, resampled.counts.sum(-1), 1), runs)
+        resampled = jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, 0)] * (ok.ndim + 1) + [(0, runs - length)]), resampled)
+    simulated = simulated._replace(values=jnp.clip(simulated.values, bounds[..., :1], bounds[..., 1:]))
+
+    turns = np.arange(1, replicates + 1).reshape(-1, *[1] * given.values.ndim)
+    is_simulated = ok[..., None] & (turns % _RESAMPLE_EVERY != 0)
+    return jax.tree.map(lambda *pair: jnp.where(is_simulated, *pair), simulated, resampled)
+
+
+def resample_and_simulate(key: Array, samples: Samples, fit: Fit, bounds: Array, replicates: int) -> Samples:
+    """For `autofit`, whose result for the samples, within `bounds`, is `fit`."""
+    given = _Draws(samples.values, samples.counts)
+    draws = _resample_and_simulate(key, given, fit.dist, fit.ok, bounds, samples.omit, replicates)
+    return Samples(*draws, samples.omit, None)
