@@ -266,7 +266,10 @@ def test_traced_float32_with_counts_and_bounds():
         sharded = jax.shard_map(jax.grad(total, has_aux=True), mesh=mesh, in_specs=rows, out_specs=rows)
         gradient, traced = jax.device_get(jax.jit(sharded)(y, counts, lower))
         assert list(traced.status) == [0] * 67 + [mq.Status.INVALID_ARGUMENT] * 3
-        np.testing.assert_allclose(quantiles(jax.tree.map(lambda x: x[:20], traced)), quantiles(plain), 2e-3, 2e-3)
+        found, expected = quantiles(jax.tree.map(lambda x: x[:20], traced)), quantiles(plain)
+        in_gap = np.gradient(expected, LEVELS, axis=1) > 1000  # between two modes, where only the level is well defined
+        np.testing.assert_allclose(found[~in_gap], expected[~in_gap], 2e-3, 2e-3)
+        np.testing.assert_allclose((evaluate(plain.dist, "cdf", found) - LEVELS)[in_gap], 0, atol=2e-4)
         # CVaR scales with the data, so by Euler's theorem the gradient recovers it.
         recovered = np.nansum(gradient * y, axis=-1)
         np.testing.assert_allclose(recovered[:20], padded(plain.dist).cvar(0.9)[:20], rtol=5e-3)

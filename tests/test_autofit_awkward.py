@@ -37,7 +37,11 @@ def test_many_orders_of_magnitude_are_followed(dtype):
 
 def test_a_sentinel_leaves_the_body_alone(dtype):
     fit = mq.autofit(np.append(-9999, grid(stats.norm(10), 200)).astype(dtype))
-    assert_allclose(quantiles(fit, [0.02, 0.1, 0.5, 0.9])[0], stats.norm(10).ppf([0.015, 0.095, 0.5, 0.9]), atol=0.25)
+    levels = np.array([0.01, 0.1, 0.5, 0.9])
+    first, *others = quantiles(fit, levels)[0]
+    assert 6.5 < first < 8  # the body's least value is 7.2
+    share_below = (1 + 200 * stats.norm(10).cdf(others)) / 201
+    assert np.all(np.abs(share_below - levels[1:]) < 1.5 * np.sqrt(levels * (1 - levels) / 201)[1:])
 
 
 @pytest.mark.parametrize(
@@ -70,7 +74,7 @@ def test_a_fit_that_misses_its_sample_is_flagged(monkeypatch):
     assert mq.autofit(y).ok
     for fault in faults:
         monkeypatch.setattr(recipe, "assemble", lambda *parts, fault=fault: fault(assemble(*parts)))
-        with pytest.warns(mq.FitWarning, match="autofit") as caught:
+        with pytest.warns(mq.FitWarning, match="further from its sample") as caught:
             fit = mq.autofit(y)
         assert fit.status == mq.Status.POOR_FIT and "max_steps" not in str(caught[0].message)
 

@@ -35,9 +35,8 @@ def test_against_scipy(order, anchor, dtype):
     tail_means = [curve.integrate(p, 1) / (1 - p) for p in LEVELS]
     columns = [oracle(unit, order, anchor)(0.4) - 2 for unit in np.eye(len(weights))]
     tolerance = 1e-9 if dtype is np.float64 else 2e-4
-    for found, expected in zip(
-        evaluate(weights), (curve(LEVELS), curve(LEVELS, 1), tail_means, LEVELS, columns), strict=True
-    ):
+    truths = curve(LEVELS), curve(LEVELS, 1), tail_means, LEVELS, columns
+    for found, expected in zip(evaluate(weights), truths, strict=True):
         assert_allclose(found, expected, rtol=tolerance, atol=tolerance / 10)
 
 

@@ -19,6 +19,8 @@ from mqjax._numerics.loops import varying_like
 Numbers = np.ndarray | Array
 State = TypeVar("State")
 
+HOST_CHUNK = 192  # series that share each NumPy call; more would leave the cache, and start BLAS's threads
+_FEW_SERIES = 8  # up to this many, a library call for each beats vectorising over them
 _ENTRIES_IN_CACHE = 2**17  # of one temporary
 
 
@@ -147,10 +149,12 @@ def top_positions(array: Numbers, count: int) -> Numbers:
 
 
 def count_at_most(table: Numbers, x: Numbers) -> Numbers:
-    """How many entries of each series' table, which has fewer than 256, are at most each x."""
+    """How many entries of each series' sorted table are at most each x."""
     if not isinstance(table, np.ndarray) or not isinstance(x, np.ndarray):
         return (table <= x[..., None, :]).sum(-2, dtype=np.int32)
-    if len(table) < 32 or len(table) * x.size <= _ENTRIES_IN_CACHE:
+    if table.shape[1] <= _FEW_SERIES:
+        return np.stack([own.searchsorted(x[..., n], "right") for n, own in enumerate(table.T)], axis=-1)
+    if len(table) < 32:
         return (table <= x[..., None, :]).view(np.uint8).sum(-2, dtype=np.uint8).astype(np.intp)
     # Compare with every eighth entry, and then bisect three times. NaN pads the table, as no x passes it.
     batch = table.shape[1]
@@ -174,8 +178,9 @@ def interpolate(x: Numbers, nodes: Numbers, values: Numbers) -> Numbers:
 
 def transform(matrix: np.ndarray, array: Numbers) -> Numbers:
     """A constant matrix, applied to every series."""
-    matrix = matrix.astype(array.dtype, copy=False)
-    return matrix @ array if isinstance(array, np.ndarray) else elementary.matmul(matrix, array)
+    if isinstance(array, np.ndarray):
+        return (matrix @ array).astype(array.dtype)  # by way of float64, since BLAS's rounding depends on the batch
+    return elementary.matmul(matrix.astype(array.dtype), array)
 
 
 def weighted_sum(weights: Numbers, array: Numbers) -> Numbers:
@@ -186,12 +191,15 @@ def weighted_sum(weights: Numbers, array: Numbers) -> Numbers:
 
 
 def _rows_in_cache(entries: int) -> int:
-    """For temporaries of this many entries a row. In NumPy, a large one costs more to allocate than to fill."""
-    return max(_ENTRIES_IN_CACHE // entries, 1)
+    """For temporaries of this many entries a row and series. In NumPy, a large one costs more to allocate than to fill.
+
+    It doesn't depend on the batch, so that a series' sums are rounded alike in any batch.
+    """
+    return max(_ENTRIES_IN_CACHE // (entries * HOST_CHUNK), 1)
 
 
 def sum_in_blocks(partial_sum: Callable[..., Numbers], rows: tuple[Numbers, ...], entries: int) -> Numbers:
-    """`partial_sum(*rows)`, which adds up over the first axis, with temporaries of this many entries a row.
+    """`partial_sum(*rows)`, which adds up over the first axis, with temporaries of this many entries a row and series.
 
     XLA takes one row at a time, which is several times faster on a CPU than one large reduction.
     """
@@ -208,7 +216,7 @@ def sum_in_blocks(partial_sum: Callable[..., Numbers], rows: tuple[Numbers, ...]
 
 
 def for_cells(function: Callable[[Numbers], Numbers], edges: Numbers, entries: int) -> Numbers:
-    """`function(edges)`, which has a row for each cell, with temporaries of this many entries a row."""
+    """`function(edges)`, which has a row for each cell, with temporaries of this many entries a row and series."""
     if not isinstance(edges, np.ndarray):
         return function(edges)
     step = _rows_in_cache(entries)
@@ -222,7 +230,7 @@ def weight_below(x: Numbers, starts: Numbers, widths: Numbers, weights: Numbers)
         xp = module(x)
         return weighted_sum(density, xp.minimum(xp.maximum(x[:, None] - starts, 0), widths))
 
-    return sum_in_blocks(below, (starts, widths, divide(weights, widths)), x.size)
+    return sum_in_blocks(below, (starts, widths, divide(weights, widths)), len(x))
 
 
 def softmax(logs: Numbers) -> Numbers:
@@ -243,6 +251,17 @@ def scan(
     return state, tuple(map(np.stack, zip(*outputs, strict=True)))
 
 
+def _back_substitute(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """factor⁻ᵀ right, for each series' lower triangular factor."""
+    if right.shape[1] <= _FEW_SERIES:
+        return np.linalg.solve(factor.T, right.T[..., None])[..., 0].T.copy()
+    solution = np.empty(right.shape)
+    for n in reversed(range(len(right))):
+        known = np.einsum("ib,ib->b", factor[n + 1 :, n], solution[n + 1 :])
+        solution[n] = (right[n] - known) / factor[n, n]
+    return solution
+
+
 def solve(matrices: Numbers, right: Numbers) -> tuple[Numbers, Numbers]:
     """matrix⁻¹ right and half the log determinant, for each series' positive definite matrix."""
     if not isinstance(right, np.ndarray):
@@ -256,10 +275,7 @@ def solve(matrices: Numbers, right: Numbers) -> tuple[Numbers, Numbers]:
     broken = ~np.isfinite(matrices[0, 0] + right.sum(0))  # NumPy would raise for the whole batch
     bordered[..., broken] = np.eye(size + 1)[..., None]
     factor = np.linalg.cholesky(bordered.transpose(2, 0, 1)).transpose(1, 2, 0)
-    solution = np.empty_like(right)
-    for n in reversed(range(size)):
-        known = np.einsum("ib,ib->b", factor[n + 1 : size, n], solution[n + 1 :])
-        solution[n] = (factor[size, n] - known) / factor[n, n]
+    solution = _back_substitute(factor[:size, :size], factor[size, :size]).astype(right.dtype)
     diagonal = np.einsum("iib->ib", factor[:size, :size])
     return solution, np.where(broken, np.nan, np.log(diagonal).sum(0)).astype(right.dtype)
 

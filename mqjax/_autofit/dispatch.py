@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mqjax._autofit.backend import HOST_CHUNK
 from mqjax._autofit.recipe import Estimate, fit_sketches
 from mqjax._autofit.sketch import Sketch, sketch
 from mqjax._fitting.result import Fit, Record
@@ -19,7 +20,6 @@ from mqjax._numerics import batching, blocks, sharding
 from mqjax._numerics.defaults import compiled, with_defaults
 from mqjax._numerics.host import on_host
 
-_HOST_CHUNK = 192  # series that share each NumPy call
 _CPU_CHUNK, _DEVICE_CHUNK = 64, 8192  # series that a program works on at once: a cache's worth, or under 1 GB
 
 
@@ -56,14 +56,22 @@ def _sketch_on_host(rows: np.ndarray, counts: np.ndarray | None, omit: bool) -> 
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *sketches)
 
 
+def _fit_never_alone(sketches: Sketch, bounds: np.ndarray) -> Estimate:
+    """NumPy adds in another order if the batch has length 1. In float32 that shows, so a lone series is doubled."""
+    if bounds.shape[-1] > 1 or bounds.dtype == np.float64:
+        return fit_sketches(sketches, np.ascontiguousarray(bounds))
+    pair = jax.tree.map(lambda leaf: leaf.repeat(2, axis=-1), (sketches, bounds))
+    return jax.tree.map(lambda leaf: leaf[..., :1], fit_sketches(*pair))
+
+
 def _estimate_on_host(rows: np.ndarray, counts: np.ndarray | None, bounds: np.ndarray, omit: bool) -> Estimate:
     def task(block: slice) -> Estimate:
         with np.errstate(all="ignore"):  # failures are reported by status
             sketches = _sketch_on_host(rows[block], None if counts is None else counts[block], omit)
-            return _batch_first(fit_sketches(sketches, bounds[block].T))
+            return _batch_first(_fit_never_alone(sketches, bounds[block].T))
 
     even_share = max(math.ceil(len(rows) / blocks.cores()), blocks.rows_in_cache(rows.shape[1]))
-    return blocks.map_rows(task, len(rows), min(_HOST_CHUNK, even_share))
+    return blocks.map_rows(task, len(rows), min(HOST_CHUNK, even_share))
 
 
 @compiled("omit")

@@ -147,7 +147,7 @@ def fit_pilot(points: Points, marks: Marks) -> Pilot:
         return xp.stack([weighted_sum(shares, each) for each in (distance, distance * distance, xp.log(slope))])
 
     rows = standardise(points.values, marks, _TAMED), points.weights / total
-    first, second, log_slope = sum_in_blocks(expectations, rows, at_median.size)
+    first, second, log_slope = sum_in_blocks(expectations, rows, len(at_median))
     mean = at_median[:, 0] + first
     deviation = xp.sqrt(xp.maximum(second - first**2, 0) + 1e-12)
     evidence = _TEMPER * (size - 1) / xp.sqrt(1 + size / _PLENTY) * (log_slope - xp.log(deviation))
@@ -199,5 +199,5 @@ def predict(pilot: Pilot, edges: Numbers) -> Numbers:
         widths = xp.maximum(half[:, 1:] - half[:, :-1], 0)
         return (pilot.posterior[:, None] * density * widths).sum(0)
 
-    masses = for_cells(between, edges, scale.size) + _NO_MASS
+    masses = for_cells(between, edges, len(scale)) + _NO_MASS
     return masses / masses.sum(0)

@@ -113,7 +113,7 @@ def invert(member: Member, x: Array, finish: Callable[[Position, Array], Array])
         logit = implicit_root(_residual, (member, target), jnp.where(solved, root, 0))
 
         possible = (x >= lower_band[0]) & (x <= upper_band[1])
-        clear = jnp.clip(root, lower + margin[cell - 1], upper - margin[cell])
+        clear = _clear_of_ends(root, lower, upper, margin[cell - 1], margin[cell])
         if member.basis._may_jump:
             in_gap = solved & _in_gap(fixed, plain, root, clear)
             possible &= ~in_gap
@@ -126,6 +126,13 @@ def invert(member: Member, x: Array, finish: Callable[[Position, Array], Array])
         return finish(Position(level, atom, jnp.where(atom > 0, elementary.log(atom), log_density)), x)
 
     return in_chunks(locate, x, _CHUNK)
+
+
+def _clear_of_ends(root: Array, lower: Array, upper: Array, lower_margin: Array, upper_margin: Array) -> Array:
+    """The nearest logit that keeps both margins. If the bracket is too narrow for that, they shrink in proportion."""
+    needed = lower_margin + upper_margin
+    share = jnp.where(needed > upper - lower, (upper - lower) / needed, 1)
+    return jnp.clip(root, lower + share * lower_margin, upper - share * upper_margin)
 
 
 def _in_gap(member: Member, target: Array, root: Array, clear: Array) -> Array:
