@@ -71,7 +71,7 @@ def coverage_of(fit, law):
 def test_limits_that_do_not_cover_warn_and_those_that_do_are_silent(weighting):
     heavy, light = stats.genpareto(0.5), stats.norm()
     missed = mq.fit(heavy.rvs((400, 200), random_state=0), FLEXIBLE, weighting=weighting)
-    with pytest.warns(mq.FitWarning, match="misses its sample.*autofit") as caught:
+    with pytest.warns(mq.FitWarning, match="misses its sample.*mq.bootstrap") as caught:
         assert coverage_of(missed, heavy) < 0.6
     assert caught[0].filename == __file__
     assert coverage_of(mq.fit(light.rvs((400, 200), random_state=0), FLEXIBLE, weighting=weighting), light) > 0.85

@@ -311,6 +311,13 @@ def test_wrong_arguments(path):
     assert_identical(mq.load(path), dist)
 
 
+def test_a_saved_anchored_spline():
+    """The file holds the autofit of a sentinel and 200 normal quantiles, and these are its own quantiles."""
+    dist = mq.load(FIXTURE.with_name("version1_anchored.mq"))
+    expected = [-10209.2055728, 6.85203841039, 9.96687762483, 13.451720387]
+    assert_allclose(dist.quantile([0.002, 0.01, 0.5, 0.999]), expected, rtol=1e-9)
+
+
 @pytest.mark.exhaustive
 def test_an_autofit_with_a_failed_series(dtype, path):
     y = np.random.default_rng(0).lognormal(size=(3, 50)) * np.array([[1], [np.inf], [0]])

@@ -29,7 +29,8 @@ from mqjax.bases._tails import LowerTail, UpperTail
 # Each spline that is kept is compiled by itself, and each of its knots is a cut in every integral.
 _MOST_SPLINES = 256
 _MOST_SPLINE_COLUMNS = 2048
-_COMMON_KNOTS = 4096  # the error falls as the square of their number, and is about 1e-5 of the spread at this one
+_KNOTS_BY_DENSITY = 4096  # the error falls as the square of their number, and is then about 1e-5 of the spread
+_KNOTS_BY_RISE = 1024  # for a leap in one member, as to an outlier, which the others give no knots to
 
 
 class _Term(NamedTuple):
@@ -44,7 +45,7 @@ def barycenter(dist: MixtureQuantile, weights: ArrayLike | None = None) -> Mixtu
 
     Args:
         dist: A batch of distributions. If their bases differ, the result has the columns of all of them. Only if that
-            would be over 256 splines, or 2,048 columns of splines, is their sum approximated, on 4,096 knots.
+            would be over 256 splines, or 2,048 columns of splines, is their sum approximated, on 5,120 knots.
         weights: Nonnegative shares, of shape `batch_shape`; they need not sum to 1. A member with share 0 is left
             out even if its fit failed, so `weights=fit.ok` averages the good ones.
 
@@ -114,18 +115,39 @@ def _side_by_side(part: Basis, count: int) -> Basis:
     return join([_member(part, index) for index in range(count)])
 
 
-def _common_knots(knots: Array) -> Array:
-    """Evenly spaced in the order of all the members' knots, so that they are dense wherever those are."""
-    pooled = jnp.pad(jnp.sort(lax.stop_gradient(knots).ravel()), 1, constant_values=(0, 1))
-    position = np.linspace(0, len(pooled) - 1, _COMMON_KNOTS + 2)[1:-1]
+def _strictly_increasing(knots: Array) -> Array:
+    """Positive floats are in the order of their bits, so this moves ties one float apart, and keeps them below 1."""
+    integer = np.int32 if knots.dtype == np.float32 else np.int64
+    ranks = np.arange(len(knots), dtype=integer)
+    highest = np.ones((), knots.dtype).view(integer) - len(knots)
+    bits = jnp.minimum(lax.cummax(lax.bitcast_convert_type(knots, integer) - ranks), highest) + ranks
+    return lax.bitcast_convert_type(bits, knots.dtype)
+
+
+def _where_knots_are_dense(knots: Array) -> Array:
+    """Evenly spaced in the order of all the members' knots."""
+    pooled = jnp.pad(jnp.sort(knots.ravel()), 1, constant_values=(0, 1))
+    position = np.linspace(0, len(pooled) - 1, _KNOTS_BY_DENSITY + 2)[1:-1]
     before = position.astype(np.int32)
-    chosen = pooled[before] + (position - before).astype(pooled.dtype) * (pooled[before + 1] - pooled[before])
-    # Positive floats are in the order of their bits, so this moves tied knots one float apart, and keeps them below 1.
-    integer = np.int32 if pooled.dtype == np.float32 else np.int64
-    ranks = np.arange(_COMMON_KNOTS, dtype=integer)
-    highest = np.ones((), pooled.dtype).view(integer) - _COMMON_KNOTS
-    bits = jnp.minimum(lax.cummax(lax.bitcast_convert_type(chosen, integer) - ranks), highest) + ranks
-    return lax.bitcast_convert_type(bits, pooled.dtype)
+    return pooled[before] + (position - before).astype(pooled.dtype) * (pooled[before + 1] - pooled[before])
+
+
+def _where_columns_rise(splines: ISpline, weights: Array) -> Array:
+    """Within the spans of the columns. Each gets them by the root of its weight, as the error falls by their square."""
+    padded = jnp.pad(jnp.asarray(splines.knots, weights.dtype), ((0, 0), (splines.order,) * 2), constant_values=(0, 1))
+    starts = padded[:, np.array(splines._kept)].ravel()
+    stops = padded[:, np.array(splines._kept) + splines.order].ravel()
+    earned = jnp.cumsum(jnp.pad(jnp.sqrt(weights.ravel()), (1, 0)))
+    wanted = earned[-1] * ((np.arange(_KNOTS_BY_RISE) + 0.5) / _KNOTS_BY_RISE).astype(weights.dtype)
+    column = jnp.clip(jnp.searchsorted(earned, wanted) - 1, 0, weights.size - 1)
+    share = jnp.nan_to_num((wanted - earned[column]) / (earned[column + 1] - earned[column]), nan=0.5)
+    return starts[column] + share * (stops[column] - starts[column])
+
+
+def _common_knots(splines: ISpline, weights: Array) -> Array:
+    dense = _where_knots_are_dense(jnp.asarray(splines.knots, weights.dtype))
+    knots = jnp.sort(jnp.concatenate([dense, _where_columns_rise(splines, weights)]))
+    return _strictly_increasing(jnp.maximum(knots, np.finfo(knots.dtype).tiny))
 
 
 def _control_levels(knots: Array, order: int) -> Level:
@@ -138,7 +160,7 @@ def _control_levels(knots: Array, order: int) -> Level:
 @compiled()
 def _on_common_knots(splines: ISpline, weights: Array) -> _Term:
     """Schoenberg's approximation, whose control points are values of the sum. It rises wherever the sum does."""
-    knots = _common_knots(jnp.asarray(splines.knots, weights.dtype))
+    knots = _common_knots(*lax.stop_gradient((splines, weights)))
     levels = _control_levels(knots, splines.order)
 
     def add_member(sums: tuple[Array, Array], member: Member) -> tuple[tuple[Array, Array], None]:
