@@ -46,7 +46,7 @@ DATA_SETS = (
     DataSet("waits", "old_faithful.csv", "waiting_min", False),
     DataSet("latency", "ec2_latency.csv", "value", False),
     DataSet("silver", "silver_atomic_weight.csv", "atomic_weight", False),
-    DataSet("delays", "flight_delays_by_aircraft.csv.gz", "arr_delay_min", False),
+    DataSet("delays", "flight_delays_by_aircraft.csv.gz", "arr_delay_min", True),
     DataSet("steelhead", "steelhead.csv", "weight_lb", False, continuous=False),
 )
 

@@ -98,7 +98,9 @@ def autofit(
             a positive density unless the series is constant. Data outside are refused, or under `jit` flagged.
 
     Returns:
-        An `mq.Fit`. A series that can't be fitted gets its status and NaN parameters, and disturbs no other.
+        An `mq.Fit`. A series that can't be fitted gets its status and NaN parameters, and disturbs no other. `ok` means
+        that the distribution follows the sample, out to both ends. `heavy_tail` means that the data's tail is heavier
+        than any that is allowed here, so that the mean and CVaR are too small.
 
     >>> rain = [0, 0, 0, 0, 0.4, 1.1, 2.5, 3.2, 7.9, 21.0]
     >>> fit = mq.autofit(rain, support=(0, np.inf))
