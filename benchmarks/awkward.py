@@ -14,7 +14,7 @@ from benchmarks.harness import run_parts
 from tests import awkward
 
 BATCH = 1000
-FIRST_SEED = 1000  # the tests and the tuning used smaller ones
+FIRST_SEED = 2000  # the tests and the tuning used smaller ones
 
 
 def fit(batch: awkward.Batch) -> mq.Fit:

@@ -134,3 +134,12 @@ def test_awkward_series_under_jit_and_vmap():
         assert_alike(traced.dist.quantile(awkward.LEVELS), np.float32)
         assert not (np.asarray(traced.ok) & awkward.is_far(traced.dist, batch)).any()
     assert np.mean(np.asarray(traced.status) == np.asarray(plain.status)) > 0.99
+
+
+def test_a_narrow_cluster_between_others_is_fitted_or_flagged():
+    """Its cells are too coarse, and the fit misses the sample's CDF by more than chance explains."""
+    batch = awkward.generate(128, 1004, np.float32)
+    y = batch.values[127][: batch.sizes[127]]
+    with warnings.catch_warnings(action="ignore"):
+        fit = mq.autofit(y)
+    assert not fit.ok or fit.optimality < 1.63 / np.sqrt(len(y))

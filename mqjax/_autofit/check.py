@@ -67,6 +67,8 @@ def _cdf_follows(levels: Numbers, values: Numbers, sketch: Sketch, slack: Number
     variance = middle * (1 - middle)
     allowed = _DEVIATIONS * xp.sqrt(variance / total) + 128 * np.finfo(levels.dtype).eps
     allowed += xp.minimum(_RESOLUTION * variance, _COARSEST)
+    kolmogorov = _DEVIATIONS / (2 * xp.sqrt(total))
+    allowed = xp.minimum(allowed, xp.maximum(kolmogorov, 2 * _COARSEST))  # resolution is no excuse in a small sample
     lumps = pad(xp.minimum(sketch.copies / total, _LUMP), 1, 1)
     allowed += xp.maximum(lumps[1:-1], xp.maximum(lumps[:-2], lumps[2:]))
     at_extremes = total * xp.stack([fitted[1, 0], 1 - fitted[0, -1]])
