@@ -2,17 +2,17 @@
 
 from mqjax import bases, constraints, losses, nn, plot
 from mqjax._autofit.api import autofit
+from mqjax._data.groups import grouped
 from mqjax._diagnostics.resampling import bootstrap, cross_validate, goodness_of_fit
+from mqjax._diagnostics.sample_l_moments import sample_l_moments
 from mqjax._diagnostics.scores import scores
 from mqjax._diagnostics.uncertainty import covariance, quantile_interval
 from mqjax._distribution.barycenter import barycenter
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._distribution.transport import wasserstein
-from mqjax._fitting.api import fit, fit_quantiles, lasso_path
-from mqjax._fitting.groups import grouped
-from mqjax._fitting.refine import refine
-from mqjax._fitting.result import Fit, FitWarning
-from mqjax._fitting.sample_l_moments import sample_l_moments
+from mqjax._fit.api import fit, fit_quantiles, lasso_path
+from mqjax._fit.result import Fit, FitWarning
+from mqjax._refine.api import refine
 from mqjax._scale.chunks import stream
 from mqjax._scale.devices import shard
 from mqjax._solvers.options import Solver

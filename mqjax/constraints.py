@@ -4,6 +4,6 @@ Bounds are in the data's units. Each is a number, or an array with one value a s
 that is infinite in a bounded quantity, such as a Cauchy column in a mean, is kept at zero.
 """
 
-from mqjax._fitting.constraints import CVaR, Linear, LMoments, Mean, Quantile, Support
+from mqjax._fit.constraints import CVaR, Linear, LMoments, Mean, Quantile, Support
 
 __all__ = ["CVaR", "LMoments", "Linear", "Mean", "Quantile", "Support"]

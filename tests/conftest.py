@@ -40,7 +40,7 @@ def pytest_collection_modifyitems(config, items):
     """`exhaustive.txt` lists single cases, which is awkward to do with a mark where parameters are crossed."""
     listed = set(Path(__file__).with_name("exhaustive.txt").read_text().splitlines())
     for item in items:
-        if f"{item.path.name}::{item.name}" in listed:
+        if item.nodeid in listed:
             item.add_marker(pytest.mark.exhaustive)
         if item.get_closest_marker("exhaustive") and not config.getoption("--exhaustive"):
             item.add_marker(pytest.mark.skip(reason="slow to compile; pass --exhaustive"))

@@ -7,11 +7,11 @@ from typing import Any, Literal
 import numpy as np
 
 from mqjax._autofit.dispatch import run
-from mqjax._fitting.result import Fit, conclude
-from mqjax._fitting.samples import Samples, module_of, read_samples, refuse_nan
-from mqjax._numerics.arrays import as_real
-from mqjax._numerics.pytree import is_traced
-from mqjax._numerics.sharding import is_spread
+from mqjax._data.arrays import as_real
+from mqjax._data.samples import Samples, module_of, read_samples, refuse_nan
+from mqjax._fit.result import Fit, conclude
+from mqjax._runtime.pytree import is_traced
+from mqjax._runtime.sharding import is_spread
 
 _DEFAULTS = {"axis": None, "nan_policy": "raise", "sample_weight": None, "support": (-np.inf, np.inf)}
 

@@ -13,8 +13,8 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from mqjax._numerics import elementary, linalg
-from mqjax._numerics.defaults import with_defaults
-from mqjax._numerics.loops import varying_like
+from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.loops import varying_like
 
 Numbers = np.ndarray | Array
 State = TypeVar("State")

@@ -14,11 +14,11 @@ from jax import Array
 from mqjax._autofit.backend import HOST_CHUNK
 from mqjax._autofit.recipe import Estimate, fit_sketches
 from mqjax._autofit.sketch import Sketch, sketch
-from mqjax._fitting.result import Fit, Record
-from mqjax._fitting.samples import Samples
-from mqjax._numerics import batching, blocks, sharding
-from mqjax._numerics.defaults import compiled, with_defaults
-from mqjax._numerics.host import on_host
+from mqjax._data.samples import Samples
+from mqjax._fit.result import Fit, Record
+from mqjax._runtime import batching, blocks, sharding
+from mqjax._runtime.defaults import compiled, with_defaults
+from mqjax._runtime.host import on_host
 
 _CPU_CHUNK, _DEVICE_CHUNK = 64, 8192  # series that a program works on at once: a cache's worth, or under 1 GB
 

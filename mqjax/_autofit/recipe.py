@@ -17,7 +17,7 @@ from mqjax._autofit.spline import Parameters, assemble
 from mqjax._autofit.tails import fit_tails
 from mqjax._autofit.ties import Marks, Points
 from mqjax._autofit.tilt import deviance, follow_counts, tilt
-from mqjax._fitting.targets import Spread
+from mqjax._fit.targets import Spread
 from mqjax._solvers.status import Status
 
 _WIDEST = 2.0**80  # the most units from end to end of a series, which leaves float32 room for its tails

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mqjax._autofit.backend import Numbers, divide, module, pad
-from mqjax._numerics import sorting
+from mqjax._runtime import sorting
 from mqjax._solvers.status import Status
 
 PROBES = 128

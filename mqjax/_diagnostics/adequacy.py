@@ -20,10 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mqjax._diagnostics.sensitivity import Linearised, quantile_errors
 from mqjax._distribution.member import Member
-from mqjax._fitting.result import FitWarning, Record
-from mqjax._fitting.sensitivity import Linearised, quantile_errors
-from mqjax._fitting.settings import Settings, neighbour_differences, spline_columns
+from mqjax._fit.result import FitWarning, Record
+from mqjax._fit.settings import Settings, neighbour_differences, spline_columns
 from mqjax._numerics.elementary import matmul
 from mqjax._numerics.level import Level
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mqjax._data.samples import Samples
 from mqjax._distribution.mixture import MixtureQuantile
-from mqjax._fitting.result import Fit
-from mqjax._fitting.samples import Samples
-from mqjax._numerics.defaults import compiled
+from mqjax._fit.result import Fit
+from mqjax._runtime.defaults import compiled
 
 # A resample holds nothing beyond the sample's extremes, and misses a heavy tail. A fit to few values is wider than the
 # truth, and misses a light one. So one replicate in this many is a resample, and the others come from the fit.

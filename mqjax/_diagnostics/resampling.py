@@ -12,18 +12,19 @@ from jax import Array
 
 from mqjax._autofit.api import prepare as prepare_autofit
 from mqjax._autofit.dispatch import run as run_autofit
+from mqjax._data.arrays import as_count, as_real, private, require
+from mqjax._data.samples import Samples, module_of, refuse_nan
 from mqjax._diagnostics.replicates import resample, resample_and_simulate
 from mqjax._diagnostics.scores import mean_where, ordered, pointwise_score
 from mqjax._distribution.mixture import MixtureQuantile
-from mqjax._fitting.api import prepare
-from mqjax._fitting.dispatch import run
-from mqjax._fitting.result import Fit, conclude, labelled, warn_of_failures
-from mqjax._fitting.samples import Samples, module_of, refuse_nan
-from mqjax._fitting.settings import spline_columns
-from mqjax._fitting.weighting import normal_weights
-from mqjax._numerics.arrays import as_count, as_real, broadcast_shapes, private, require
-from mqjax._numerics.defaults import compiled, with_defaults
+from mqjax._fit.api import prepare
+from mqjax._fit.dispatch import run
+from mqjax._fit.result import Fit, conclude, labelled, warn_of_failures
+from mqjax._fit.settings import spline_columns
+from mqjax._fit.weighting import normal_weights
 from mqjax._numerics.level import Level
+from mqjax._runtime.batching import broadcast_shapes
+from mqjax._runtime.defaults import compiled, with_defaults
 from mqjax.bases._basis import Basis
 
 _SCORES = ("crps", "mae", "mse", "log_likelihood")

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mqjax._data.arrays import as_real, private, require
+from mqjax._data.probability import level_names
+from mqjax._data.samples import read_samples, refuse_nan
 from mqjax._distribution import pointwise
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
-from mqjax._fitting.samples import read_samples, refuse_nan
-from mqjax._numerics import sorting
-from mqjax._numerics.arrays import as_real, broadcast_shapes, private, require
-from mqjax._numerics.defaults import compiled, with_defaults
-from mqjax._numerics.probability import level_names
+from mqjax._runtime import sorting
+from mqjax._runtime.batching import broadcast_shapes
+from mqjax._runtime.defaults import compiled, with_defaults
 
 
 def ordered(values: Array, omit: bool) -> tuple[Array, Array, Array]:

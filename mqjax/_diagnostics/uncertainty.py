@@ -14,14 +14,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mqjax._diagnostics.adequacy import Doubts, assess, warn_of_doubts
+from mqjax._diagnostics.sensitivity import Linearised, covariance_root, linearise, quantile_errors
 from mqjax._distribution.member import Member
-from mqjax._fitting.result import Fit, labelled
-from mqjax._fitting.sensitivity import Linearised, covariance_root, linearise, quantile_errors
-from mqjax._numerics import batching
-from mqjax._numerics.defaults import compiled, with_defaults
+from mqjax._fit.result import Fit, labelled
 from mqjax._numerics.elementary import matmul
 from mqjax._numerics.level import Level
-from mqjax._numerics.pytree import is_traced
+from mqjax._runtime import batching
+from mqjax._runtime.defaults import compiled, with_defaults
+from mqjax._runtime.pytree import is_traced
 
 _REMEDY = "Use mq.bootstrap, which covers every fit of samples."
 _CHUNK_ENTRIES = 2**23

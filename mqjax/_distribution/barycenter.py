@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mqjax._data.arrays import as_real, require
 from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
-from mqjax._numerics import batching
-from mqjax._numerics.arrays import as_real, require
-from mqjax._numerics.defaults import compiled, with_defaults
 from mqjax._numerics.level import Level
-from mqjax._numerics.pytree import Constant, Parameter, is_traced
+from mqjax._runtime import batching
+from mqjax._runtime.defaults import compiled, with_defaults
+from mqjax._runtime.pytree import Constant, Parameter, is_traced
 from mqjax.bases._basis import Basis, join, spans
 from mqjax.bases._family import Family
 from mqjax.bases._spline import AnchoredSpline, ISpline

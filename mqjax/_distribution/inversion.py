@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from mqjax._distribution.member import Member
 from mqjax._numerics import elementary
-from mqjax._numerics.batching import in_chunks
 from mqjax._numerics.level import Level, logit_limit
 from mqjax._numerics.roots import find_root, implicit_root, with_slope
+from mqjax._runtime.batching import in_chunks
 from mqjax.bases import _generic
 
 _CHUNK = 8192  # points that iterate together; they stay in cache, and a slow one delays only these

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mqjax._numerics import batching, elementary
+from mqjax._numerics import elementary
 from mqjax._numerics.level import Level, logit_limit
 from mqjax._numerics.quadrature import Rule
+from mqjax._runtime import batching
 from mqjax.bases import _generic
 from mqjax.bases._basis import Basis, Joined, broadcast_basis, spans
 

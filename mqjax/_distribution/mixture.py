@@ -11,16 +11,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from mqjax._data.arrays import as_count, as_real, private, require, to_jax
+from mqjax._data.probability import argument_dtype, probability_pair
 from mqjax._distribution import moments, pointwise
 from mqjax._distribution.member import Member
 from mqjax._distribution.terms import terms
-from mqjax._numerics import batching
-from mqjax._numerics.arrays import as_count, as_real, broadcast_shapes, private, require, to_jax
-from mqjax._numerics.defaults import compiled
 from mqjax._numerics.level import Level
-from mqjax._numerics.probability import argument_dtype, probability_pair
-from mqjax._numerics.pytree import Pytree, is_traced
-from mqjax._numerics.sharding import automatically
+from mqjax._runtime import batching
+from mqjax._runtime.batching import broadcast_shapes
+from mqjax._runtime.defaults import compiled
+from mqjax._runtime.pytree import Pytree, is_traced
+from mqjax._runtime.sharding import automatically
 from mqjax.bases._basis import Basis, broadcast_basis, check_basis
 from mqjax.bases._spline import ISpline
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mqjax._numerics.pytree import Constant
+from mqjax._runtime.pytree import Constant
 from mqjax.bases._basis import Basis, spans, spline_name
 
 

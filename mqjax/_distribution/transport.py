@@ -13,17 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mqjax._data.arrays import float_dtype, require
 from mqjax._distribution.member import Member, mix
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
-from mqjax._numerics import batching, elementary
-from mqjax._numerics.arrays import broadcast_shapes, float_dtype, require
-from mqjax._numerics.defaults import compiled, with_defaults
-from mqjax._numerics.host import eagerly
+from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
-from mqjax._numerics.pytree import is_constant
 from mqjax._numerics.quadrature import ROUGH_CELLS, ROUGH_NODES, Rule, rough_spots, unit_interval_rule
 from mqjax._numerics.roots import find_root
-from mqjax._numerics.snapshot import keyed
+from mqjax._runtime import batching
+from mqjax._runtime.batching import broadcast_shapes
+from mqjax._runtime.defaults import compiled, with_defaults
+from mqjax._runtime.host import eagerly
+from mqjax._runtime.pytree import is_constant
+from mqjax._runtime.snapshot import keyed
 from mqjax.bases import _generic
 from mqjax.bases._basis import Basis, join
 

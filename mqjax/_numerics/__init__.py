@@ -1,1 +1,1 @@
-"""Pytree base, special functions, root finding, quadrature and sorting. Nothing here knows of quantile mixtures."""
+"""Mathematics only: special functions, levels, roots, quadrature and factorisations."""

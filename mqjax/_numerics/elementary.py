@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mqjax._numerics.defaults import with_defaults
+from mqjax._runtime.defaults import with_defaults
 
 
 def matmul(a: Any, b: Any) -> Array:

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.elementary import matmul
+from mqjax._runtime.defaults import with_defaults
 
 _MAX_PRODUCTS = 2**22
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mqjax._numerics.defaults import with_defaults
+from mqjax._runtime.defaults import with_defaults
 
 # Bisection alone takes 61 steps to shrink the widest bracket to an ulp, and at worst every second step bisects.
 _MAX_STEPS = 128

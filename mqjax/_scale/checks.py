@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from mqjax._fitting.result import Fit, warn_of_failures
-from mqjax._numerics import columns
+from mqjax._data import columns
+from mqjax._fit.result import Fit, warn_of_failures
 
 
 def check_function(function: Any) -> None:

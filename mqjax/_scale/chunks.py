@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
-from mqjax._fitting.labels import Names
-from mqjax._fitting.result import Fit, FitWarning, labelled
-from mqjax._numerics.arrays import as_count
+from mqjax._data.arrays import as_count
+from mqjax._data.labels import Names
+from mqjax._fit.result import Fit, FitWarning, labelled
 from mqjax._scale.checks import check_function, check_panel, check_rows, is_fit, warn, within_range
 
 T = TypeVar("T")

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mqjax._numerics.arrays import as_real
-from mqjax._numerics.pytree import is_traced
+from mqjax._data.arrays import as_real
+from mqjax._runtime.pytree import is_traced
 from mqjax._scale.checks import check_function, check_panel, check_rows, warn, within_range
 
 T = TypeVar("T")

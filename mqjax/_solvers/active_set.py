@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mqjax._numerics.elementary import matmul
-from mqjax._numerics.loops import until_done
+from mqjax._runtime.loops import until_done
 from mqjax._solvers import face
 from mqjax._solvers.problem import by_precision, positive_or_one
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mqjax._numerics import linalg
-from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.elementary import matmul
+from mqjax._runtime.defaults import with_defaults
 from mqjax._solvers.problem import Problem, Solution
 
 

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.elementary import matmul
 from mqjax._numerics.linalg import one_at_a_time
+from mqjax._runtime.defaults import with_defaults
 
 _MIN_VECTOR_BATCH = 32
 _MAX_VECTOR_COLUMNS = 24  # the vector form is unrolled, and takes a tenth of a second a column to compile

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from mqjax._numerics import linalg
 from mqjax._numerics.elementary import finite_or_zero, matmul
-from mqjax._numerics.loops import varying_like
+from mqjax._runtime.loops import varying_like
 
 # A falling step parameter resolves ever weaker directions. On the reference workload this schedule leaves 2.5
 # active-set steps a series, where as many steps at the best constant one leave 3.8.

@@ -14,7 +14,7 @@ from jax import Array
 
 from mqjax._numerics import linalg
 from mqjax._numerics.elementary import finite_or_zero, matmul
-from mqjax._numerics.loops import select, until_done
+from mqjax._runtime.loops import select, until_done
 from mqjax._solvers import least_squares
 from mqjax._solvers.losses import Loss
 from mqjax._solvers.options import Solver

@@ -14,7 +14,7 @@ from jax import Array
 
 from mqjax._numerics import linalg
 from mqjax._numerics.elementary import matmul
-from mqjax._numerics.loops import until_done
+from mqjax._runtime.loops import until_done
 from mqjax._solvers import active_set
 from mqjax._solvers.active_set import Nonnegative
 from mqjax._solvers.first_order import rough_solution

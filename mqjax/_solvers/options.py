@@ -6,7 +6,7 @@ import dataclasses
 import numbers
 from typing import Literal, final
 
-from mqjax._numerics.arrays import as_count
+from mqjax._data.arrays import as_count
 
 BACKENDS = ("admm", "jaxopt.ProjectedGradient", "jaxopt.BoxOSQP")
 

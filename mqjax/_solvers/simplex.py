@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from mqjax._numerics.elementary import matmul
-from mqjax._numerics.loops import until_done
+from mqjax._runtime.loops import until_done
 
 TOLERANCE = 1e-9  # on the duality gap, relative to the objective
 _JITTER = 1e-11  # in the targets, so that tied values make no degenerate vertex

@@ -22,7 +22,7 @@ from jax import Array, lax
 
 from mqjax._numerics import linalg
 from mqjax._numerics.elementary import matmul
-from mqjax._numerics.loops import varying_like
+from mqjax._runtime.loops import varying_like
 from mqjax._solvers import working_set
 from mqjax._solvers.losses import Loss, is_squared
 from mqjax._solvers.options import Solver

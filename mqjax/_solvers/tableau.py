@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mqjax._numerics.defaults import with_defaults
 from mqjax._numerics.elementary import matmul
-from mqjax._numerics.loops import varying_like
+from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.loops import varying_like
 
 MAX_COLUMNS = 256  # a column's index shares a word with its score
 TOLERANCE = 1e-11  # on the gradient times the size of x, which bounds the objective's distance from the optimum

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mqjax._numerics.loops import varying_like
+from mqjax._runtime.loops import varying_like
 from mqjax._solvers import interior_point, least_squares
 from mqjax._solvers.losses import Loss, is_squared
 from mqjax._solvers.options import Solver

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from mqjax._data.arrays import as_count
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
-from mqjax._numerics.arrays import as_count
-from mqjax._numerics.pytree import is_traced
+from mqjax._runtime.pytree import is_traced
 from mqjax._storage import container
 from mqjax._storage.decode import decode
 from mqjax._storage.encode import Unsavable, encode

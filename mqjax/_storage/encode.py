@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mqjax._distribution.mixture import MixtureQuantile
-from mqjax._numerics.pytree import Constant, Parameter, unwrap
+from mqjax._runtime.pytree import Constant, Parameter, unwrap
 from mqjax._storage import schema
 from mqjax.bases import Basis, Custom, ISpline
 from mqjax.bases._spline import AnchoredSpline

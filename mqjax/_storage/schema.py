@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from mqjax import bases
-from mqjax._numerics.host import eagerly
+from mqjax._runtime.host import eagerly
 
 FAMILIES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "Normal": (bases.Normal, ()),

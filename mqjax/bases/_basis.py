@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mqjax._numerics import batching
-from mqjax._numerics.arrays import broadcast_shapes
-from mqjax._numerics.defaults import compiled
+from mqjax._data.probability import probability_pair
 from mqjax._numerics.level import Level
-from mqjax._numerics.probability import probability_pair
-from mqjax._numerics.pytree import Pytree
+from mqjax._runtime import batching
+from mqjax._runtime.batching import broadcast_shapes
+from mqjax._runtime.defaults import compiled
+from mqjax._runtime.pytree import Pytree
 from mqjax.bases import _generic
 
 

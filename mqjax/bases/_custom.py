@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from mqjax._data.arrays import as_real, require
 from mqjax._numerics import elementary
-from mqjax._numerics.arrays import as_real, require
-from mqjax._numerics.host import eagerly
 from mqjax._numerics.level import Level
 from mqjax._numerics.quadrature import rough_spots
 from mqjax._numerics.roots import with_slope
-from mqjax._numerics.snapshot import Snapshot
+from mqjax._runtime.host import eagerly
+from mqjax._runtime.snapshot import Snapshot
 from mqjax.bases._basis import Basis
 
 Function = Callable[[Array], Array]

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mqjax._numerics.arrays import as_parameter, as_real, broadcast_shapes, require
-from mqjax._numerics.probability import level_names
-from mqjax._numerics.pytree import Constant, Parameter, unwrap
+from mqjax._data.arrays import as_parameter, as_real, require
+from mqjax._data.probability import level_names
+from mqjax._runtime.batching import broadcast_shapes
+from mqjax._runtime.pytree import Constant, Parameter, unwrap
 from mqjax.bases._basis import Basis, broadcast_basis
 
 

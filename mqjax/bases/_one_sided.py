@@ -13,9 +13,9 @@ from jax import Array
 from mqjax._numerics import elementary
 from mqjax._numerics.gamma_beta import beta_offset, gamma_offset
 from mqjax._numerics.level import Level
-from mqjax._numerics.pytree import Constant
 from mqjax._numerics.quadrature import gauss_legendre
 from mqjax._numerics.student import normal_quantile
+from mqjax._runtime.pytree import Constant
 from mqjax.bases import _generic
 from mqjax.bases._family import Family
 from mqjax.bases._two_sided import LOG_3, LOG_SQRT_2PI, log_exponential, prepend

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from mqjax._data.arrays import as_count, as_parameter, require
 from mqjax._numerics import elementary
-from mqjax._numerics.arrays import as_count, as_parameter, require
 from mqjax._numerics.level import Level
-from mqjax._numerics.pytree import Constant, Parameter, unwrap
 from mqjax._numerics.quadrature import gauss_legendre
+from mqjax._runtime.pytree import Constant, Parameter, unwrap
 from mqjax.bases._basis import Basis
 from mqjax.bases._spline_sum import SplineSum, de_boor
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mqjax._data.arrays import require
 from mqjax._numerics import elementary
-from mqjax._numerics.arrays import broadcast_shapes, require
 from mqjax._numerics.level import Level, logit_limit
-from mqjax._numerics.pytree import Constant, Parameter, unwrap
+from mqjax._runtime.batching import broadcast_shapes
+from mqjax._runtime.pytree import Constant, Parameter, unwrap
 from mqjax.bases._basis import Basis, broadcast_basis, check_basis
 from mqjax.bases._custom import Custom
 from mqjax.bases._family import column_parameter, label, select_columns

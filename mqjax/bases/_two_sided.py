@@ -12,8 +12,8 @@ from scipy import special
 
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
-from mqjax._numerics.pytree import Constant, unwrap
 from mqjax._numerics.student import normal_quantile, student_log_peak, student_quantile, student_tail_moment
+from mqjax._runtime.pytree import Constant, unwrap
 from mqjax.bases._family import Family
 
 NORMAL_QUARTILE = float(special.ndtri(0.75))

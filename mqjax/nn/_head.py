@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from mqjax._data.arrays import as_count, as_real, to_jax
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
-from mqjax._numerics.arrays import as_count, as_real, to_jax
-from mqjax._numerics.defaults import with_defaults
-from mqjax._numerics.pytree import Pytree
+from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.pytree import Pytree
 from mqjax.bases._basis import Basis
 from mqjax.nn._raw import to_distribution, to_raw
 

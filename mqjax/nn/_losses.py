@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from mqjax._data.arrays import as_real, require, to_jax
+from mqjax._data.probability import argument_dtype, with_complement
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._distribution.transport import wasserstein
-from mqjax._numerics.arrays import as_real, broadcast_shapes, require, to_jax
-from mqjax._numerics.defaults import with_defaults
-from mqjax._numerics.probability import argument_dtype, with_complement
+from mqjax._runtime.batching import broadcast_shapes
+from mqjax._runtime.defaults import with_defaults
 
 
 @with_defaults

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from mqjax._data.arrays import as_real, require, to_jax
+from mqjax._data.probability import argument_dtype
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
-from mqjax._numerics.arrays import as_real, require, to_jax
-from mqjax._numerics.defaults import with_defaults
-from mqjax._numerics.probability import argument_dtype
+from mqjax._runtime.defaults import with_defaults
 from mqjax.bases._basis import Basis, check_basis
 
 

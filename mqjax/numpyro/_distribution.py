@@ -13,14 +13,15 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
+from mqjax._data.arrays import as_real, require, to_jax
+from mqjax._data.probability import argument_dtype, probability_pair
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._distribution.pointwise import uniform_pair
-from mqjax._fitting.censoring import censored_log_prob
-from mqjax._fitting.refine_ends import bounded_ends
-from mqjax._numerics.arrays import as_real, broadcast_shapes, require, to_jax
-from mqjax._numerics.defaults import with_defaults
-from mqjax._numerics.probability import argument_dtype, probability_pair
-from mqjax._numerics.pytree import is_traced
+from mqjax._refine.censoring import censored_log_prob
+from mqjax._refine.ends import bounded_ends
+from mqjax._runtime.batching import broadcast_shapes
+from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.pytree import is_traced
 from mqjax.numpyro import _truncation
 
 

@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
-from mqjax._numerics.pytree import is_traced
+from mqjax._runtime.pytree import is_traced
 from mqjax.numpyro._distribution import QuantileDistribution
 
 

@@ -12,11 +12,12 @@ from mqjax._distribution.inversion import survey
 from mqjax._distribution.member import Member, heavy_columns, mix
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._distribution.moments import unless_divergent
-from mqjax._fitting.censoring import Place, locate, locate_pair, log_mass
-from mqjax._numerics import batching, elementary
-from mqjax._numerics.defaults import compiled
+from mqjax._numerics import elementary
 from mqjax._numerics.level import Level, logit_limit
 from mqjax._numerics.quadrature import unit_interval_rule
+from mqjax._refine.censoring import Place, locate, locate_pair, log_mass
+from mqjax._runtime import batching
+from mqjax._runtime.defaults import compiled
 from mqjax.bases import _generic
 
 

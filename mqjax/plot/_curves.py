@@ -11,8 +11,8 @@ from scipy import special
 from mqjax._diagnostics.uncertainty import interval
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._distribution.terms import Term, terms
-from mqjax._fitting.report import Ordered
-from mqjax._fitting.result import Fit
+from mqjax._fit.result import Fit
+from mqjax._report.summary import Ordered
 from mqjax.plot import _inputs, _style
 from mqjax.plot._inputs import evaluate, level_grid, one_distribution, thinned
 

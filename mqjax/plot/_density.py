@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mqjax._data.arrays import as_count
 from mqjax._distribution.mixture import MixtureQuantile
-from mqjax._fitting.report import Ordered
-from mqjax._numerics.arrays import as_count
+from mqjax._report.summary import Ordered
 from mqjax.plot import _style
 from mqjax.plot._inputs import POINTS, evaluate, one_distribution, optional_series
 

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mqjax._fitting.result import Fit
-from mqjax._numerics.arrays import as_real, require
+from mqjax._data.arrays import as_real, require
+from mqjax._fit.result import Fit
 from mqjax.plot import _inputs, _style
 
 if TYPE_CHECKING:

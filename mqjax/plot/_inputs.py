@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from mqjax._data.samples import read_samples
 from mqjax._distribution.mixture import MixtureQuantile
-from mqjax._fitting.report import Ordered, put_in_order
-from mqjax._fitting.result import Fit
-from mqjax._fitting.samples import read_samples
-from mqjax._numerics.pytree import is_traced
+from mqjax._fit.result import Fit
+from mqjax._report.summary import Ordered, put_in_order
+from mqjax._runtime.pytree import is_traced
 
 POINTS = 1024
 _MAX_MARKERS = 600

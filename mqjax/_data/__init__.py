@@ -1,0 +1,1 @@
+"""Reading what a user holds: numbers, levels, tables, ragged series and their labels."""

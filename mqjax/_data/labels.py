@@ -1,0 +1,80 @@
+"""What the data call their series, and how a fit carries that through JAX's transformations."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable
+from typing import Any, ClassVar, final
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mqjax._data import columns
+from mqjax._runtime.pytree import Pytree, is_traced
+
+
+@final
+class Names:
+    """The labels of some series, in order, and the titles of the columns that they came from.
+
+    With several titles each label is a tuple. It compares by value, so that it can sit in a tree's structure.
+    """
+
+    def __init__(self, labels: Iterable[Any], titles: Iterable[Any] = (None,)) -> None:
+        self.labels = np.fromiter(labels, object)
+        self.titles = tuple(titles)
+
+    @functools.cached_property
+    def _key(self) -> str:
+        # Text tells 1 from 1.0 and True, and makes NaN equal to itself.
+        return repr((self.titles, self.labels.tolist()))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Names) and self._key == other._key)
+
+    def __repr__(self) -> str:
+        return f"Names({np.array2string(self.labels, threshold=6)})"
+
+
+@final
+class Labels(Pytree):
+    """Each series' position among the names. That is a leaf, so whatever reorders a batch reorders its labels too."""
+
+    _static: ClassVar[tuple[str, ...]] = ("names",)
+    names: Names
+    positions: Array
+
+    def __init__(self, names: Names, positions: Array) -> None:
+        self._set(names=names, positions=positions)
+
+    def read(self) -> Any:
+        if is_traced(self.positions):
+            raise TypeError("Labels are Python objects, so they can't be read under jit or vmap. Read them outside.")
+        positions = np.asarray(self.positions)
+        if positions.dtype.kind != "i" or ((positions < 0) | (positions >= len(self.names.labels))).any():
+            return None  # arithmetic on the leaves, such as a mean over the batch, leaves no series to name
+        return self.names.labels[positions]
+
+
+def label_batch(names: Names, batch_shape: tuple[int, ...]) -> Labels:
+    positions = np.int32(0) if len(names.labels) == 1 else np.arange(len(names.labels), dtype=np.int32)
+    return Labels(names, jnp.asarray(np.broadcast_to(positions, batch_shape)))
+
+
+def names_of_index(index: Any) -> Names:
+    """From a pandas index."""
+    return Names(index.tolist(), index.names)
+
+
+def names_in(y: Any, sample_axis: int) -> Names | None:
+    """The labels of a table's or a column's series, which lie along `sample_axis`."""
+    if columns.is_frame(y):
+        if columns.library_of(y) == "pandas":
+            return names_of_index(y.columns if sample_axis == 0 else y.index)
+        return Names(y.columns) if sample_axis == 0 else None
+    name = columns.column_name(y)
+    return None if name is None else Names([name])

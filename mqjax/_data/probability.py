@@ -1,0 +1,39 @@
+"""Reading and naming probabilities without losing their upper tail.
+
+float32 holds no level between 1 − 6e-8 and 1. So a level that arrives in float64 is subtracted from 1 first, and
+travels with that complement.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from mqjax._data.arrays import as_real, float_dtype
+
+
+def argument_dtype(value: Any, company: Sequence[Any]) -> np.dtype:
+    """The working precision. Python numbers and lists adopt that of the arrays in their company."""
+    return float_dtype(*company, *jax.tree.leaves(value))
+
+
+def with_complement(p: Any, dtype: Any) -> tuple[Any, Any]:
+    """An array p and 1 − p in this precision. The subtraction comes before the rounding."""
+    finer = isinstance(p, jax.Array) and p.dtype.itemsize > np.dtype(dtype).itemsize
+    precise = p if finer else p.astype(dtype if isinstance(p, jax.Array) else np.float64)
+    return precise.astype(dtype), (1 - precise).astype(dtype)
+
+
+def probability_pair(p: Any, name: str, company: Sequence[Any]) -> tuple[Any, Any]:
+    """p and 1 − p in the working precision, so that 1 − 1e-12 survives in float32."""
+    return with_complement(as_real(p, name), argument_dtype(p, company))
+
+
+def level_names(levels: Sequence[float], digits: int) -> list[str]:
+    """Each level to this many digits, or in full where those would confuse it with 1 or with another level."""
+    short = {level: f"{level:.{digits}g}" for level in (1.0, *levels)}
+    taken = list(short.values())
+    return [short[level] if level == 1 or taken.count(short[level]) == 1 else repr(float(level)) for level in levels]

@@ -1,0 +1,193 @@
+"""The public fitting functions: check the arguments, pick a program, and warn of what failed."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from mqjax._data.arrays import as_real, float_dtype, require
+from mqjax._data.labels import names_in
+from mqjax._data.probability import with_complement
+from mqjax._data.samples import Samples, check_nan_policy, module_of, read_samples, refuse_nan
+from mqjax._fit import programs
+from mqjax._fit.constraints import Constraint, LMoments
+from mqjax._fit.dispatch import run
+from mqjax._fit.result import Fit, conclude, labelled, warn_of_failures
+from mqjax._fit.settings import Settings, spline_columns
+from mqjax._runtime.batching import broadcast_shapes
+from mqjax._solvers.losses import Loss, Squared
+from mqjax._solvers.options import Solver
+from mqjax.bases._basis import Basis, check_basis
+
+_SQUARED = Squared()
+
+
+def fit(
+    y: Any,
+    basis: Basis,
+    *,
+    axis: int | None = None,
+    nan_policy: Literal["raise", "omit"] = "raise",
+    sample_weight: Any = None,
+    levels: ArrayLike | None = None,
+    plotting_position: float = 0.0,
+    weighting: Literal["equal", "normal", "optimal"] | ArrayLike = "equal",
+    loss: Loss = _SQUARED,
+    l1: ArrayLike = 0.0,
+    l2: ArrayLike = 0.0,
+    smoothness: ArrayLike = 0.0,
+    constraints: Sequence[Constraint] = (),
+    max_terms: int | None = None,
+    solver: Solver | None = None,
+) -> Fit:
+    """Fit Q(p) = loc + Σ weights[i] · basis_i(p), with weights ≥ 0, to each series of samples.
+
+    With y sorted, pₙ = (n − a) / (N + 1 − 2a), s the series' IQR and θ = weights / s, this minimises
+
+        Σ wₙ · loss((yₙ − Q(pₙ)) / s) + l1 · Σ θᵢ + l2 · Σ θᵢ² + smoothness · Σ (θᵢ₊₁ − θᵢ)².
+
+    It works under `jit`, `vmap` and `grad`. float32 data give a float32 fit, and any other JAX's default float.
+
+    Args:
+        y: Unsorted samples along `axis`; other axes are the batch. A list of unequal series is a ragged batch.
+            A table, a dict of series, a pandas `SeriesGroupBy` and `mq.grouped` also give the fit its `labels`.
+        basis: The columns to mix.
+        axis: None is the last axis of an array, and down the columns of a DataFrame.
+        nan_policy: "omit" treats NaN and nulls as missing, which is how a ragged batch enters `jit`.
+        sample_weight: Counts, in the order of `y`. 0 is absent, and all ones is unweighted.
+        levels: Fit only these sample quantiles. One beyond a series' first or last position is dropped for it.
+        plotting_position: The a above, in [0, 1).
+        weighting: The w above: "equal"; "normal", the inverse variances of a normal sample's quantiles; "optimal",
+            feasible generalised least squares; or a vector or a matrix, by rank.
+        loss: From `mq.losses`.
+        l1, l2: One number for the columns that are not splines, or one value for every column.
+        smoothness: Covers neighbours within each spline.
+        constraints: From `mq.constraints`.
+        max_terms: Use at most this many of the columns that are not splines.
+        solver: An `mq.Solver`, for the tolerance, limits and back end.
+
+    Returns:
+        An `mq.Fit`. A series that can't be fitted gets its status and NaN parameters, and disturbs no other.
+
+    >>> fit = mq.fit([3.0, 1.0, 2.0], bases.Uniform())
+    >>> print(fit.ok, fit.dist.quantile([0.25, 0.75]).round(4))
+    True [1. 3.]
+    """
+    check_basis(basis)
+    samples = read_samples(y, axis, nan_policy, sample_weight)
+    settings = Settings(
+        basis,
+        samples.values.shape[-1],
+        samples.values.dtype,
+        levels=levels,
+        plotting_position=plotting_position,
+        weighting=weighting,
+        loss=loss,
+        l1=l1,
+        l2=l2,
+        smoothness=smoothness,
+        constraints=constraints,
+        max_terms=max_terms,
+        solver=solver,
+    )
+    return conclude(run(samples, basis, settings), samples)
+
+
+def fit_quantiles(
+    p: ArrayLike,
+    q: ArrayLike,
+    basis: Basis,
+    *,
+    nan_policy: Literal["raise", "omit"] = "raise",
+    weighting: Literal["equal", "normal", "optimal"] | ArrayLike = "equal",
+    loss: Loss = _SQUARED,
+    l1: ArrayLike = 0.0,
+    l2: ArrayLike = 0.0,
+    smoothness: ArrayLike = 0.0,
+    constraints: Sequence[Constraint] = (),
+    max_terms: int | None = None,
+    solver: Solver | None = None,
+) -> Fit:
+    """Fit stated pairs of a level `p` and a value `q`, such as forecasts, expert opinion or a sketch.
+
+    The pairs lie along the last axis, in any order, and the other axes broadcast into a batch. Values may cross: the
+    fit is monotone regardless. Levels 0 and 1 are allowed, and keep every column that is infinite there at zero. The
+    other arguments are those of `fit`, with s taken from the values and a weighting in the order of the pairs.
+
+    >>> fit = mq.fit_quantiles([0.1, 0.5, 0.9], [8.0, 10.0, 12.0], bases.Normal())
+    >>> print(f"{fit.dist.quantile(0.9):.3f}")
+    12.000
+    """
+    check_basis(basis)
+    omit = check_nan_policy(nan_policy)
+    levels, values = as_real(p, "p"), as_real(q, "q")
+    if levels.ndim == 0 or values.ndim == 0 or levels.shape[-1] != values.shape[-1]:
+        raise ValueError(
+            f"p and q need the same number of entries on their last axis, but have shapes {levels.shape} and "
+            f"{values.shape}. Move the levels to the last axis."
+        )
+    batch = broadcast_shapes(p=levels.shape[:-1], q=values.shape[:-1], basis=basis.batch_shape)
+    require(levels, lambda p: ~((p < 0) | (p > 1)), "p holds probabilities in [0, 1]; divide percents by 100.")
+    if not omit:
+        refuse_nan(levels, "p")
+        refuse_nan(values, "q")
+    dtype = float_dtype(values)
+    if values.shape[-1] == 0:
+        levels, values, omit = np.full(1, 0.5), np.full((*batch, 1), np.nan), True
+    settings = Settings(
+        basis,
+        values.shape[-1],
+        dtype,
+        weighting=weighting,
+        loss=loss,
+        l1=l1,
+        l2=l2,
+        smoothness=smoothness,
+        constraints=constraints,
+        max_terms=max_terms,
+        solver=solver,
+    )
+    if any(isinstance(each, LMoments) for each in settings.constraints):
+        raise ValueError("LMoments compares with a sample's L-moments, and stated quantiles have none. Use mq.fit.")
+    with np.errstate(over="ignore"):
+        pairs = (*with_complement(levels, dtype), values.astype(dtype))
+        result = programs.fit_pairs(basis, settings, *pairs, omit=omit, batch=batch)
+    warn_of_failures(result, values if module_of(values) is np else None)
+    return labelled(result, names_in(q, values.ndim - 1))
+
+
+def lasso_path(y: Any, basis: Basis, l1: ArrayLike, **options: Any) -> Fit:
+    """`fit(y, basis, l1=value, **options)` for each value in `l1`, along a new first axis of the result.
+
+    The series are sorted and their designs built once, and under squared loss each fit starts from the one before.
+
+    >>> path = mq.lasso_path([1.0, 2.0, 4.0, 8.0], bases.Normal() + bases.Exponential(), l1=[0.0, 100.0])
+    >>> print((path.dist.weights > 0).sum(-1))
+    [1 0]
+    """
+    samples, settings = prepare(y, basis, options)
+    values = as_real(l1, "l1").astype(samples.values.dtype)
+    if values.ndim != 1 or values.size == 0:
+        raise ValueError(f"l1 must be a flat, nonempty list of penalties, but has shape {values.shape}.")
+    require(values, lambda x: (x >= 0) & (x < np.inf), "l1 must be finite and nonnegative.")
+    path = values[:, None] * (~spline_columns(basis)).astype(values.dtype)[None]
+    return conclude(run(samples, basis, settings, path), samples)
+
+
+_DEFAULTS = {
+    name: each.default for name, each in inspect.signature(fit).parameters.items() if each.kind is each.KEYWORD_ONLY
+}
+
+
+def prepare(y: Any, basis: Basis, options: dict[str, Any]) -> tuple[Samples, Settings]:
+    """Read the arguments of `fit`, for the functions that take them as `**options`."""
+    check_basis(basis)
+    if unknown := sorted(options.keys() - _DEFAULTS.keys()):
+        raise TypeError(f"Unknown option {unknown[0]!r}. The options are those of mq.fit: {', '.join(_DEFAULTS)}.")
+    options = _DEFAULTS | options
+    samples = read_samples(y, options.pop("axis"), options.pop("nan_policy"), options.pop("sample_weight"))
+    return samples, Settings(basis, samples.values.shape[-1], samples.values.dtype, **options)

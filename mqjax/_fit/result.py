@@ -1,0 +1,218 @@
+"""What a fit returns, and the one warning about what went wrong in it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, final
+
+import jax
+import numpy as np
+from jax import Array
+
+from mqjax._data.labels import Labels, Names, label_batch
+from mqjax._data.samples import Samples
+from mqjax._distribution.mixture import MixtureQuantile, index_batch
+from mqjax._fit.settings import Settings
+from mqjax._fit.targets import Spread
+from mqjax._report.summary import describe, figures
+from mqjax._report.table import to_frame
+from mqjax._runtime.pytree import Pytree, is_traced
+from mqjax._solvers.status import Status, explain
+
+# float32 is too coarse for a series once one unit in the last place of its values exceeds this share of its scale.
+_COARSE = 2e-3
+
+
+class FitWarning(UserWarning, RuntimeWarning):
+    """Some series of a batch were not fitted, or lost digits to float32."""
+
+
+@final
+class Record(Pytree):
+    """What standard errors need to know of how a series was fitted."""
+
+    _static: ClassVar[tuple[str, ...]] = ("length",)
+    settings: Settings  # without the constraints; None after `autofit`
+    spread: Spread
+    binding: Array  # whether a constraint binds, or rules out a column
+    length: int | None  # of the row of samples, at least; None for stated quantiles
+    counts: Array | None  # the sample weights, by rank
+    pilot: Array | None  # the weights, in units of the scale, that optimal weighting was estimated from
+    heavy_tail: Array | None = None  # only `autofit` judges this
+
+    def __init__(self, **fields: Any) -> None:
+        self._set(**fields)
+
+    @property
+    def automatic(self) -> bool:
+        """Whether this is a result of `autofit`."""
+        return self.heavy_tail is not None
+
+
+@final
+class Fit(Pytree):
+    """The result of a fit: an immutable pytree with one entry a series. `fit[i]` indexes the batch.
+
+    Attributes:
+        dist: The fitted distributions. A series with no answer has NaN parameters.
+        status: An `mq.Status` code.
+        objective: The minimised expression, in units of the series' IQR.
+        optimality: How far the optimality conditions are from holding, relative to the size of the problem: the
+            largest projected gradient for squared loss, and the duality gap for the others.
+    """
+
+    dist: MixtureQuantile
+    status: Array
+    objective: Array
+    optimality: Array
+    _record: Record
+    _labels: Labels | None = None
+
+    def __init__(self, **fields: Any) -> None:
+        self._set(**fields)
+
+    @property
+    def ok(self) -> Array:
+        """Whether optimality was checked or, after `autofit`, that the distribution follows its sample."""
+        return self.status == Status.OK.value
+
+    @property
+    def heavy_tail(self) -> Array:
+        """Whether the data seem to have a heavier tail than `autofit` allows, so that its mean and CVaR fall short.
+
+        It is always False for other fits, whose tails are those of their basis.
+
+        >>> print(mq.autofit(np.linspace(0, 1, 2001)[1:] ** -1.0).heavy_tail)
+        True
+        """
+        heavy = self._record.heavy_tail
+        return self.status < 0 if heavy is None else heavy
+
+    @property
+    def labels(self) -> Any:
+        """What the data called each series: an object array of the batch's shape, one label, or None.
+
+        >>> fit = mq.fit({"a": [1, 2, 4], "b": [0, 5, 6]}, bases.Uniform())
+        >>> print(fit.labels, fit[1].labels)
+        ['a' 'b'] b
+        """
+        return None if self._labels is None else self._labels.read()
+
+    def summary(
+        self,
+        y: Any = None,
+        *,
+        axis: int | None = None,
+        sample_weight: Any = None,
+        levels: Sequence[float] = (0.05, 0.5, 0.95),
+        cvar: Sequence[float] = (0.95,),
+    ) -> str:
+        """Text to print: status, quantiles, CVaR, misfit, columns used and flags. `to_frame` explains the arguments.
+
+        >>> print(mq.fit([3.0, 1.0, 2.0], bases.Uniform()).summary().splitlines()[0])
+        Fit: OK (optimality was checked)
+        """
+        return describe(self, figures(self, y, axis, sample_weight, levels, cvar))
+
+    def to_frame(
+        self,
+        y: Any = None,
+        *,
+        axis: int | None = None,
+        sample_weight: Any = None,
+        levels: Sequence[float] = (0.05, 0.5, 0.95),
+        cvar: Sequence[float] = (0.95,),
+    ) -> Any:
+        """A pandas DataFrame with one row a series, under its label. Each batch axis is a level of the index.
+
+        Its columns are `status`, `n`, `mean`, the quantiles (`q0.5`), the upper CVaRs (`cvar0.95`), `objective`,
+        `columns_used`, and two flags: `no_mean`, if a column with no mean is in use, and `outside_support`, if data
+        lie outside the support. A result of `autofit` has a third, `heavy_tail`.
+
+        Args:
+            y: Samples, laid out as for `fit`, whose missing values are omitted. They add `mae`, the mean absolute error
+                between the sorted values and Q(n / (N + 1)), and `outside_support` is then about them.
+            axis, sample_weight: For `y`, as in `fit`.
+            levels, cvar: The levels of the quantiles, and of the CVaRs.
+
+        >>> fit = mq.fit({"a": [1, 2, 3], "b": [2, 4, 6]}, bases.Uniform())
+        >>> fit.to_frame()["q0.5"].round().to_dict()
+        {'a': 2.0, 'b': 4.0}
+        """
+        return to_frame(figures(self, y, axis, sample_weight, levels, cvar), self.status.shape, self._labels)
+
+    def __getitem__(self, index: Any) -> Fit:
+        if isinstance(index, str):
+            raise TypeError(f"A fit is indexed by position. For a label, use fit[list(fit.labels).index({index!r})].")
+        return index_batch(self, self.status.shape, index)
+
+    def __iter__(self) -> Iterator[Fit]:
+        if not self.status.shape:
+            raise TypeError("This is the fit of one series, so it can't be iterated over. Its distribution is .dist.")
+        return (self[n] for n in range(len(self.status)))
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array) or is_traced(self) or self.status.dtype.kind != "i":
+            return f"Fit(status={self.status!r})"
+        labels = self.labels
+        if self.status.ndim == 0:
+            named = "" if labels is None else f", label={labels!r}"
+            name = Status(int(self.status)).name + (", heavy_tail" if self.heavy_tail else "")
+            return f"Fit({name}{named}, objective={float(self.objective):.6g}, dist={self.dist!r})"
+        listed = [] if labels is None else [*map(repr, labels.flat[:4]), *["..."] * (labels.size > 4)]
+        named = f", labels=[{', '.join(listed)}]" if listed else ""
+        tally = ", ".join(f"{count} {status.name}" for status, count in _tally(np.asarray(self.status)))
+        if heavy := np.count_nonzero(self.heavy_tail):
+            tally += f", {heavy} with heavy_tail"
+        return f"Fit({tally or 'no series'}{named}, dist={self.dist!r})"
+
+
+def _tally(codes: np.ndarray) -> list[tuple[Status, int]]:
+    return [(Status(code), int(count)) for code, count in enumerate(np.bincount(codes.ravel())) if count]
+
+
+def _lost_to_rounding(spread: Spread, unrounded: np.ndarray | None) -> np.ndarray:
+    centre, scale, constant = map(np.asarray, (spread.centre, spread.scale, spread.constant))
+    coarse = np.finfo(np.float32).eps * np.abs(centre) > _COARSE * scale
+    if unrounded is not None and constant.any():
+        coarse |= constant & (np.fmax.reduce(unrounded, axis=-1) > np.fmin.reduce(unrounded, axis=-1))
+    return coarse
+
+
+def conclude(fit: Fit, samples: Samples) -> Fit:
+    """The last step of a public function that fits samples."""
+    warn_of_failures(fit, samples.unrounded, stacklevel=4)
+    return labelled(fit, samples.labels)
+
+
+def labelled(fit: Fit, names: Names | None) -> Fit:
+    """The fit with the data's labels on its last batch axis, or with none."""
+    if names is not None:
+        return fit._replace(_labels=label_batch(names, fit.status.shape))
+    return fit if fit._labels is None else Fit(**{k: v for k, v in vars(fit).items() if k != "_labels"})
+
+
+def warn_of_failures(fit: Fit, unrounded: np.ndarray | None = None, stacklevel: int = 3) -> None:
+    """Call this from a public function, so that the warning points at that function's caller."""
+    if isinstance(fit.status, jax.core.Tracer) or isinstance(fit._record.spread.scale, jax.core.Tracer):
+        return
+    if not getattr(fit.status, "is_fully_addressable", True):  # other processes hold some of it
+        return
+    codes, notes = np.asarray(fit.status), []
+    if np.count_nonzero(codes):
+        automatic = fit._record.automatic
+        causes = [f"{count} {status.name} ({explain(status, automatic)})" for status, count in _tally(codes) if status]
+        notes.append(
+            f"{np.count_nonzero(codes)} of {codes.size} series are not ok: {'; '.join(causes)}. See fit.status."
+        )
+    if (
+        fit.objective.dtype == np.float32
+        and (coarse := _lost_to_rounding(fit._record.spread, unrounded) & (codes == 0)).any()
+    ):
+        notes.append(
+            f"float32 can barely resolve the spread of {coarse.sum()} of {codes.size} series. Subtract an offset from "
+            "the data, or pass float64 after jax.config.update('jax_enable_x64', True)."
+        )
+    if notes:
+        warnings.warn(" ".join(notes), FitWarning, stacklevel=stacklevel)

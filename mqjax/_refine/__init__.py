@@ -1,0 +1,1 @@
+"""Refining a distribution by likelihood, with censoring."""

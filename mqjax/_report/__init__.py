@@ -1,0 +1,1 @@
+"""A fit's figures, as text and as a table."""
