@@ -8,7 +8,9 @@ import numpy as np
 
 from mqjax._autofit.dispatch import run
 from mqjax._data.arrays import as_real
+from mqjax._data.ragged import Batch, read_batch
 from mqjax._data.samples import Samples, module_of, read_samples, refuse_nan
+from mqjax._fit.ragged import join_fits
 from mqjax._fit.result import Fit, conclude
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.sharding import is_spread
@@ -16,9 +18,8 @@ from mqjax._runtime.sharding import is_spread
 _DEFAULTS = {"axis": None, "nan_policy": "raise", "sample_weight": None, "support": (-np.inf, np.inf)}
 
 
-def _read_support(support: Any, samples: Samples) -> Any:
+def _read_support(support: Any, batch: tuple[int, ...], dtype: np.dtype) -> Any:
     """The bounds, as `batch_shape + (2,)`."""
-    batch, dtype = samples.values.shape[:-1], samples.values.dtype
     example = "as in support=(0, np.inf)"
     if isinstance(support, str | dict | set) or not hasattr(support, "__len__") or getattr(support, "ndim", 1) == 0:
         raise TypeError(f"support must be a pair (lower, upper), {example}, but got {support!r}.")
@@ -42,22 +43,44 @@ def _read_support(support: Any, samples: Samples) -> Any:
     return bounds
 
 
-def _refuse_outside(samples: Samples, bounds: Any) -> None:
+def _outside(samples: Samples, bounds: Any) -> np.ndarray | None:
+    """Which values lie outside their bounds; None if none can, or if that can't be told here."""
     if is_traced((samples.values, samples.counts, bounds)) or not np.isfinite(bounds).any():
-        return
+        return None
     if is_spread(samples.values):  # as under jit, such series are flagged
-        return
+        return None
     values = np.asarray(samples.values)
     outside = ((values < bounds[..., :1]) | (values > bounds[..., 1:])) & np.isfinite(values)
     if samples.counts is not None:
         outside &= np.asarray(samples.counts) > 0
-    if outside.any():
+    return outside
+
+
+def _refuse_outside(groups: list[tuple[Samples, Any]]) -> None:
+    masks = [_outside(samples, bounds) for samples, bounds in groups]
+    for (samples, bounds), outside in zip(groups, masks, strict=True):
+        if outside is None or not outside.any():
+            continue
+        count = sum(mask.sum() for mask in masks if mask is not None)
+        size = sum(each.values.size for each, _ in groups)
+        example = np.asarray(samples.values)[outside][0]
         lower, upper = bounds[outside.any(-1)][0]
         raise ValueError(
-            f"{outside.sum()} of {outside.size} values lie outside the support, such as {values[outside][0]} for "
-            f"({lower}, {upper}). Widen support, clip y to it, or replace those values by NaN and pass "
-            "nan_policy='omit'."
+            f"{count} of {size} values lie outside the support, such as {example} for ({lower}, {upper}). Widen "
+            "support, clip y to it, or replace those values by NaN and pass nan_policy='omit'."
         )
+
+
+def _with_bounds(batch: Batch, support: Any) -> list[tuple[Samples, Any]]:
+    """Each group of the batch, checked, with the bounds of its own series."""
+    for samples in batch.groups:
+        if not samples.omit:
+            refuse_nan(samples.values, "y", samples.counts)
+    bounds = _read_support(support, batch.shape, batch.dtype)
+    own_bounds = [bounds] if batch.positions is None else [bounds[positions] for positions in batch.positions]
+    groups = list(zip(batch.groups, own_bounds, strict=True))
+    _refuse_outside(groups)
+    return groups
 
 
 def prepare(y: Any, options: dict[str, Any]) -> tuple[Samples, Any]:
@@ -66,11 +89,7 @@ def prepare(y: Any, options: dict[str, Any]) -> tuple[Samples, Any]:
         raise TypeError(f"Unknown option {unknown[0]!r}. With no basis, the options are {', '.join(_DEFAULTS)}.")
     options = _DEFAULTS | options
     samples = read_samples(y, options["axis"], options["nan_policy"], options["sample_weight"])
-    if not samples.omit:
-        refuse_nan(samples.values, "y", samples.counts)
-    bounds = _read_support(options["support"], samples)
-    _refuse_outside(samples, bounds)
-    return samples, bounds
+    return _with_bounds(Batch([samples], labels=samples.labels), options["support"])[0]
 
 
 def autofit(
@@ -107,6 +126,6 @@ def autofit(
     >>> print(fit.ok, f"{fit.dist.cdf(0):.2f}")
     True 0.40
     """
-    options = {"axis": axis, "nan_policy": nan_policy, "sample_weight": sample_weight, "support": support}
-    samples, bounds = prepare(y, options)
-    return conclude(run(samples, bounds), samples)
+    batch = read_batch(y, axis, nan_policy, sample_weight)
+    fits = [run(samples, bounds) for samples, bounds in _with_bounds(batch, support)]
+    return conclude(join_fits(fits, batch), batch.outline())

@@ -27,19 +27,40 @@ class Layout(NamedTuple):
     table: Grouped | None = None  # if they came as a long table
 
 
-def lay_out(y: Any, axis: Any) -> Layout:
-    if isinstance(y, jax.Array) or (type(y) is np.ndarray and y.dtype != object):
-        return Layout(as_real(y, "y"), _sample_axis(y, y.shape, axis))
+class Pieces(NamedTuple):
+    """The series of an input that doesn't hold them as one array. For one that does, every field is None."""
+
+    table: Grouped | None = None
+    series: list[Any] | None = None
+    labels: Names | None = None
+
+
+def find_pieces(y: Any) -> Pieces:
+    if _is_plain_array(y):
+        return Pieces()
     if (table := _long_table(y)) is not None:
-        _refuse_axis(axis, "A grouped column")
+        return Pieces(table=table, labels=table.names)
+    series, labels = _separate_series(y)
+    return Pieces(series=series, labels=labels)
+
+
+def _is_plain_array(y: Any) -> bool:
+    return isinstance(y, jax.Array) or (type(y) is np.ndarray and y.dtype != object)
+
+
+def lay_out(y: Any, axis: Any, pieces: Pieces) -> Layout:
+    if _is_plain_array(y):
+        return Layout(as_real(y, "y"), _sample_axis(y, y.shape, axis))
+    table, series, labels = pieces
+    if table is not None:
+        refuse_axis(axis, pieces)
         rows = table.rows()
         gaps = rows < 0
         if isinstance(table.column, np.ma.MaskedArray):
             gaps |= np.ma.getmaskarray(table.column)[rows]
         return Layout(gather(table.values, rows, np.nan), 1, gaps if gaps.any() else None, table.names, table=table)
-    series, labels = _separate_series(y)
     if series is not None and (not isinstance(y, list | tuple) or _is_ragged(series)):
-        _refuse_axis(axis, "A ragged batch" if labels is None else "A labelled batch")
+        refuse_axis(axis, pieces)
         lengths = list(map(len, series))
         check_padding(len(lengths), max(lengths, default=0), sum(lengths))
         return Layout(_pad(series, "y", labels, np.nan), 1, _gaps(series, lengths), labels, lengths)
@@ -53,29 +74,44 @@ def lay_out(y: Any, axis: Any) -> Layout:
 def lay_out_counts(sample_weight: Any, y: Any, layout: Layout) -> Any:
     """The counts in the shape of `layout.values`, if they came in y's own form. Padding has count 0."""
     if (table := layout.table) is not None:
-        if isinstance(sample_weight, Grouped) or type(sample_weight).__name__.endswith("GroupBy"):
-            raise TypeError("With grouped values, sample_weight is a plain column of the same table. Don't group it.")
-        check_aligned(table.column, sample_weight, "y", "sample_weight")
-        counts = as_real(sample_weight, "sample_weight")
-        if counts.shape != table.groups.shape:
-            raise ValueError(
-                f"With grouped values, sample_weight must be a column with one count for each of the table's "
-                f"{len(table.groups)} rows, but has shape {counts.shape}."
-            )
-        return gather(counts, table.rows(), 0.0)
-    if isinstance(sample_weight, Mapping):
-        if not isinstance(y, Mapping) or y.keys() != sample_weight.keys():
-            raise ValueError("sample_weight can be a dict only if y is a dict with the same keys.")
-        sample_weight = {label: sample_weight[label] for label in y}
+        return gather(counts_of_table(sample_weight, table), table.rows(), 0.0)
+    sample_weight = in_order_of(y, sample_weight)
     if not (layout.axis == 1 and columns.is_frame(y) and columns.is_column(sample_weight)):
         check_aligned(y, sample_weight, "y", "sample_weight")
-    series, labels = _separate_series(sample_weight)
-    lengths = layout.lengths
-    if series is not None and lengths == list(map(len, series)):
+    series, labels = separate_counts(sample_weight, layout.lengths)
+    if series is not None and layout.lengths is not None:
         return _pad(series, "sample_weight", labels, 0.0)
+    return as_real(sample_weight if series is None else series, "sample_weight")
+
+
+def counts_of_table(sample_weight: Any, table: Grouped) -> Any:
+    if isinstance(sample_weight, Grouped) or type(sample_weight).__name__.endswith("GroupBy"):
+        raise TypeError("With grouped values, sample_weight is a plain column of the same table. Don't group it.")
+    check_aligned(table.column, sample_weight, "y", "sample_weight")
+    counts = as_real(sample_weight, "sample_weight")
+    if counts.shape != table.groups.shape:
+        raise ValueError(
+            f"With grouped values, sample_weight must be a column with one count for each of the table's "
+            f"{len(table.groups)} rows, but has shape {counts.shape}."
+        )
+    return counts
+
+
+def in_order_of(y: Any, sample_weight: Any) -> Any:
+    if not isinstance(sample_weight, Mapping):
+        return sample_weight
+    if not isinstance(y, Mapping) or y.keys() != sample_weight.keys():
+        raise ValueError("sample_weight can be a dict only if y is a dict with the same keys.")
+    return {label: sample_weight[label] for label in y}
+
+
+def separate_counts(sample_weight: Any, lengths: list[int] | None) -> tuple[list[Any] | None, Names | None]:
+    series, labels = _separate_series(sample_weight)
+    if series is not None and lengths == list(map(len, series)):
+        return series, labels
     if len(set(lengths or ())) > 1 or (series is not None and (lengths is not None or _is_ragged(series))):
         raise ValueError("With a ragged batch, sample_weight must be a list of series with the same lengths as y's.")
-    return as_real(sample_weight if series is None else series, "sample_weight")
+    return series, labels
 
 
 def _long_table(y: Any) -> Grouped | None:
@@ -127,12 +163,15 @@ def _is_ragged(series: list[Any]) -> bool:
     return len(set(map(len, series))) > 1
 
 
-def _refuse_axis(axis: Any, what: str) -> None:
+def refuse_axis(axis: Any, pieces: Pieces) -> None:
     if axis not in (None, -1, 1):
+        listed = "A ragged batch" if pieces.labels is None else "A labelled batch"
+        what = listed if pieces.table is None else "A grouped column"
         raise ValueError(f"{what} is a list of series, so axis must be None, but got {axis!r}.")
 
 
-def _pad(series: list[Any], name: str, labels: Names | None, fill: float) -> Any:
+def real_rows(series: list[Any], name: str, labels: Names | None) -> tuple[list[Any], Any]:
+    """Each series as real numbers, and the precision that they share."""
     keys = range(len(series)) if labels is None else labels.labels
     rows = [
         row if type(row) is np.ndarray and row.dtype.kind in "fi" else as_real(row, f"{name}[{key!r}]")
@@ -140,12 +179,18 @@ def _pad(series: list[Any], name: str, labels: Names | None, fill: float) -> Any
     ]
     if any(row.ndim != 1 for row in rows):
         raise ValueError(f"A ragged {name} must be a list of one-dimensional series. Flatten the batch into one list.")
-    length = max(map(len, rows), default=0)
     single = all(row.dtype.kind == "f" and row.dtype.itemsize <= 4 for row in rows if len(row))
     if is_traced(rows):
-        dtype = float_dtype(*rows) if single else float
+        return rows, float_dtype(*rows) if single else float
+    return rows, np.float32 if single else np.float64
+
+
+def _pad(series: list[Any], name: str, labels: Names | None, fill: float) -> Any:
+    rows, dtype = real_rows(series, name, labels)
+    length = max(map(len, rows), default=0)
+    if is_traced(rows):
         return jnp.stack([jnp.pad(to_jax(row, dtype), (0, length - len(row)), constant_values=fill) for row in rows])
-    padded = np.full((len(rows), length), fill, np.float32 if single else np.float64)
+    padded = np.full((len(rows), length), fill, dtype)
     for line, row in zip(padded, rows, strict=True):
         line[: len(row)] = row
     return padded

@@ -10,7 +10,7 @@ import numpy as np
 
 from mqjax._data.arrays import float_dtype, require
 from mqjax._data.labels import Names
-from mqjax._data.layouts import Layout, lay_out, lay_out_counts
+from mqjax._data.layouts import Layout, Pieces, find_pieces, lay_out, lay_out_counts
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.sharding import is_spread
@@ -59,6 +59,10 @@ def _read_counts(sample_weight: Any, y: Any, layout: Layout) -> Any:
             f"sample_weight must have y's shape {shape}, or one count for each of its {shape[layout.axis]} "
             f"values a series, but has shape {counts.shape}."
         )
+    return counts
+
+
+def _check_counts(counts: Any) -> None:
     require(
         counts, lambda c: ~((c < 0) | np.isinf(c)), "sample_weight must be finite and nonnegative: they are counts."
     )
@@ -69,7 +73,6 @@ def _read_counts(sample_weight: Any, y: Any, layout: Layout) -> Any:
                 "sample_weight sums to 1 or less, but it holds counts, not shares: their total is the sample size. "
                 "Multiply the shares by the number of values, or by the effective sample size."
             )
-    return counts
 
 
 def _refuse_nan_beside_gaps(values: Any, gaps: np.ndarray, axis: int, counts: Any) -> Any:
@@ -84,10 +87,19 @@ def _refuse_nan_beside_gaps(values: Any, gaps: np.ndarray, axis: int, counts: An
 def read_samples(y: Any, axis: Any, nan_policy: Any, sample_weight: Any) -> Samples:
     """NaN under nan_policy='raise' is refused here only where the padding would hide it; see `refuse_nan`."""
     omit = check_nan_policy(nan_policy)
-    layout = lay_out(y, axis)
-    values, axis, labels = layout.values, layout.axis, layout.labels
-    counts = None if sample_weight is None else _read_counts(sample_weight, y, layout)
+    return read_padded(y, find_pieces(y), axis, omit, sample_weight)
 
+
+def read_padded(y: Any, pieces: Pieces, axis: Any, omit: bool, sample_weight: Any) -> Samples:
+    layout = lay_out(y, axis, pieces)
+    counts = None if sample_weight is None else _read_counts(sample_weight, y, layout)
+    return to_samples(layout, counts, omit)
+
+
+def to_samples(layout: Layout, counts: Any, omit: bool) -> Samples:
+    values, axis, labels = layout.values, layout.axis, layout.labels
+    if counts is not None:
+        _check_counts(counts)
     if not omit and counts is not None:
         refuse_nan(counts, "sample_weight")
     if layout.gaps is not None:

@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 from mqjax._data.arrays import as_real, float_dtype, require
 from mqjax._data.labels import names_in
 from mqjax._data.probability import with_complement
+from mqjax._data.ragged import read_batch
 from mqjax._data.samples import Samples, check_nan_policy, module_of, read_samples, refuse_nan
 from mqjax._fit import programs
 from mqjax._fit.constraints import Constraint, LMoments
-from mqjax._fit.dispatch import run
+from mqjax._fit.ragged import fit_by_length
 from mqjax._fit.result import Fit, conclude, labelled, warn_of_failures
 from mqjax._fit.settings import Settings, spline_columns
 from mqjax._runtime.batching import broadcast_shapes
@@ -78,11 +79,11 @@ def fit(
     True [1. 3.]
     """
     check_basis(basis)
-    samples = read_samples(y, axis, nan_policy, sample_weight)
+    batch = read_batch(y, axis, nan_policy, sample_weight)
     settings = Settings(
         basis,
-        samples.values.shape[-1],
-        samples.values.dtype,
+        batch.longest,
+        batch.dtype,
         levels=levels,
         plotting_position=plotting_position,
         weighting=weighting,
@@ -94,7 +95,7 @@ def fit(
         max_terms=max_terms,
         solver=solver,
     )
-    return conclude(run(samples, basis, settings), samples)
+    return conclude(fit_by_length(batch, basis, settings), batch.outline())
 
 
 def fit_quantiles(
@@ -169,13 +170,16 @@ def lasso_path(y: Any, basis: Basis, l1: ArrayLike, **options: Any) -> Fit:
     >>> print((path.dist.weights > 0).sum(-1))
     [1 0]
     """
-    samples, settings = prepare(y, basis, options)
-    values = as_real(l1, "l1").astype(samples.values.dtype)
+    check_basis(basis)
+    reading, fitting = _split_options(options)
+    batch = read_batch(y, **reading)
+    settings = Settings(basis, batch.longest, batch.dtype, **fitting)
+    values = as_real(l1, "l1").astype(batch.dtype)
     if values.ndim != 1 or values.size == 0:
         raise ValueError(f"l1 must be a flat, nonempty list of penalties, but has shape {values.shape}.")
     require(values, lambda x: (x >= 0) & (x < np.inf), "l1 must be finite and nonnegative.")
     path = values[:, None] * (~spline_columns(basis)).astype(values.dtype)[None]
-    return conclude(run(samples, basis, settings, path), samples)
+    return conclude(fit_by_length(batch, basis, settings, path), batch.outline())
 
 
 _DEFAULTS = {
@@ -183,11 +187,18 @@ _DEFAULTS = {
 }
 
 
-def prepare(y: Any, basis: Basis, options: dict[str, Any]) -> tuple[Samples, Settings]:
-    """Read the arguments of `fit`, for the functions that take them as `**options`."""
-    check_basis(basis)
+def _split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options of `fit` with their defaults: those for reading the samples, and those for `Settings`."""
     if unknown := sorted(options.keys() - _DEFAULTS.keys()):
         raise TypeError(f"Unknown option {unknown[0]!r}. The options are those of mq.fit: {', '.join(_DEFAULTS)}.")
-    options = _DEFAULTS | options
-    samples = read_samples(y, options.pop("axis"), options.pop("nan_policy"), options.pop("sample_weight"))
-    return samples, Settings(basis, samples.values.shape[-1], samples.values.dtype, **options)
+    fitting = _DEFAULTS | options
+    reading = {name: fitting.pop(name) for name in ("axis", "nan_policy", "sample_weight")}
+    return reading, fitting
+
+
+def prepare(y: Any, basis: Basis, options: dict[str, Any]) -> tuple[Samples, Settings]:
+    """Read the arguments of `fit`, for the functions that take them as `**options` and need one padded array."""
+    check_basis(basis)
+    reading, fitting = _split_options(options)
+    samples = read_samples(y, **reading)
+    return samples, Settings(basis, samples.values.shape[-1], samples.values.dtype, **fitting)

@@ -1,0 +1,157 @@
+"""Reading a batch in groups of like length, so that one long series doesn't pad the rest.
+
+The series are put end to end in one column, which takes no more room than the data, and each group is gathered from
+that. A group is what the padded batch would hold for its series, less the padding that none of them needs.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from mqjax._data import layouts
+from mqjax._data.arrays import to_jax
+from mqjax._data.groups import Grouped, check_aligned, gather
+from mqjax._data.labels import Names
+from mqjax._data.layouts import Layout, Pieces
+from mqjax._data.padding import check_padding, group_by_length, is_wasteful
+from mqjax._data.samples import Samples, check_nan_policy, module_of, read_padded, refuse_nan, to_samples
+from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.pytree import is_traced
+from mqjax._runtime.types import EitherArray, Shape, UserInput
+
+
+class Batch(NamedTuple):
+    """All the series of a call. Usually they are one group, of any batch shape, and `positions` is None."""
+
+    groups: list[Samples]
+    positions: list[np.ndarray] | None = None  # of each group's series, in the caller's order
+    labels: Names | None = None
+
+    @property
+    def shape(self) -> Shape:
+        return self.groups[0].values.shape[:-1] if self.positions is None else (sum(map(len, self.positions)),)
+
+    @property
+    def longest(self) -> int:
+        return self.groups[0].values.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.groups[0].values.dtype
+
+    def join(self, parts: list[EitherArray], axis: int = 0) -> EitherArray:
+        """One array from each group, with its series along `axis`, as one array in the caller's order."""
+        if self.positions is None:
+            return parts[0]
+        xp = jnp if is_traced(parts) else np  # NumPy has nothing to compile
+        return xp.take(xp.concatenate(parts, axis), np.argsort(np.concatenate(self.positions)), axis)
+
+    def padded(self) -> Samples:
+        """The whole batch, padded to its longest series."""
+        if self.positions is None:
+            return self.groups[0]
+        check_padding(self.shape[0], self.longest, sum(group.values.size for group in self.groups))
+
+        def whole(parts: list[EitherArray], fill: float) -> EitherArray:
+            widths = [((0, 0), (0, self.longest - part.shape[1])) for part in parts]
+            pad = module_of(*parts).pad
+            return self.join([pad(*each, constant_values=fill) for each in zip(parts, widths, strict=True)])
+
+        values = whole([group.values for group in self.groups], np.nan)
+        counts = [group.counts for group in self.groups if group.counts is not None]
+        return Samples(values, whole(counts, 0.0) if counts else None, True, None, self.labels)
+
+    def outline(self) -> Samples:
+        """What a warning needs of the batch: the labels, and enough values to see if rounding has merged a series."""
+        if self.positions is None:
+            return self.groups[0]
+        given = [group.unrounded for group in self.groups if group.unrounded is not None]
+        extremes = [np.stack([np.fmin.reduce(rows, -1), np.fmax.reduce(rows, -1)], -1) for rows in given]
+        unrounded = np.asarray(self.join(list(extremes))) if given else None
+        return Samples(np.empty((*self.shape, 0), self.dtype), None, True, unrounded, self.labels)
+
+
+class _EndToEnd(NamedTuple):
+    """The series, one after another. Each field has shape (values,)."""
+
+    values: EitherArray
+    masked: np.ndarray
+    counts: EitherArray | None
+
+
+@with_defaults
+def read_batch(y: UserInput, axis: int | None, nan_policy: str, sample_weight: UserInput) -> Batch:
+    """As `read_samples`, but in groups of like length if padding to the longest series would be wasteful."""
+    omit = check_nan_policy(nan_policy)
+    pieces = layouts.find_pieces(y)
+    lengths = _lengths(pieces)
+    if lengths is None or not is_wasteful(lengths):
+        samples = read_padded(y, pieces, axis, omit, sample_weight)
+        return Batch([samples], labels=samples.labels)
+
+    layouts.refuse_axis(axis, pieces)
+    positions = group_by_length(lengths)
+    for own in positions:
+        check_padding(len(own), int(lengths[own].max()), int(lengths[own].sum()))
+    column = _from_list(y, pieces, sample_weight) if pieces.table is None else _from_table(pieces.table, sample_weight)
+    if not omit:
+        _refuse_nan(column)
+    starts = np.cumsum(lengths) - lengths
+    groups = [_gather_group(column, starts[own], lengths[own], omit) for own in positions]
+    return Batch(groups, positions, pieces.labels)
+
+
+def _lengths(pieces: Pieces) -> np.ndarray | None:
+    if pieces.table is not None:
+        groups = pieces.table.groups
+        return np.bincount(groups[groups >= 0], minlength=len(pieces.table.names.labels))
+    return None if pieces.series is None else np.fromiter(map(len, pieces.series), np.int64)
+
+
+def _from_table(table: Grouped, sample_weight: UserInput) -> _EndToEnd:
+    order = np.argsort(table.groups, kind="stable")[np.count_nonzero(table.groups < 0) :]
+    counts = None if sample_weight is None else layouts.counts_of_table(sample_weight, table)[order]
+    return _EndToEnd(table.values[order], _mask_of(table.column)[order], counts)
+
+
+def _from_list(y: UserInput, pieces: Pieces, sample_weight: UserInput) -> _EndToEnd:
+    series = pieces.series or []
+    values = _concatenate(series, "y", pieces.labels)
+    masked = np.concatenate([_mask_of(row) for row in series])
+    if sample_weight is None:
+        return _EndToEnd(values, masked, None)
+    sample_weight = layouts.in_order_of(y, sample_weight)
+    check_aligned(y, sample_weight, "y", "sample_weight")
+    counts, labels = layouts.separate_counts(sample_weight, list(map(len, series)))
+    return _EndToEnd(values, masked, _concatenate(counts or [], "sample_weight", labels))
+
+
+def _concatenate(series: list[UserInput], name: str, labels: Names | None) -> EitherArray:
+    rows, dtype = layouts.real_rows(series, name, labels)
+    if is_traced(rows):
+        return jnp.concatenate([to_jax(row, dtype) for row in rows])
+    return np.concatenate([np.asarray(row, dtype) for row in rows])
+
+
+def _mask_of(row: UserInput) -> np.ndarray:
+    return np.ma.getmaskarray(row) if isinstance(row, np.ma.MaskedArray) else np.zeros(len(row), bool)
+
+
+def _refuse_nan(column: _EndToEnd) -> None:
+    """Each group would refuse its own, but the message should count those of the whole batch."""
+    if column.counts is not None:
+        refuse_nan(column.counts, "sample_weight")
+    if not is_traced(column.values):
+        refuse_nan(np.where(column.masked, 0, column.values), "y", column.counts)
+
+
+def _gather_group(column: _EndToEnd, starts: np.ndarray, lengths: np.ndarray, omit: bool) -> Samples:
+    """The series that start at these places, as rows. Empty series get one entry of padding."""
+    offsets = np.arange(max(lengths.max(), 1))
+    rows = np.where(offsets < lengths[:, None], starts[:, None] + offsets, -1)
+    layout = Layout(gather(column.values, rows, np.nan), axis=1, gaps=(rows < 0) | column.masked[rows])
+    counts = None if column.counts is None else gather(column.counts, rows, 0.0)
+    return to_samples(layout, counts, omit)
