@@ -7,7 +7,7 @@ whole gradient into NaN. These functions have zero derivative wherever their val
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,17 @@ import numpy as np
 from jax import Array, lax
 
 from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.types import EitherArray
+
+_OVERFLOW_MARGIN = 1e-4  # covers the rounding of the largest float's logarithm
+_SERIES_RADIUS = 0.1
+_EXPREL_SERIES = [1 / math.factorial(n + 1) for n in range(10)]  # the first term left out is under 3e-18
+_FLOAT32_TERMS = 6  # and of these it is under 2e-10
+_SMALL_POWER = 1e-4  # the product of a smaller power with a small logarithm may underflow
+_SQUARE_ROOM = 9  # how far below overflow the logarithm of √(x^power) is capped, so that it stays finite when scaled
 
 
-def matmul(a: Any, b: Any) -> Array:
+def matmul(a: EitherArray, b: EitherArray) -> Array:
     """`a @ b` at full precision: accelerators otherwise round float32 factors to fewer bits."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
@@ -27,7 +35,7 @@ def finite_or_zero(x: Array) -> Array:
 
 
 def exp(x: Array) -> Array:
-    overflows = x > math.log(jnp.finfo(x.dtype).max) - 1e-4  # the margin covers the rounding of the limit itself
+    overflows = x > math.log(jnp.finfo(x.dtype).max) - _OVERFLOW_MARGIN
     return jnp.where(overflows, jnp.inf, jnp.exp(jnp.where(overflows, 0, x)))
 
 
@@ -41,7 +49,8 @@ def log(x: Array) -> Array:
 @log.defjvp
 @with_defaults
 def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (x,), (dx,) = primals, tangents
+    (x,) = primals
+    (dx,) = tangents
     positive = x >= jnp.finfo(x.dtype).tiny
     return log(x), dx * divide(positive.astype(x.dtype), jnp.where(positive, x, 1))
 
@@ -55,7 +64,8 @@ def times(a: Array, b: Array) -> Array:
 @times.defjvp
 @with_defaults
 def _times_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (a, b), (da, db) = primals, tangents
+    a, b = primals
+    da, db = tangents
     return times(a, b), da * finite_or_zero(b) + finite_or_zero(a) * db
 
 
@@ -68,36 +78,49 @@ def divide(a: Array, b: Array) -> Array:
 @divide.defjvp
 @with_defaults
 def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (a, b), (da, db) = primals, tangents
+    a, b = primals
+    da, db = tangents
     ratio = divide(a, b)
     return ratio, (da - finite_or_zero(ratio) * db) / b
 
 
-def _series_or(x: Array, coefficients: list[float], direct: Any) -> Array:
-    """A power series for |x| < 0.1, where the `direct` form or its derivatives would cancel."""
-    small = jnp.abs(x) < 0.1
-    near, series = jnp.where(small, x, 0), jnp.zeros_like(x)
-    for coefficient in reversed(coefficients[: 6 if x.dtype == jnp.float32 else None]):
+def _series_or(x: Array, coefficients: list[float], direct: Callable[[Array], Array]) -> Array:
+    """A power series near 0, where the `direct` form or its derivatives would cancel."""
+    if x.dtype == jnp.float32:
+        coefficients = coefficients[:_FLOAT32_TERMS]
+    small = jnp.abs(x) < _SERIES_RADIUS
+    near = jnp.where(small, x, 0)
+    series = jnp.zeros_like(x)
+    for coefficient in reversed(coefficients):
         series = series * near + coefficient
     return jnp.where(small, series, direct(jnp.where(small, -0.5, x)))
 
 
 def exprel(x: Array) -> Array:
     """(eˣ − 1) / x, smooth through 0."""
-    return _series_or(x, [1 / math.factorial(n + 1) for n in range(10)], lambda x: jnp.expm1(x) / x)
+    return _series_or(x, _EXPREL_SERIES, lambda x: jnp.expm1(x) / x)
 
 
-def box_cox(log_x: Array, power: Any, log_scale: Any = 0.0) -> Array:
+def box_cox(log_x: Array, power: EitherArray, log_scale: EitherArray | float = 0.0) -> Array:
     """scale · (x^power − 1) / power, smooth through power = 0. It overflows only if the result does."""
-    if isinstance(power, np.ndarray) and ((power != 0) & (np.abs(power) < 1e-4)).any():
-        power = jnp.asarray(power, log_x.dtype)  # its product with a small log_x may underflow
-    if isinstance(power, np.ndarray):  # a constant needs no series for its derivative
-        zero = power == 0
-        half = jnp.expm1(jnp.minimum((power / 2).astype(log_x.dtype) * log_x, math.log(jnp.finfo(log_x.dtype).max) - 9))
-        factor = jnp.exp(log_scale) / np.where(zero, 2, power).astype(log_x.dtype)
-        return factor * jnp.where(zero, log_x, half) * (half + 2)
+    if isinstance(power, np.ndarray):
+        has_small_power = ((power != 0) & (np.abs(power) < _SMALL_POWER)).any()
+        if not has_small_power:
+            return _constant_box_cox(log_x, power, log_scale)
+        power = jnp.asarray(power, log_x.dtype)
     exponent = power * log_x
     grows = exponent > 0
+    # A growing x^power is factored out, and put back in two halves.
     bounded = log_x * exprel(jnp.where(grows, -exponent, exponent))
     root = exp((jnp.where(grows, exponent, 0) + log_scale) / 2)
     return times(times(root, bounded), root)
+
+
+def _constant_box_cox(log_x: Array, power: np.ndarray, log_scale: EitherArray | float) -> Array:
+    """A constant power needs no series for its derivative. With h = x^(power / 2) − 1, x^power − 1 is h (h + 2)."""
+    dtype = log_x.dtype
+    is_zero = power == 0
+    largest_exponent = math.log(jnp.finfo(dtype).max) - _SQUARE_ROOM
+    half = jnp.expm1(jnp.minimum((power / 2).astype(dtype) * log_x, largest_exponent))
+    factor = jnp.exp(log_scale) / np.where(is_zero, 2, power).astype(dtype)
+    return factor * jnp.where(is_zero, log_x, half) * (half + 2)

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from types import EllipsisType
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from mqjax._numerics import elementary
+from mqjax._runtime.types import EitherArray
+
+_Index: TypeAlias = int | slice | EitherArray | EllipsisType | None
+_LOG_HALF = -0.6931471805599453
+_MEDIAN_FIELDS = (0.5, 0.5, _LOG_HALF, _LOG_HALF, 0.0)  # plain numbers, which take any level's precision
 
 
-def logit_limit(dtype: Any) -> float:
+def logit_limit(dtype: DTypeLike) -> float:
     """The logit that stands for p = 1. It is finite, and so is its square, which keeps derivatives free of NaN."""
     return 2.0**60 if dtype == jnp.float32 else 2.0**500
 
@@ -32,35 +40,43 @@ class Level(NamedTuple):
         small = jnp.where(lower, p, q)
         log_small = jnp.maximum(elementary.log(small), -logit_limit(p.dtype))
         log_large = jnp.log1p(-small)
+        # Near the median the difference of those logarithms would cancel.
         central = small > 0.25
         inner = jnp.where(central, small, 0.5)
         distance = jnp.where(central, jnp.log1p((1 - 2 * inner) / inner), log_large - log_small)
-        log_p, log_q = jnp.where(lower, log_small, log_large), jnp.where(lower, log_large, log_small)
-        return cls(p, q, log_p, log_q, jnp.where(lower, -distance, distance))
+        return cls(
+            p=p,
+            q=q,
+            log_p=jnp.where(lower, log_small, log_large),
+            log_q=jnp.where(lower, log_large, log_small),
+            logit=jnp.where(lower, -distance, distance),
+        )
 
     @classmethod
     def from_logit(cls, logit: Array) -> Level:
         lower = logit < 0
         distance = jnp.where(lower, -logit, logit)  # not `abs`, whose derivative at the median would mix both sides
         odds = jnp.exp(-distance)
-        large, log_large = 1 / (1 + odds), -jnp.log1p(odds)
-        upper = cls(large, odds * large, log_large, log_large - distance, distance)
+        large = 1 / (1 + odds)
+        log_large = -jnp.log1p(odds)
+        upper = cls(p=large, q=odds * large, log_p=log_large, log_q=log_large - distance, logit=distance)
         return upper.reflect().where(lower, upper)
 
     def reflect(self) -> Level:
         """The level 1 − p."""
-        return Level(self.q, self.p, self.log_q, self.log_p, -self.logit)
+        return Level(p=self.q, q=self.p, log_p=self.log_q, log_q=self.log_p, logit=-self.logit)
 
     def where(self, keep: Array, other: Level | None = None) -> Level:
         """This level where `keep`, and elsewhere `other`, by default the median."""
-        fill: Any = (0.5, 0.5, -0.6931471805599453, -0.6931471805599453, 0.0) if other is None else other
+        fill: tuple[Array | float, ...] = _MEDIAN_FIELDS if other is None else other
         return Level(*(jnp.where(keep, mine, theirs) for mine, theirs in zip(self, fill, strict=True)))
 
-    def at(self, index: Any) -> Level:
+    def at(self, index: _Index | tuple[_Index, ...]) -> Level:
+        """Every field, indexed. `at(None)` makes a vector of levels the row that a basis takes."""
         return jax.tree.map(lambda field: field[index], self)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.p.dtype
 
     @property

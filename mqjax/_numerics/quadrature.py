@@ -1,26 +1,45 @@
-"""Fixed quadrature rules for singular ends and long tails (Takahasi and Mori's double exponential maps)."""
+"""Fixed quadrature rules for singular ends and long tails (Takahasi and Mori's double exponential maps).
+
+Each rule is the trapezoidal rule in a variable t, mapped so that the nodes crowd doubly exponentially towards an end.
+A singularity there then costs no accuracy, but a kink inside does, so an integral is cut at every one. The number of
+nodes never depends on the integrand, which keeps shapes static and the result differentiable.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 from scipy import special
 
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
 
+ArrayT = TypeVar("ArrayT", Array, np.ndarray)  # for formulas that run in either module, which is passed as `xp`
+
+NEGLIGIBLE_DROP = 45.0  # an integrand is cut off once its logarithm has fallen this far, to 3e-20 of its start
+_HALF_LINE_START = -3.5  # the t whose node is 1e-16 of the finest scale
+_SEGMENT_END = 3.1  # the t whose node is within 1e-15 of a segment's end
 # An integrand that decays like exp(−rate·s) is resolved for every rate above 40 / _TAIL_REACH.
 _TAIL_REACH = 1e9
 _TAIL_NODES = 288
 # Between breakpoints, nodes are spread in asinh(logit / _LOGIT_SCALE): evenly in the body, geometrically beyond.
 _LOGIT_SCALE = 3.0
+
 # The search for rough spots follows this many cells at a time, and samples each at this many levels.
-ROUGH_CELLS, ROUGH_NODES = 240, 17
+ROUGH_CELLS = 240
+ROUGH_NODES = 17
+_ROUGH_REACH = 16  # in logits, which is to within 1e-7 of each end
+_ROUGH_SHIFT = 0.0123  # keeps round levels off the cells' edges, where a kink would go unseen
+_ROUGH_HALVINGS = 42  # they narrow a cell to under 1e-12
+_ROUGH_MISFIT = 1e-9  # the share of a smooth function that a cell's polynomial may miss
 
 
 class Rule(NamedTuple):
@@ -31,55 +50,77 @@ class Rule(NamedTuple):
 
 
 @cache
-def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on (0, 1)."""
+def _gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 
 
-def half_line(near: Any, far: Any, count: int, xp: Any = jnp) -> tuple[Any, Any]:
+def gauss_legendre(count: int, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on (0, 1), exact for polynomials of degree under 2 · count."""
+    nodes, weights = _gauss_legendre(count)
+    return nodes.astype(dtype), weights.astype(dtype)
+
+
+def decay_node_count(dtype: DTypeLike) -> int:
+    """The nodes for a `half_line` that ends at a `NEGLIGIBLE_DROP`. Fewer digits need fewer of them."""
+    return 40 if dtype == np.float32 else 72
+
+
+def half_line(near: ArrayT, far: ArrayT, count: int, xp: ModuleType = jnp) -> tuple[ArrayT, ArrayT]:
     """Nodes and weights, on a new last axis, for ∫₀^∞ of a function that varies on scales from `near` to `far`."""
-    first = -3.5  # the first node is 1e-16 of `near`
-    step = (xp.log(far / near)[..., None] - first) / (count - 1)
-    t = first + step * xp.arange(count, dtype=step.dtype)
+    step = (xp.log(far / near)[..., None] - _HALF_LINE_START) / (count - 1)
+    t = _HALF_LINE_START + step * xp.arange(count, dtype=step.dtype)
     nodes = near[..., None] * xp.exp(t - xp.exp(-t))
-    return nodes, nodes * (1 + xp.exp(-t)) * step
+    weights = nodes * (1 + xp.exp(-t)) * step
+    return nodes, weights
+
+
+def _in_logit(level: Level, log_weight: Array) -> Rule:
+    """The rule in p, from weights for an integral over the logit: dp = p q d(logit)."""
+    return Rule(level, log_weight + level.log_p + level.log_q)
 
 
 def upper_tail_rule(start: Array, reach: Array, count: int) -> Rule:
     """From the logit `start` ≥ 0 up to p = 1, for an integrand that has died out `reach` logits further on."""
     reach = lax.stop_gradient(reach)
     nodes, weights = half_line(jnp.ones_like(reach), reach, count)
-    level = Level.from_logit(start[..., None] + nodes)
-    return Rule(level, jnp.log(weights) + level.log_p + level.log_q)
+    return _in_logit(Level.from_logit(start[..., None] + nodes), jnp.log(weights))
+
+
+def _tanh_sinh(dtype: DTypeLike) -> tuple[Array, Array]:
+    """Nodes and weights on (0, 1), crowded towards both ends."""
+    count = 37 if dtype == jnp.float32 else 73
+    t, step = np.linspace(-_SEGMENT_END, _SEGMENT_END, count, retstep=True)
+    inner = np.pi / 2 * np.sinh(t)
+    nodes = (1 + np.tanh(inner)) / 2
+    weights = step * np.pi / 4 * np.cosh(t) / np.cosh(inner) ** 2
+    return jnp.asarray(nodes, dtype), jnp.asarray(weights, dtype)
 
 
 def segment_rule(start: Array, stop: Array) -> Rule:
     """Between two logits. The integrand may be singular at both, and must be smooth in between."""
-    t, step = np.linspace(-3.1, 3.1, 37 if start.dtype == jnp.float32 else 73, retstep=True)
-    inner = np.pi / 2 * np.sinh(t)
-    fraction = jnp.asarray((1 + np.tanh(inner)) / 2, start.dtype)
-    weights = jnp.asarray(step * np.pi / 4 * np.cosh(t) / np.cosh(inner) ** 2, start.dtype)
-    low, high = (jnp.arcsinh(end / _LOGIT_SCALE)[..., None] for end in (start, stop))
+    fraction, weights = _tanh_sinh(start.dtype)
+    low = jnp.arcsinh(start / _LOGIT_SCALE)[..., None]
+    high = jnp.arcsinh(stop / _LOGIT_SCALE)[..., None]
     position = low + (high - low) * fraction
     level = Level.from_logit(_LOGIT_SCALE * jnp.sinh(position))
-    log_jacobian = elementary.log(high - low) + jnp.log(_LOGIT_SCALE * jnp.cosh(position) * weights)
-    return Rule(level, log_jacobian + level.log_p + level.log_q)
+    log_weight = elementary.log(high - low) + jnp.log(_LOGIT_SCALE * jnp.cosh(position) * weights)
+    return _in_logit(level, log_weight)
 
 
 def unit_interval_rule(breakpoints: Array) -> Rule:
-    """Over all of (0, 1), split at the median and at the given logits."""
+    """Over all of (0, 1), split at the median and at the given logits. The nodes are one vector, in rising order."""
     cuts = jnp.sort(jnp.append(breakpoints, 0))
     reach = jnp.asarray(_TAIL_REACH, cuts.dtype)
-    lower = upper_tail_rule(-cuts[0], reach, _TAIL_NODES)
-    pieces = (
-        Rule(lower.level.reflect().at(slice(None, None, -1)), lower.log_weight[::-1]),
-        segment_rule(cuts[:-1], cuts[1:]),
-        upper_tail_rule(cuts[-1], reach, _TAIL_NODES),
-    )
-    fields = zip(*((*piece.level, piece.log_weight) for piece in pieces), strict=True)
-    *level, log_weight = (jnp.concatenate([array.ravel() for array in field]) for field in fields)
-    return Rule(Level(*level), log_weight)
+    mirrored = upper_tail_rule(-cuts[0], reach, _TAIL_NODES)
+    lower_tail = Rule(mirrored.level.reflect().at(np.s_[::-1]), mirrored.log_weight[::-1])
+    segments = segment_rule(cuts[:-1], cuts[1:])
+    upper_tail = upper_tail_rule(cuts[-1], reach, _TAIL_NODES)
+
+    def end_to_end(*pieces: Array) -> Array:
+        return jnp.concatenate([piece.ravel() for piece in pieces])
+
+    return jax.tree.map(end_to_end, lower_tail, segments, upper_tail)
 
 
 def rough_spots(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -87,21 +128,39 @@ def rough_spots(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
 
     Every cell in which a polynomial fails to match the function is halved. If there are too many, the worst are.
     """
-    nodes = (1 - np.cos(np.linspace(0, np.pi, ROUGH_NODES))) / 2
-    to_last_coefficients = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * nodes - 1, ROUGH_NODES - 1))[-3:].T
-    starts, width, found = np.arange(-16, 16, 2) + 0.0123, 2.0, []  # offset, to keep round levels off the cells' edges
-    for depth in range(42):
-        levels = special.expit(starts[:, None] + width * nodes)
-        values = function(levels.ravel()).reshape(levels.shape)
-        values = np.where(np.isfinite(values), values, 0)
-        rounding = 1e-15 * (1 + np.exp(starts)) * np.ptp(values, axis=1) / width  # what rounding p does to them
-        misfit = np.abs(values @ to_last_coefficients).max(1)
-        rough = misfit > 1e-9 * np.abs(values).max(1) + rounding
+    width = 2.0
+    starts = np.arange(-_ROUGH_REACH, _ROUGH_REACH, width) + _ROUGH_SHIFT
+    found: list[float] = []
+    for depth in range(_ROUGH_HALVINGS):
+        rough, harm = _roughness(function, starts, width)
         if depth:  # a rough cell whose halves are both smooth needs one cut, between them
             found.extend(starts[1::2][~rough[::2] & ~rough[1::2]])
+        worst = np.argsort(-harm[rough])[: ROUGH_CELLS // 2]
         width /= 2
-        worst = np.argsort(-(misfit * levels[:, 0] * (1 - levels[:, 0]))[rough])[: ROUGH_CELLS // 2]
         starts = (starts[rough][worst, None] + [0, width]).ravel()
         if not starts.size:
             break
     return np.unique([*found, *starts[1::2]])
+
+
+@cache
+def _chebyshev_probe() -> tuple[np.ndarray, np.ndarray]:
+    """Chebyshev points on [0, 1], and the matrix from values there to their interpolant's last three coefficients."""
+    nodes = (1 - np.cos(np.linspace(0, np.pi, ROUGH_NODES))) / 2
+    vandermonde = np.polynomial.chebyshev.chebvander(2 * nodes - 1, ROUGH_NODES - 1)
+    return nodes, np.linalg.inv(vandermonde)[-3:].T
+
+
+def _roughness(
+    function: Callable[[np.ndarray], np.ndarray], starts: np.ndarray, width: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each cell of logits, whether a polynomial misses the function, and how much that harms an integral in p."""
+    nodes, to_last_coefficients = _chebyshev_probe()
+    levels = special.expit(starts[:, None] + width * nodes)
+    values = function(levels.ravel()).reshape(levels.shape)
+    values = np.where(np.isfinite(values), values, 0)
+    misfit = np.abs(values @ to_last_coefficients).max(1)
+    rounding = 1e-15 * (1 + np.exp(starts)) * np.ptp(values, axis=1) / width  # what rounding p does to the values
+    rough = misfit > _ROUGH_MISFIT * np.abs(values).max(1) + rounding
+    p = levels[:, 0]
+    return rough, misfit * p * (1 - p)

@@ -1,32 +1,60 @@
-"""Roots of increasing functions, elementwise, and their implicit derivatives."""
+"""Roots of increasing functions, elementwise, and their implicit derivatives.
+
+The search is the secant method, guarded by bisection. Each step evaluates the residual once, and moves one end of a
+bracket to that point, so the root never leaves the bracket. The secant's step is taken if it stays inside and the steps
+are shrinking fast. Otherwise the bracket is halved.
+
+Secant steps need no derivative, which halves the code to compile, and per evaluation they beat Newton's. The loop is
+never differentiated: `implicit_root` gives its result the derivatives of an exact root.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.types import Tree
+
+ParametersT = TypeVar("ParametersT")
+Residual: TypeAlias = Callable[[Array, ParametersT], Array]
 
 # Bisection alone takes 61 steps to shrink the widest bracket to an ulp, and at worst every second step bisects.
 _MAX_STEPS = 128
+_CLOSED_ULPS = 4  # a bracket this narrow holds nothing but rounding
+_LEAST_MOVE_ULPS = 2  # a shorter step might round to none, and give the next secant no second point
+_PROBE_PARTS = 32  # a probe moves by one of this many parts of the room, so that its secant is nearly a tangent
+_LEAST_SHRINKAGE = 3  # over two steps; secant steps that shrink by less are crawling, and give way to bisection
+_LOCAL_PARTS = 64  # the error estimate is believed once a step is this many times shorter than the residual's bends
+_WIDE_RATIO = 4  # between the magnitudes of a bracket's ends, above which their geometric mean is its middle
 
-Residual = Callable[[Array, Any], Array]
 
+class _SecantState(NamedTuple):
+    """All fields but `steps` have the shape of the roots."""
 
-class _Search(NamedTuple):
-    x: Array
+    x: Array  # where the residual is evaluated next
     previous: Array
-    previous_value: Array
+    previous_value: Array  # the residual at `previous`
     lower: Array
     upper: Array
-    earlier_move: Array
+    earlier_move: Array  # the length of the step that led to `previous`
     done: Array
     steps: Array
+
+
+class _RootScales(NamedTuple):
+    """What a root's accuracy is judged by. It is the same at every step."""
+
+    first_lower: Array | float
+    first_upper: Array | float
+    unit: Array | float
+    noise: Array | float
+    eps: float
 
 
 def with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -35,71 +63,130 @@ def with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Arr
 
 
 def find_root(
-    residual: Residual,
-    parameters: Any,
+    residual: Residual[ParametersT],
+    parameters: ParametersT,
     start: Array,
-    lower: Any,
-    upper: Any,
+    lower: Array | float,
+    upper: Array | float,
     *,
     known: tuple[Array, Array] | None = None,
-    unit: Any = 1.0,
-    noise: Any = 0.0,
+    unit: Array | float = 1.0,
+    noise: Array | float = 0.0,
 ) -> Array:
-    """Where the increasing `residual(x, parameters)` changes sign, by secant steps inside a shrinking bracket.
+    """Where `residual(x, parameters)` changes sign. The result has no derivative: `implicit_root` gives it one.
 
-    Secant steps need no derivative, which halves the code to compile, and per evaluation they beat Newton's.
-    `known` is a point near `start` with its residual. The root is resolved to rounding relative to `unit + |x|`, or
-    until the residual is within `noise` of zero. It has no derivative: `implicit_root` gives it one.
+    Args:
+        residual: Elementwise and increasing in x.
+        parameters: A pytree of arrays.
+        start: The first guesses, in the shape of the roots. The arguments below broadcast against it.
+        lower, upper: A bracket. The residual may be singular at its ends, but not between them.
+        known: A point near `start` and its residual, through which the first secant is drawn.
+        unit: The root is resolved to rounding relative to `unit + |x|`.
+        noise: A residual this close to zero ends the search early.
     """
-    fixed = lax.stop_gradient((parameters, start, lower, upper, known or (start, jnp.nan), unit, noise))
-    parameters, start, lower, upper, (previous, previous_value), unit, noise = fixed
-    eps = float(jnp.finfo(start.dtype).eps)
+    previous, previous_value = lax.stop_gradient(known or (start, jnp.nan))
+    parameters, start, lower, upper = lax.stop_gradient((parameters, start, lower, upper))
+    unit, noise = lax.stop_gradient((unit, noise))
+    scales = _RootScales(lower, upper, unit, noise, eps=float(jnp.finfo(start.dtype).eps))
 
-    def step(search: _Search) -> _Search:
-        x, value = search.x, residual(search.x, parameters)
-        below, above = jnp.where(value <= 0, x, search.lower), jnp.where(value <= 0, search.upper, x)
-        size, last_move, inward = unit + jnp.abs(x), jnp.abs(x - search.previous), jnp.where(value <= 0, 1, -1)
-        move = jnp.abs(value) * (last_move / jnp.abs(value - search.previous_value))
-        inside = (move <= above - below) & (move > 0)
-        # The next error is about move · last_move / reach², and any singularity lies at an end of the first bracket.
-        reach = jnp.minimum(jnp.minimum(x - lower, upper - x), jnp.maximum(unit, jnp.abs(x) / 16))
-        converged = inside & (last_move <= reach / 64) & (move * last_move <= eps * size * reach)
-        stuck = (jnp.abs(value) <= noise) | (above - below <= 4 * eps * size) | jnp.isnan(value)
+    def unfinished(state: _SecantState) -> Array:
+        return ~state.done.all() & (state.steps < _MAX_STEPS)
 
-        # With no point to draw a secant through, take a short step to get one.
-        probing = last_move == 0
-        move = jnp.where(probing, jnp.minimum(size, above - below) / 32, move)
-        trusted = converged | probing | (inside & (move <= search.earlier_move / 3))
-        secant = x + inward * jnp.where(converged, move, jnp.maximum(move, 2 * eps * size))
-        # Across many orders of magnitude, bisect the exponent.
-        near, far = jnp.minimum(jnp.abs(below), jnp.abs(above)), jnp.where(below + above < 0, below, above)
-        geometric = jnp.sign(far) * jnp.sqrt((unit + near) * jnp.abs(far))
-        wide = (jnp.abs(far) > 4 * (unit + near)) & (unit + near > 0)
-        middle = jnp.where(wide, geometric, below / 2 + above / 2)
+    def step(state: _SecantState) -> _SecantState:
+        return _step(state, residual(state.x, parameters), scales)
 
-        new = jnp.where(search.done | (stuck & ~converged), x, jnp.where(trusted, secant, middle))
-        earlier_move = jnp.where(search.steps < 2, jnp.inf, last_move)
-        return _Search(new, x, value, below, above, earlier_move, search.done | converged | stuck, search.steps + 1)
+    zero = _zeros_varying_with(parameters, start)
+    first = _SecantState(
+        x=zero + start,
+        previous=zero + previous,
+        previous_value=zero + previous_value,
+        lower=zero + lower,
+        upper=zero + upper,
+        earlier_move=zero + jnp.inf,
+        done=zero > 0,
+        steps=jnp.zeros_like(zero, dtype=jnp.int32, shape=()),
+    )
+    return lax.while_loop(unfinished, step, first).x
 
-    # Every carry derives from the parameters, so that it varies over the same devices as they do.
-    leaves = jax.tree.leaves(parameters)
-    zero = sum((jnp.zeros_like(leaf, dtype=start.dtype, shape=()) for leaf in leaves), jnp.zeros_like(start))
-    floats = (zero + each for each in (start, previous, previous_value, lower, upper, jnp.inf))
-    first = _Search(*floats, zero > 0, jnp.zeros_like(zero, dtype=jnp.int32, shape=()))  # type: ignore[call-arg]
-    return lax.while_loop(lambda search: ~search.done.all() & (search.steps < _MAX_STEPS), step, first).x
+
+def _zeros_varying_with(parameters: Tree, like: Array) -> Array:
+    """Zeros that derive from the parameters, so that a loop's state varies over the same devices as they do."""
+    zeros = jnp.zeros_like(like)
+    for leaf in jax.tree.leaves(parameters):
+        zeros = zeros + jnp.zeros_like(leaf, dtype=like.dtype, shape=())
+    return zeros
+
+
+def _step(state: _SecantState, value: Array, scales: _RootScales) -> _SecantState:
+    """Shrink the bracket to `state.x`, where the residual is `value`, and choose the next point."""
+    x = state.x
+    root_is_above = value <= 0
+    lower = jnp.where(root_is_above, x, state.lower)
+    upper = jnp.where(root_is_above, state.upper, x)
+    width = upper - lower
+    size = scales.unit + jnp.abs(x)
+
+    last_move = jnp.abs(x - state.previous)
+    move = jnp.abs(value) * (last_move / jnp.abs(value - state.previous_value))
+    inside = (move <= width) & (move > 0)
+    converged = inside & _lands_on_root(x, move, last_move, size, scales)
+    stuck = (jnp.abs(value) <= scales.noise) | (width <= _CLOSED_ULPS * scales.eps * size) | jnp.isnan(value)
+
+    # With no point to draw a secant through, take a short step to get one.
+    probing = last_move == 0
+    move = jnp.where(probing, jnp.minimum(size, width) / _PROBE_PARTS, move)
+    trusted = converged | probing | (inside & (move <= state.earlier_move / _LEAST_SHRINKAGE))
+    move = jnp.where(converged, move, jnp.maximum(move, _LEAST_MOVE_ULPS * scales.eps * size))
+    secant = x + jnp.where(root_is_above, 1, -1) * move
+
+    proposal = jnp.where(trusted, secant, _middle(lower, upper, scales.unit))
+    stays = state.done | (stuck & ~converged)
+    return _SecantState(
+        x=jnp.where(stays, x, proposal),
+        previous=x,
+        previous_value=value,
+        lower=lower,
+        upper=upper,
+        earlier_move=jnp.where(state.steps < 2, jnp.inf, last_move),  # the first moves may be no secant's
+        done=state.done | converged | stuck,
+        steps=state.steps + 1,
+    )
+
+
+def _lands_on_root(x: Array, move: Array, last_move: Array, size: Array, scales: _RootScales) -> Array:
+    """Whether this secant step leaves only rounding error, so that no evaluation is needed to confirm it.
+
+    The error after it is about move · last_move / reach, where `reach` is the distance over which the residual bends.
+    That is no further than a singularity, and any singularity lies at an end of the first bracket.
+    """
+    to_singularity = jnp.minimum(x - scales.first_lower, scales.first_upper - x)
+    reach = jnp.minimum(to_singularity, jnp.maximum(scales.unit, jnp.abs(x) / 16))
+    is_local = last_move <= reach / _LOCAL_PARTS
+    return is_local & (move * last_move <= scales.eps * size * reach)
+
+
+def _middle(lower: Array, upper: Array, unit: Array | float) -> Array:
+    """Where to bisect. Across many orders of magnitude, it is the exponent that is bisected."""
+    near = unit + jnp.minimum(jnp.abs(lower), jnp.abs(upper))
+    far = jnp.where(lower + upper < 0, lower, upper)
+    geometric = jnp.sign(far) * jnp.sqrt(near * jnp.abs(far))
+    is_wide = (jnp.abs(far) > _WIDE_RATIO * near) & (near > 0)
+    return jnp.where(is_wide, geometric, lower / 2 + upper / 2)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def implicit_root(residual: Residual, parameters: Any, root: Array) -> Array:
+def implicit_root(residual: Residual[Tree], parameters: Tree, root: Array) -> Array:
     """`root`, with derivatives of every order from `residual(root, parameters) = 0`; zero where that is flat."""
     return root
 
 
 @implicit_root.defjvp
 @with_defaults
-def _implicit_root_jvp(residual: Residual, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    parameters = primals[0]
-    root = implicit_root(residual, *primals)
+def _implicit_root_jvp(
+    residual: Residual[Tree], primals: tuple[Tree, Array], tangents: tuple[Tree, Array]
+) -> tuple[Array, Array]:
+    parameters, found = primals
+    root = implicit_root(residual, parameters, found)  # not `found` itself, or higher derivatives would miss this rule
     _, slope = with_slope(lambda x: residual(x, parameters), root)
     _, shift = jax.jvp(lambda parameters: residual(root, parameters), (parameters,), (tangents[0],))
     regular = (slope >= jnp.finfo(root.dtype).tiny) & jnp.isfinite(slope)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import abc
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, final
+from typing import TypeVar, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from mqjax._data.probability import probability_pair
 from mqjax._numerics.level import Level
@@ -19,7 +19,14 @@ from mqjax._runtime import batching
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled
 from mqjax._runtime.pytree import Pytree
+from mqjax._runtime.types import Shape, UserInput
 from mqjax.bases import _generic
+
+TreeT = TypeVar("TreeT")
+
+# To fit on a line, a repr shows this many names, and a spline as one if it has more than this many columns.
+_MOST_NAMES_SHOWN = 6
+_MOST_SPLINE_NAMES_SHOWN = 3
 
 
 class Basis(Pytree, abc.ABC):
@@ -52,14 +59,15 @@ class Basis(Pytree, abc.ABC):
         """log B′(p), from the right at a kink."""
 
     @abc.abstractmethod
-    def _ends(self, dtype: Any) -> tuple[Array, Array]:
+    def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
         """B(0) and B(1), each of shape (columns, 1)."""
 
-    def _tail_indices(self, dtype: Any) -> tuple[Array, Array]:
+    def _tail_indices(self, dtype: DTypeLike) -> tuple[Array, Array]:
         """The ξ ≥ 0 with |B| growing like p^−ξ at 0, and like (1 − p)^−ξ at 1; each of shape (columns, 1)."""
-        return (jnp.zeros((len(self), 1), dtype),) * 2
+        light = jnp.zeros((len(self), 1), dtype)
+        return light, light
 
-    def _breakpoints(self, dtype: Any) -> Array:
+    def _breakpoints(self, dtype: DTypeLike) -> Array:
         """Logits between which every column is smooth. The median needs no mention."""
         return jnp.zeros(0, dtype)
 
@@ -79,7 +87,7 @@ class Basis(Pytree, abc.ABC):
         """Columns and weights with the same sum, which may be fewer and so cheaper to evaluate."""
         return self, weights
 
-    def _valid(self) -> Any:
+    def _valid(self) -> Array | bool:
         """Whether traced parameters, which no constructor could check, are in range."""
         return True
 
@@ -89,16 +97,18 @@ class Basis(Pytree, abc.ABC):
 
     @property
     def _may_jump(self) -> bool:
+        """Whether a column may be discontinuous, which leaves a gap in the support."""
         return False
 
     @property
     def _parts(self) -> tuple[Basis, ...]:
+        """The bases that were joined to make this one."""
         return (self,)
 
     # What every basis offers on top of it.
 
     @property
-    def batch_shape(self) -> tuple[int, ...]:
+    def batch_shape(self) -> Shape:
         """The leading axes of the parameters that are JAX arrays."""
         return np.broadcast_shapes(*(leaf.shape[:-1] for leaf in jax.tree.leaves(self)))
 
@@ -112,7 +122,7 @@ class Basis(Pytree, abc.ABC):
             raise TypeError(f"Only another basis can be joined to a basis, but got {other!r}{hint}.")
         return join([self, other])
 
-    def __getitem__(self, index: Any) -> Basis:
+    def __getitem__(self, index: UserInput) -> Basis:
         if isinstance(index, jax.core.Tracer):
             raise TypeError("The index of a basis sets its length, so it can't be traced. Select outside jit.")
         positions = np.atleast_1d(np.arange(len(self))[index])
@@ -126,8 +136,9 @@ class Basis(Pytree, abc.ABC):
     def __repr__(self) -> str:
         names: list[str] = []
         for part in self._parts:
-            names += [spline_name(part, len(part))] if len(part) > 3 and part._neighbours() is not None else part.names
-        shown = names if len(names) <= 6 else [*names[:3], "...", *names[-2:]]
+            is_long_spline = len(part) > _MOST_SPLINE_NAMES_SHOWN and part._neighbours() is not None
+            names += [spline_name(part, len(part))] if is_long_spline else part.names
+        shown = names if len(names) <= _MOST_NAMES_SHOWN else [*names[:3], "...", *names[-2:]]
         return f"<basis of {len(self)}: {', '.join(shown)}>"
 
 
@@ -138,26 +149,27 @@ def spline_name(spline: Basis, count: int) -> str:
 
 @compiled()
 def _evaluate(basis: Basis, p: Array, q: Array) -> Array:
-    def one(basis: Basis, p: Array, q: Array) -> Array:
+    def for_one(basis: Basis, p: Array, q: Array) -> Array:
         valid = (p >= 0) & (q >= 0) & basis._valid()
         level = Level.from_pair(jnp.where(valid, p, 0.5), jnp.where(valid, q, 0.5))
         return jnp.where(valid, _generic.values(basis, level.at(None)), jnp.nan).T
 
-    return batching.outer(one, basis, basis.batch_shape, (p, q))
+    return batching.outer(for_one, basis, basis.batch_shape, (p, q))
 
 
-def check_basis(basis: Any, name: str = "basis") -> None:
+def check_basis(basis: object, name: str = "basis") -> None:
     if not isinstance(basis, Basis):
         hint = "call it" if isinstance(basis, type) else "join families with +"
         raise TypeError(f"{name} must be a basis, but got {basis!r}; {hint}, as in bases.Normal() + bases.ISpline(5).")
 
 
-def broadcast_basis(basis: Any, batch_shape: tuple[int, ...]) -> Any:
+def broadcast_basis(basis: TreeT, batch_shape: Shape) -> TreeT:
     """Give every leaf the whole batch shape, so that an axis added or removed by `vmap` lines up in all of them."""
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch_shape + leaf.shape[-1:]), basis)
 
 
 def join(bases: Sequence[Basis]) -> Basis:
+    """The columns of all these bases, in one flat list of parts that share a batch shape."""
     parts = tuple(part for basis in bases for part in basis._parts)
     batch_shape = broadcast_shapes(**{f"batch of part {n}": part.batch_shape for n, part in enumerate(parts)})
     return parts[0] if len(parts) == 1 else Joined(broadcast_basis(parts, batch_shape))
@@ -189,39 +201,46 @@ class Joined(Basis):
 
     def _select(self, index: np.ndarray) -> Basis:
         starts = [span.start for _, span in spans(self)]
-        runs = itertools.groupby(index, key=lambda position: np.searchsorted(starts, position, side="right") - 1)
+
+        def owner(column: int) -> int:
+            return int(np.searchsorted(starts, column, side="right")) - 1
+
+        # The columns keep the order asked for, so each run of them from one part becomes a part.
+        runs = itertools.groupby(index, key=owner)
         return join([self.parts[n]._select(np.array(list(run)) - starts[n]) for n, run in runs])
 
-    def _each(self, level: Level) -> list[tuple[Basis, Level]]:
+    def _parts_with_levels(self, level: Level) -> list[tuple[Basis, Level]]:
+        """Each part, with the one row of levels that all columns share, or else with its own rows."""
         return [(part, level if len(level.p) == 1 else level.at(span)) for part, span in spans(self)]
 
     def _value(self, level: Level) -> Array:
-        return jnp.concatenate([part._value(own) for part, own in self._each(level)])
+        return jnp.concatenate([part._value(own) for part, own in self._parts_with_levels(level)])
 
     def _log_slope(self, level: Level) -> Array:
-        return jnp.concatenate([part._log_slope(own) for part, own in self._each(level)])
+        return jnp.concatenate([part._log_slope(own) for part, own in self._parts_with_levels(level)])
 
     def _integral(self, level: Level, order: int, upper: bool) -> Array:
-        return jnp.concatenate([part._integral(own, order, upper) for part, own in self._each(level)])
+        return jnp.concatenate([part._integral(own, order, upper) for part, own in self._parts_with_levels(level)])
 
-    def _ends(self, dtype: Any) -> tuple[Array, Array]:
+    def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return _stack_pairs([part._ends(dtype) for part in self.parts])
 
-    def _tail_indices(self, dtype: Any) -> tuple[Array, Array]:
+    def _tail_indices(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return _stack_pairs([part._tail_indices(dtype) for part in self.parts])
 
-    def _breakpoints(self, dtype: Any) -> Array:
+    def _breakpoints(self, dtype: DTypeLike) -> Array:
         return jnp.concatenate([part._breakpoints(dtype) for part in self.parts])
 
-    def _valid(self) -> Any:
-        valid: Any = True
+    def _valid(self) -> Array | bool:
+        valid: Array | bool = True
         for part in self.parts:
             valid &= part._valid()
         return valid
 
 
 def _stack_pairs(pairs: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    return jnp.concatenate([pair[0] for pair in pairs]), jnp.concatenate([pair[1] for pair in pairs])
+    lowers, uppers = zip(*pairs, strict=True)
+    return jnp.concatenate(lowers), jnp.concatenate(uppers)
 
 
 def spans(basis: Basis) -> list[tuple[Basis, slice]]:

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from functools import partial
+from types import ModuleType
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from mqjax._data.arrays import as_parameter, as_real, require
 from mqjax._data.probability import level_names
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.pytree import Constant, Parameter, unwrap
+from mqjax._runtime.types import UserInput
 from mqjax.bases._basis import Basis, broadcast_basis
 
 
-def column_parameter(value: Any, name: str) -> Parameter:
+def column_parameter(value: UserInput, name: str) -> Parameter:
     """A parameter whose last axis is columns."""
     parameter = as_parameter(value, name)
     array = unwrap(parameter)
@@ -33,6 +37,7 @@ def column_parameter(value: Any, name: str) -> Parameter:
 
 
 def select_columns(parameter: Parameter, index: np.ndarray) -> Parameter:
+    """The parameter at these columns. A single value stands for every column."""
     array = unwrap(parameter)
     if array.shape[-1] == 1:
         index = np.zeros_like(index)
@@ -53,30 +58,32 @@ class Family(Basis):
     _signed: ClassVar[tuple[str, ...]] = ()  # the shapes that need not be positive
     _size: int
 
-    def __init__(self, **shapes: Any) -> None:
+    def __init__(self, **shapes: UserInput) -> None:
         family = type(self).__name__
         parameters = {name: column_parameter(value, f"{family}'s {name}") for name, value in shapes.items()}
         for name, parameter in parameters.items():
             allowed = "finite" if name in self._signed else "positive and finite"
-            require(unwrap(parameter), self._in_range(name, np), f"{family}'s {name} must be {allowed}.")
+            require(unwrap(parameter), partial(self._in_range, name, xp=np), f"{family}'s {name} must be {allowed}.")
         shape = broadcast_shapes(**{name: unwrap(parameter).shape for name, parameter in parameters.items()})
         self._set(_size=shape[-1] if shape else 1, **broadcast_basis(parameters, shape[:-1]))
 
-    def _in_range(self, name: str, xp: Any = jnp) -> Callable[[Any], Any]:
-        return lambda value: xp.isfinite(value) & ((value > 0) | (name in self._signed))
+    def _in_range(self, name: str, value: Array, xp: ModuleType = jnp) -> Array:
+        return xp.isfinite(value) & ((value > 0) | (name in self._signed))
 
     @property
     def _shapes(self) -> dict[str, Parameter]:
         return {name: value for name, value in self.__dict__.items() if name != "_size"}
 
-    def _shape(self, name: str, dtype: Any) -> Array:
+    def _shape(self, name: str, dtype: DTypeLike) -> Array:
         """A shape parameter, as (columns, 1). A bad traced value is replaced, and `_valid` reports it."""
         given = self._shapes[name]
         if isinstance(given, Constant):
             return jnp.asarray(np.broadcast_to(given.value, len(self))[:, None], dtype)
-        return jnp.broadcast_to(jnp.where(self._in_range(name)(given), given, 1).astype(dtype), (len(self),))[:, None]
+        usable = jnp.where(self._in_range(name, given), given, 1).astype(dtype)
+        return jnp.broadcast_to(usable, (len(self),))[:, None]
 
-    def _columns(self, value: Any, dtype: Any) -> Array:
+    def _columns(self, value: float, dtype: DTypeLike) -> Array:
+        """One number for every column, as (columns, 1)."""
         return jnp.broadcast_to(jnp.asarray(value, dtype), (len(self), 1))
 
     def _spread(self, array: Array) -> Array:
@@ -88,23 +95,25 @@ class Family(Basis):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(
-            f"{type(self).__name__}({', '.join(f'{name}={label(value, n)}' for name, value in self._shapes.items())})"
-            for n in range(len(self))
-        )
+        return tuple(self._column_name(column) for column in range(len(self)))
+
+    def _column_name(self, column: int) -> str:
+        arguments = ", ".join(f"{name}={label(value, column)}" for name, value in self._shapes.items())
+        return f"{type(self).__name__}({arguments})"
 
     def _select(self, index: np.ndarray) -> Basis:
-        return self._replace(_size=len(index), **{n: select_columns(v, index) for n, v in self._shapes.items()})
+        shapes = {name: select_columns(value, index) for name, value in self._shapes.items()}
+        return self._replace(_size=len(index), **shapes)
 
-    def _valid(self) -> Any:
-        valid: Any = True
+    def _valid(self) -> Array | bool:
+        valid: Array | bool = True
         for name, value in self._shapes.items():
             if not isinstance(value, Constant):
-                valid &= self._in_range(name)(value).all()
+                valid &= self._in_range(name, value).all()
         return valid
 
 
-def grid(family: Callable[..., Basis], **values: Any) -> Basis:
+def grid(family: Callable[..., Basis], **values: UserInput) -> Basis:
     """A family at every combination of the given parameter values. The last parameter varies fastest.
 
     >>> len(bases.grid(bases.GB2, a=[0.5, 1], p=[1, 2, 3], q=4))
@@ -117,5 +126,7 @@ def grid(family: Callable[..., Basis], **values: Any) -> Basis:
         if array.ndim > 1:
             raise ValueError(f"grid takes a flat list for each parameter, but {name} has shape {array.shape}.")
     positions = np.indices([array.size for array in arrays.values()])
-    chosen = zip(arrays.items(), positions, strict=True)
-    return family(**{name: array.ravel()[index.ravel()] for (name, array), index in chosen})
+    combinations = {}
+    for (name, array), index in zip(arrays.items(), positions, strict=True):
+        combinations[name] = array.ravel()[index.ravel()]
+    return family(**combinations)

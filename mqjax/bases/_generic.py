@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
     from mqjax.bases._basis import Basis
 
 _NEGLIGIBLE_LOGIT = 800.0  # the mass beyond it underflows in float64
+_LARGE_VALUE = 1e3  # a larger value is scaled in logarithms, since its product may outlast a factor that underflows
+_TAIL_DROP = 100  # a tail's rule runs until its integrand's logarithm has fallen this far
+_SETTLED_DIGITS = 0.4  # a log slope has reached its limit if two probes agree to this share of the float's digits
 
 
 def values(basis: Basis, level: Level) -> Array:
@@ -25,15 +29,16 @@ def values(basis: Basis, level: Level) -> Array:
     return jnp.where(level.is_zero, lower, jnp.where(level.is_one, upper, basis._value(level)))
 
 
-def end_probes(dtype: Any) -> np.ndarray:
-    """Two very deep logits in each tail."""
+def end_probes(dtype: DTypeLike) -> np.ndarray:
+    """Two very deep logits in each tail: the nearer pair, and then the farther one."""
     return np.array([-1, 1, -2, 2], dtype) * (64 if dtype == jnp.float32 else 512)
 
 
 def end_log_slopes(probes: Array) -> Array:
     """The limits of log B′ at 0 and at 1, as (columns, 2), from how it moves between the `end_probes`."""
-    near, far = probes[:, :2], probes[:, 2:]
-    settled = jnp.abs(far - near) < jnp.finfo(probes.dtype).eps ** 0.4
+    near = probes[:, :2]
+    far = probes[:, 2:]
+    settled = jnp.abs(far - near) < jnp.finfo(probes.dtype).eps ** _SETTLED_DIGITS
     return jnp.where(settled, far, jnp.where(far > near, jnp.inf, -jnp.inf))
 
 
@@ -41,27 +46,32 @@ def scaled_values(basis: Basis, level: Level, log_factor: Array) -> Array:
     """B(p) · exp(log_factor), right even where B overflows or the factor underflows."""
     value = basis._value(level)
     magnitude = jnp.abs(value)
-    lower, upper = basis._tail_indices(level.dtype)
-    index = jnp.where(level.logit < 0, lower, upper)
-    # A power tail that has overflowed equals its slope times the tail mass over its index, to rounding.
-    log_mass = jnp.minimum(level.log_p, level.log_q)
-    far = basis._log_slope(level) + log_mass - jnp.log(jnp.where(index > 0, index, 1))
-    large = magnitude > 1e3
-    log_magnitude = jnp.where(jnp.isinf(value), far, jnp.log(jnp.where(large & jnp.isfinite(value), magnitude, 1)))
+    large = magnitude > _LARGE_VALUE
+    log_finite = jnp.log(jnp.where(large & jnp.isfinite(value), magnitude, 1))
+    log_magnitude = jnp.where(jnp.isinf(value), _log_power_tail(basis, level), log_finite)
     scaled = elementary.exp(log_factor + jnp.where(large, log_magnitude, 0))
     return elementary.times(jnp.where(large, jnp.sign(value), value), scaled)
 
 
+def _log_power_tail(basis: Basis, level: Level) -> Array:
+    """log |B| where a power tail has overflowed. There it is its slope times the tail's mass over its index."""
+    lower, upper = basis._tail_indices(level.dtype)
+    index = jnp.where(level.logit < 0, lower, upper)
+    log_mass = jnp.minimum(level.log_p, level.log_q)
+    return basis._log_slope(level) + log_mass - jnp.log(jnp.where(index > 0, index, 1))
+
+
 def integral(basis: Basis, level: Level, order: int, upper: bool) -> Array:
-    """`Basis._integral` by quadrature: from the level to the next breakpoint, whole segments, and then the tail."""
+    """`Basis._integral` by quadrature: from the level to the next breakpoint, whole segments, and then the tail.
+
+    A lower integral is reflected, so that the logits here always rise towards the end that is integrated to.
+    """
     side = 1 if upper else -1
     start = jnp.clip(side * level.logit, -_NEGLIGIBLE_LOGIT, _NEGLIGIBLE_LOGIT)
     cuts = jnp.sort(jnp.append(side * basis._breakpoints(level.dtype), 0))
-    ahead, past_all = cuts > start[..., None], start >= cuts[-1]
-    following = jnp.where(past_all, start, jnp.where(ahead, cuts, cuts[-1]).min(-1))
     index = basis._tail_indices(level.dtype)[int(upper)]
     exists = index < order
-    reach = 100 / jnp.where(exists, order - index, 1)  # the integrand decays at the rate order − index
+    decay_rate = jnp.where(exists, order - index, 1)
 
     def totals(rule: Rule) -> Array:
         """Sums over the last axis of a rule of shape (1 or columns, intervals, nodes)."""
@@ -70,12 +80,26 @@ def integral(basis: Basis, level: Level, order: int, upper: bool) -> Array:
         terms = scaled_values(basis, nodes if upper else nodes.reflect(), log_factor)
         return terms.reshape(len(terms), *rule.log_weight.shape[1:]).sum(-1)
 
-    def merge(inner: Array, outer: Array) -> Array:
-        return jnp.concatenate([jnp.broadcast_to(inner, (*outer.shape[:2], inner.shape[2])), outer], axis=-1)
-
-    tail = upper_tail_rule(jnp.where(past_all, start, cuts[-1]), reach, 40 if level.dtype == jnp.float32 else 80)
-    total = totals(jax.tree.map(merge, segment_rule(start, following), tail))
+    ahead = cuts > start[..., None]
+    total = totals(_first_segment_and_tail(start, cuts, ahead, reach=_TAIL_DROP / decay_rate))
     if len(cuts) > 1:
-        whole = totals(segment_rule(cuts[None, :-1], cuts[None, 1:]))
-        total += jnp.where(ahead[..., :-1], whole[:, None], 0).sum(-1)
+        segments = totals(segment_rule(cuts[None, :-1], cuts[None, 1:]))
+        total += jnp.where(ahead[..., :-1], segments[:, None], 0).sum(-1)
     return total
+
+
+def _first_segment_and_tail(start: Array, cuts: Array, ahead: Array, reach: Array) -> Rule:
+    """From each `start` to the next cut `ahead` of it, and from the last cut to the end: (columns, points, nodes).
+
+    They are one rule, so that the basis is evaluated once for both.
+    """
+    past_all = start >= cuts[-1]
+    next_cut = jnp.where(past_all, start, jnp.where(ahead, cuts, cuts[-1]).min(-1))
+    tail_nodes = 40 if start.dtype == jnp.float32 else 80
+    tail = upper_tail_rule(jnp.where(past_all, start, cuts[-1]), reach, tail_nodes)
+
+    def side_by_side(of_segment: Array, of_tail: Array) -> Array:
+        for_each_column = jnp.broadcast_to(of_segment, (*of_tail.shape[:2], of_segment.shape[2]))
+        return jnp.concatenate([for_each_column, of_tail], axis=-1)
+
+    return jax.tree.map(side_by_side, segment_rule(start, next_cut), tail)

@@ -1,14 +1,19 @@
-"""Families that start at Q(0) = 0 and have interquartile range 1."""
+"""Families that start at Q(0) = 0 and have interquartile range 1.
+
+Each is either a generalized Pareto, whose integrals have closed forms, or the exponential of a function that is simpler
+than itself, which is scaled in logarithms and integrated by quadrature. The uniform stands alone.
+"""
 
 from __future__ import annotations
 
 import abc
 import math
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from mqjax._numerics import elementary
 from mqjax._numerics.gamma_beta import beta_offset, gamma_offset
@@ -16,63 +21,90 @@ from mqjax._numerics.level import Level
 from mqjax._numerics.quadrature import gauss_legendre
 from mqjax._numerics.student import normal_quantile
 from mqjax._runtime.pytree import Constant
+from mqjax._runtime.types import UserInput
 from mqjax.bases import _generic
 from mqjax.bases._family import Family
 from mqjax.bases._two_sided import LOG_3, LOG_SQRT_2PI, log_exponential, prepend
 
 
 class OneSided(Family):
-    def _ends(self, dtype: Any) -> tuple[Array, Array]:
+    """A family that is 0 at p = 0, and so can be the base of a tail."""
+
+    def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return self._columns(0, dtype), self._columns(jnp.inf, dtype)
 
 
 class _Pareto(OneSided):
-    """((1 − p)^−ξ − 1) / ξ, scaled."""
+    """((1 − p)^−ξ − 1) / ξ, scaled. Its formulas are in the cumulative hazard s = −log(1 − p)."""
 
     @abc.abstractmethod
-    def _xi(self, dtype: Any) -> Array: ...
+    def _xi(self, dtype: DTypeLike) -> Array: ...
 
-    def _log_scale(self, dtype: Any) -> Array:
+    def _log_scale(self, dtype: DTypeLike) -> Array:
+        """Minus the logarithm of the unscaled interquartile range, (4/3)^ξ (3^ξ − 1) / ξ."""
         xi = self._xi(dtype)
         return -xi * math.log(4 / 3) - jnp.log(elementary.box_cox(jnp.asarray(math.log(3), dtype), xi))
 
     def _value(self, level: Level) -> Array:
         given = self._shapes["xi"]
+        # A constant is left in NumPy, for which `box_cox` has a cheaper form.
         xi = np.broadcast_to(given.value, len(self))[:, None] if isinstance(given, Constant) else self._xi(level.dtype)
         return elementary.box_cox(-level.log_q, xi, self._log_scale(level.dtype))
 
     def _log_slope(self, level: Level) -> Array:
         return self._log_scale(level.dtype) - (1 + self._xi(level.dtype)) * level.log_q
 
-    def _ends(self, dtype: Any) -> tuple[Array, Array]:
+    def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
         xi = self._xi(dtype)
         bound = -jnp.exp(self._log_scale(dtype)) / jnp.where(xi < 0, xi, -1)
         return self._columns(0, dtype), jnp.where(xi < 0, bound, jnp.inf)
 
-    def _tail_indices(self, dtype: Any) -> tuple[Array, Array]:
+    def _tail_indices(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return self._columns(0, dtype), jnp.maximum(self._xi(dtype), 0)
 
     def _integral(self, level: Level, order: int, upper: bool) -> Array:
-        xi, log_scale, s = self._xi(level.dtype), self._log_scale(level.dtype), -level.log_q
-
-        def boundary(m: int) -> Array:  # (1 − p)^m B(p)
-            return elementary.box_cox(s, xi, log_scale - m * s)
-
+        xi = self._xi(level.dtype)
+        log_scale = self._log_scale(level.dtype)
+        s = -level.log_q
         if upper:
-            total = order * boundary(order) + jnp.exp(log_scale - order * s)
-            return jnp.where(xi < order, total, 0) / (order * jnp.where(xi < order, order - xi, 1))
-        # By parts. Where ξ ≥ 1 the two terms may overflow together, and so does the integral.
-        rising = [elementary.box_cox(s, xi - m, log_scale) for m in (1, 2)]
-        total = rising[0] - elementary.finite_or_zero(boundary(1))
-        if order == 2:
-            total -= elementary.finite_or_zero(rising[1] - boundary(2)) / 2
-        # Near p = 0 those terms cancel, and a short Gauss rule in s is exact to rounding.
-        short = s * (2 + jnp.abs(xi)) < 0.5
-        length = jnp.where(short, s, 0)[..., None]
-        nodes, weights = (array.astype(level.dtype) for array in gauss_legendre(6))
-        t = length * nodes
-        integrand = t * elementary.exprel(xi[..., None] * t) * jnp.exp(-t) * (-jnp.expm1(-t)) ** (order - 1)
-        return jnp.where(short, jnp.exp(log_scale) * (length * weights * integrand).sum(-1), total)
+            return _pareto_above(s, xi, log_scale, order)
+        # Near p = 0 the closed form's terms cancel, and a short Gauss rule in s is exact to rounding.
+        is_short = s * (2 + jnp.abs(xi)) < 0.5
+        by_quadrature = jnp.exp(log_scale) * _pareto_near_zero(jnp.where(is_short, s, 0), xi, order)
+        return jnp.where(is_short, by_quadrature, _pareto_below(s, xi, log_scale, order))
+
+
+def _pareto_boundary(s: Array, xi: Array, log_scale: Array, power: int) -> Array:
+    """(1 − p)^power · B(p): the boundary term of an integral by parts."""
+    return elementary.box_cox(s, xi, log_scale - power * s)
+
+
+def _pareto_above(s: Array, xi: Array, log_scale: Array, order: int) -> Array:
+    """∫ (1 − p)^(order − 1) B from the level to 1, or 0 where that diverges."""
+    exists = xi < order
+    total = order * _pareto_boundary(s, xi, log_scale, order) + jnp.exp(log_scale - order * s)
+    return jnp.where(exists, total, 0) / (order * jnp.where(exists, order - xi, 1))
+
+
+def _pareto_below(s: Array, xi: Array, log_scale: Array, order: int) -> Array:
+    """∫ p^(order − 1) B from 0 to the level, by parts. Where ξ ≥ 1 two terms may overflow together, and so does it."""
+    plain = elementary.box_cox(s, xi - 1, log_scale) - elementary.finite_or_zero(_pareto_boundary(s, xi, log_scale, 1))
+    if order == 1:
+        return plain
+    # ∫ p B is ∫ B less ∫ (1 − p) B.
+    twice_weighted = elementary.box_cox(s, xi - 2, log_scale) - _pareto_boundary(s, xi, log_scale, 2)
+    return plain - elementary.finite_or_zero(twice_weighted) / 2
+
+
+def _pareto_near_zero(s: Array, xi: Array, order: int) -> Array:
+    """`_pareto_below` for a small s, unscaled, by Gauss's rule."""
+    nodes, weights = gauss_legendre(6, s.dtype)
+    length = s[..., None]
+    t = length * nodes
+    value = t * elementary.exprel(xi[..., None] * t)
+    p = -jnp.expm1(-t)
+    integrand = value * jnp.exp(-t) * p ** (order - 1)
+    return (length * weights * integrand).sum(-1)
 
 
 @final
@@ -81,10 +113,10 @@ class GeneralizedPareto(_Pareto):
 
     _signed: ClassVar[tuple[str, ...]] = ("xi",)
 
-    def __init__(self, xi: Any) -> None:
+    def __init__(self, xi: UserInput) -> None:
         super().__init__(xi=xi)
 
-    def _xi(self, dtype: Any) -> Array:
+    def _xi(self, dtype: DTypeLike) -> Array:
         return self._shape("xi", dtype)
 
 
@@ -95,7 +127,7 @@ class Exponential(_Pareto):
     def __init__(self) -> None:
         super().__init__()
 
-    def _xi(self, dtype: Any) -> Array:
+    def _xi(self, dtype: DTypeLike) -> Array:
         return self._columns(0, dtype)
 
     def _value(self, level: Level) -> Array:
@@ -115,7 +147,7 @@ class Uniform(OneSided):
     def _log_slope(self, level: Level) -> Array:
         return self._spread(jnp.full_like(level.p, math.log(2)))
 
-    def _ends(self, dtype: Any) -> tuple[Array, Array]:
+    def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return self._columns(0, dtype), self._columns(2, dtype)
 
     def _integral(self, level: Level, order: int, upper: bool) -> Array:
@@ -132,14 +164,17 @@ class _Exponentiated(OneSided):
         """g, up to a constant, and log g′."""
 
     def _logs(self, level: Level) -> tuple[Array, Array]:
-        """log B and log B′."""
-        exponent, log_rate = self._exponent(prepend(level, -LOG_3, LOG_3, *_generic.end_probes(level.dtype)))
-        first, third = exponent[:, :1], exponent[:, 1:2]
-        log_value = exponent[:, 2:] - third - jnp.log(-jnp.expm1(first - third))
-        log_slope = log_value + log_rate[:, 2:]
+        """log B and log B′. The quartiles, which set the scale, and the end probes share the levels' evaluation."""
+        quartiles = (-LOG_3, LOG_3)
+        probes = _generic.end_probes(level.dtype)
+        exponent, log_rate = self._exponent(prepend(level, *quartiles, *probes))
+        first = exponent[:, :1]
+        third = exponent[:, 1:2]
+        log_value = exponent[:, len(quartiles) :] - third - jnp.log(-jnp.expm1(first - third))
+        log_slope = log_value + log_rate[:, len(quartiles) :]
         # At p = 0, which a tail asks for at its threshold, those two terms are huge and may cancel.
-        start = _generic.end_log_slopes(log_slope[:, :4])[:, :1]
-        return log_value[:, 4:], jnp.where(level.is_zero, start, log_slope[:, 4:])
+        at_zero = _generic.end_log_slopes(log_slope[:, : len(probes)])[:, :1]
+        return log_value[:, len(probes) :], jnp.where(level.is_zero, at_zero, log_slope[:, len(probes) :])
 
     def _value(self, level: Level) -> Array:
         return elementary.exp(self._logs(level)[0])
@@ -152,11 +187,12 @@ class _Exponentiated(OneSided):
 class LogNormal(_Exponentiated):
     """The lognormal distribution whose logarithm has standard deviation `sigma`."""
 
-    def __init__(self, sigma: Any) -> None:
+    def __init__(self, sigma: UserInput) -> None:
         super().__init__(sigma=sigma)
 
     def _exponent(self, level: Level) -> tuple[Array, Array]:
-        sigma, x = self._shape("sigma", level.dtype), normal_quantile(level)
+        sigma = self._shape("sigma", level.dtype)
+        x = normal_quantile(level)
         return sigma * x, jnp.log(sigma) + x**2 / 2 + LOG_SQRT_2PI
 
 
@@ -164,11 +200,12 @@ class LogNormal(_Exponentiated):
 class Weibull(_Exponentiated):
     """The Weibull distribution of shape `k`."""
 
-    def __init__(self, k: Any) -> None:
+    def __init__(self, k: UserInput) -> None:
         super().__init__(k=k)
 
     def _exponent(self, level: Level) -> tuple[Array, Array]:
-        k, log_hazard = self._shape("k", level.dtype), log_exponential(level)
+        k = self._shape("k", level.dtype)
+        log_hazard = log_exponential(level)
         return log_hazard / k, -jnp.log(k) - log_hazard - level.log_q
 
 
@@ -176,7 +213,7 @@ class Weibull(_Exponentiated):
 class Gamma(_Exponentiated):
     """The gamma distribution of shape `k`."""
 
-    def __init__(self, k: Any) -> None:
+    def __init__(self, k: UserInput) -> None:
         super().__init__(k=k)
 
     def _exponent(self, level: Level) -> tuple[Array, Array]:
@@ -188,20 +225,33 @@ class Gamma(_Exponentiated):
 class GB2(_Exponentiated):
     """The generalized beta distribution of the second kind: (z / (1 − z))^(1/a), with z the Beta(p, q) quantile."""
 
-    def __init__(self, a: Any, p: Any, q: Any) -> None:
+    def __init__(self, a: UserInput, p: UserInput, q: UserInput) -> None:
         super().__init__(a=a, p=p, q=q)
 
     def _exponent(self, level: Level) -> tuple[Array, Array]:
-        a, p, q = (self._shape(name, level.dtype) for name in "apq")
-        given = self._shapes["p"], self._shapes["q"]
-        columns: Any = slice(None)
-        if len(level.p) == 1 and isinstance(given[0], Constant) and isinstance(given[1], Constant):
-            # A grid repeats each (p, q) for every a, so each is solved once.
-            pairs = np.stack(np.broadcast_arrays(given[0].value, given[1].value, np.empty(len(self)))[:2], axis=1)
-            _, distinct, columns = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
-            p, q = p[distinct], q[distinct]
+        a = self._shape("a", level.dtype)
+        p = self._shape("p", level.dtype)
+        q = self._shape("q", level.dtype)
+        copies: np.ndarray | slice = slice(None)
+        if len(level.p) == 1 and (repeats := self._repeated_betas()) is not None:
+            distinct, copies = repeats
+            p = p[distinct]
+            q = q[distinct]
         offset, log_density = beta_offset(level.logit, p, q)
-        return offset[columns] / a, -log_density[columns] - jnp.log(a)
+        return offset[copies] / a, -log_density[copies] - jnp.log(a)
 
-    def _tail_indices(self, dtype: Any) -> tuple[Array, Array]:
+    def _repeated_betas(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """One column for each distinct (p, q), and which of those every column has. None unless both are constants.
+
+        A grid repeats each (p, q) for every a, and this lets each be solved once.
+        """
+        p = self._shapes["p"]
+        q = self._shapes["q"]
+        if not (isinstance(p, Constant) and isinstance(q, Constant)):
+            return None
+        pairs = np.stack([np.broadcast_to(p.value, len(self)), np.broadcast_to(q.value, len(self))], axis=1)
+        _, distinct, copies = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+        return distinct, copies
+
+    def _tail_indices(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return self._columns(0, dtype), 1 / (self._shape("a", dtype) * self._shape("q", dtype))

@@ -6,6 +6,7 @@ each *piece*, the stretch between two knots. Evaluating is then a search for the
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, final
 
@@ -18,39 +19,43 @@ from jax.typing import DTypeLike
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
 from mqjax._numerics.quadrature import gauss_legendre
+from mqjax._runtime.types import EitherArray
 from mqjax.bases._basis import Basis
 
 
-def de_boor(knots: Sequence[Array | np.ndarray], past: Sequence[Array], slope: bool) -> Array:
+def de_boor(knots: Sequence[EitherArray], past: Sequence[Array], slope: bool) -> Array:
     """An I-spline column or its slope, from its `order` + 1 knots and from p − knot for each of them.
 
+    It starts from a step at each knot, and each round blends neighbours into a spline that spans one more interval.
     M-splines share this recurrence with their integrals. No term in it is negative.
     """
     dtype = past[0].dtype
-
-    def inverse_width(first: Array | np.ndarray, last: Array | np.ndarray) -> Array:
-        xp = np if isinstance(first, np.ndarray) else jnp
-        return ((last > first) / xp.where(last > first, last - first, 1)).astype(dtype)
-
     terms = [((gap >= 0) & (knot < 1)).astype(dtype) for gap, knot in zip(past, knots, strict=True)]
-    for width in range(1, len(knots)):
-        merged = []
-        for n in range(len(terms) - 1):
-            inverse = inverse_width(knots[n], knots[n + width])
-            left, right = terms[n : n + 2]
+    for span in range(1, len(knots)):
+        blended = []
+        for n, (left, right) in enumerate(itertools.pairwise(terms)):
+            inverse = _inverse_width(knots[n], knots[n + span], dtype)
             if not slope:
-                merged.append(right + past[n] * inverse * (left - right))
-            elif width == 1:
-                merged.append(inverse * (left - right))
+                blended.append(right + past[n] * inverse * (left - right))
+            elif span == 1:
+                blended.append(inverse * (left - right))
             else:
-                merged.append(width / (width - 1) * inverse * (past[n] * left - past[n + width] * right))
-        terms = merged
+                blended.append(span / (span - 1) * inverse * (past[n] * left - past[n + span] * right))
+        terms = blended
     return terms[0]
+
+
+def _inverse_width(first: EitherArray, last: EitherArray, dtype: DTypeLike) -> Array:
+    """1 / (last − first), or 0 between repeated knots. Constant knots are subtracted before they are rounded."""
+    xp = np if isinstance(first, np.ndarray) else jnp
+    is_open = last > first
+    return (is_open / xp.where(is_open, last - first, 1)).astype(dtype)
 
 
 def _rank(p: Array, q: Array) -> Array:
     """An integer that is in the order of the levels, and keeps the digits that p loses near 1."""
     integer = np.int32 if p.dtype == np.float32 else np.int64
+    # Positive floats are in the order of their bits.
     smaller = lax.bitcast_convert_type(lax.stop_gradient(jnp.abs(jnp.minimum(p, q))), integer)
     half = np.array(0.5, p.dtype).view(integer)
     return jnp.where(p <= q, smaller - half, half - smaller)
@@ -74,8 +79,9 @@ class _Pieces(NamedTuple):
     resting: Array  # the weighted sum of all other columns
 
     def rising(self, p: Array, q: Array, slope: bool) -> Array:
+        """How far each rising column has risen, or its slope: (order, pieces)."""
         order = len(self.weights)
-        past = jnp.where(self.knots > 0.5, (1 - self.knots) - q, p - self.knots)
+        past = jnp.where(self.knots > 0.5, (1 - self.knots) - q, p - self.knots)  # from the nearer end, for its digits
         windows = [slice(first, first + order) for first in range(order + 1)]
         return de_boor([self.knots[each] for each in windows], [past[each] for each in windows], slope)
 
@@ -85,13 +91,14 @@ class _Pieces(NamedTuple):
     def edges(self, upper: bool) -> tuple[Array, Array]:
         """The near and the far edge, as distances from p = 1 if `upper`, and otherwise from p = 0."""
         order = len(self.weights)
-        left, right = self.knots[order - 1], self.knots[order]
+        left = self.knots[order - 1]
+        right = self.knots[order]
         return (1 - right, 1 - left) if upper else (left, right)
 
     def integral(self, stop: Array, order: int, upper: bool) -> Array:
         """From the near edge to the distance `stop`, by Gauss's rule, which is exact."""
-        start = self.edges(upper)[0]
-        nodes, weights = (each.astype(stop.dtype) for each in gauss_legendre((len(self.weights) + order + 1) // 2))
+        start, _ = self.edges(upper)
+        nodes, weights = gauss_legendre((len(self.weights) + order + 1) // 2, stop.dtype)
         distance = start + (stop - start) * nodes[:, None]
         p, q = (1 - distance, distance) if upper else (distance, 1 - distance)
         values = jax.vmap(self.value)(p, q)
@@ -117,6 +124,7 @@ class SplineSum(Basis):
     def __init__(self, knots: Array, weights: Array, starts: Array) -> None:
         order = len(weights) - len(knots)
         padded = jnp.pad(knots, order, constant_values=(0, 1))
+        # On a piece, the columns before the rising ones have finished, and those after them are still at their starts.
         finished = _running_total(weights * (starts + 1))
         waiting = _running_total((weights * starts)[::-1])[::-1]
         pieces = len(knots) + 1
@@ -145,8 +153,10 @@ class SplineSum(Basis):
 
     def _locate(self, level: Level) -> tuple[Array, Array, Array]:
         """The piece of each level, with its p and q, as vectors."""
-        p, q = level.p[0], level.q[0]
-        return jnp.searchsorted(_rank(self.knots, 1 - self.knots), _rank(p, q), side="right"), p, q
+        p = level.p[0]
+        q = level.q[0]
+        index = jnp.searchsorted(_rank(self.knots, 1 - self.knots), _rank(p, q), side="right")
+        return index, p, q
 
     def _value(self, level: Level) -> Array:
         index, p, q = self._locate(level)
@@ -169,10 +179,14 @@ class SplineSum(Basis):
         return jnp.log(self.knots) - jnp.log1p(-self.knots)
 
     def _integral(self, level: Level, order: int, upper: bool) -> Array:
+        """The whole pieces between the level's own and the end, and the part of its own on that side."""
         every = self._pieces(slice(None))
-        whole = every.integral(every.edges(upper)[1], order, upper)
-        nearer = (
-            lax.cumsum(jnp.pad(whole[1:], (0, 1)), reverse=True) if upper else jnp.cumsum(jnp.pad(whole[:-1], (1, 0)))
-        )
+        _, far_edges = every.edges(upper)
+        whole = every.integral(far_edges, order, upper)
+        if upper:
+            between = lax.cumsum(jnp.pad(whole[1:], (0, 1)), reverse=True)
+        else:
+            between = jnp.cumsum(jnp.pad(whole[:-1], (1, 0)))
         index, p, q = self._locate(level)
-        return (nearer[index] + self._pieces(index).integral(q if upper else p, order, upper))[None]
+        own_part = self._pieces(index).integral(q if upper else p, order, upper)
+        return (between[index] + own_part)[None]

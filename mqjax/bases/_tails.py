@@ -1,23 +1,31 @@
-"""One-sided bases squeezed into one tail."""
+"""One-sided bases squeezed into one tail.
+
+Beyond its threshold, a tail maps the level linearly onto the whole of its base's (0, 1), to the *inner* level. Short of
+the threshold it is 0. The base starts at 0 too, so the column is continuous.
+"""
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from mqjax._data.arrays import require
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level, logit_limit
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.pytree import Constant, Parameter, unwrap
+from mqjax._runtime.types import UserInput
 from mqjax.bases._basis import Basis, broadcast_basis, check_basis
 from mqjax.bases._custom import Custom
 from mqjax.bases._family import column_parameter, label, select_columns
 from mqjax.bases._one_sided import OneSided
 from mqjax.bases._spline import ISpline
+
+_RESOLVED_ULPS = 1e3  # nearer an end than this, a level that rounds to the threshold may be well past it
 
 
 def _starts_at_zero(part: Basis) -> bool:
@@ -26,27 +34,31 @@ def _starts_at_zero(part: Basis) -> bool:
     return isinstance(part, OneSided | UpperTail) or type(part) is ISpline
 
 
+def _check_base(base: Basis, kind: str) -> None:
+    check_basis(base, f"{kind}'s base")
+    for part in base._parts:
+        if not _starts_at_zero(part):
+            raise ValueError(
+                f"{kind} needs a one-sided base, which is 0 at p = 0, but {part.names[0]} is not. "
+                "Use one such as Exponential() or GeneralizedPareto(xi)."
+            )
+
+
 class _Tail(Basis):
     """Written for the upper tail. The lower one is its reflection, −B(1 − p)."""
 
-    _sign: ClassVar[int]
-    _argument: ClassVar[str]
+    _sign: ClassVar[int]  # 1 for the upper tail, and −1 for the lower one
+    _argument: ClassVar[str]  # what the constructor calls the threshold
     base: Basis
     threshold: Parameter
 
-    def __init__(self, base: Basis, threshold: Any) -> None:
+    def __init__(self, base: Basis, threshold: UserInput) -> None:
         name = f"{type(self).__name__}'s {self._argument}"
-        check_basis(base, f"{type(self).__name__}'s base")
-        for part in base._parts:
-            if not _starts_at_zero(part):
-                raise ValueError(
-                    f"{type(self).__name__} needs a one-sided base, which is 0 at p = 0, but {part.names[0]} is not. "
-                    "Use one such as Exponential() or GeneralizedPareto(xi)."
-                )
+        _check_base(base, type(self).__name__)
         threshold = column_parameter(threshold, name)
         require(unwrap(threshold), lambda p: (p > 0) & (p < 1), f"{name} is a level, strictly between 0 and 1.")
         shape = broadcast_shapes(base=(*base.batch_shape, len(base)), **{self._argument: unwrap(threshold).shape})
-        if len(base) != shape[-1]:
+        if len(base) != shape[-1]:  # one column at several thresholds
             base = base._select(np.zeros(shape[-1], int))
         if not isinstance(threshold, Constant):
             threshold = broadcast_basis(threshold, shape[:-1])
@@ -57,8 +69,11 @@ class _Tail(Basis):
 
     @property
     def names(self) -> tuple[str, ...]:
-        kind, names = type(self).__name__, enumerate(self.base.names)
-        return tuple(f"{kind}({name}, {self._argument}={label(self.threshold, n)})" for n, name in names)
+        kind = type(self).__name__
+        return tuple(
+            f"{kind}({name}, {self._argument}={label(self.threshold, column)})"
+            for column, name in enumerate(self.base.names)
+        )
 
     def _select(self, index: np.ndarray) -> Basis:
         shared = unwrap(self.threshold).shape[-1] == 1
@@ -69,36 +84,42 @@ class _Tail(Basis):
     def _may_jump(self) -> bool:
         return self.base._may_jump
 
-    def _valid(self) -> Any:
+    def _valid(self) -> Array | bool:
         if isinstance(self.threshold, Constant):
             return self.base._valid()
         return self.base._valid() & ((self.threshold > 0) & (self.threshold < 1)).all()
 
-    def _masses(self, dtype: Any) -> tuple[Array, Array]:
+    def _masses(self, dtype: DTypeLike) -> tuple[Array, Array]:
         """The probability outside the tail and inside it, each as (1 or columns, 1)."""
         threshold = unwrap(self.threshold)[:, None]
         if not isinstance(self.threshold, Constant):
             threshold = jnp.where((threshold > 0) & (threshold < 1), threshold, 0.5).astype(dtype)
-        outside, inside = (threshold, 1 - threshold)[:: self._sign]
+        outside, inside = (threshold, 1 - threshold) if self._sign > 0 else (1 - threshold, threshold)
         return jnp.asarray(outside, dtype), jnp.asarray(inside, dtype)
 
     def _inner(self, level: Level) -> tuple[Array, Level]:
         """Whether each level lies in the tail, and the base's level there (0 outside)."""
         level = level if self._sign > 0 else level.reflect()
         outside, inside = self._masses(level.dtype)
+        past = self._past_threshold(level, outside, inside)
+        within = past >= 0 if self._sign > 0 else past > 0  # slopes are taken from the right
+
+        # Early in the tail the inner level is known best from its p, and later from its q.
+        p = jnp.where(within, past, 0) / inside
+        early = p < 0.5
+        q = jnp.where(early, 1 - p, level.q / inside)
+        early_log_p = jnp.maximum(elementary.log(p), -logit_limit(level.dtype))
+        log_p = jnp.where(early, early_log_p, jnp.log1p(-jnp.where(early, 0, q)))
+        log_q = jnp.where(early, jnp.log1p(-jnp.where(early, p, 0)), level.log_q - jnp.log(inside))
+        return within, Level(p, q, log_p, log_q, logit=log_p - log_q)
+
+    def _past_threshold(self, level: Level, outside: Array, inside: Array) -> Array:
+        """How far into the tail a level is, once reflected for a lower tail. It subtracts the smaller masses."""
         past = jnp.where(outside < 0.5, level.p - outside, inside - level.q)
         # A level equal to the threshold is at it exactly, however 1 − p happened to round.
-        coarse = jnp.minimum(outside, inside) > 1e3 * jnp.finfo(level.dtype).eps
-        at = coarse & (level.p == outside if self._sign > 0 else level.q == inside)
-        past -= lax.stop_gradient(jnp.where(at, past, 0))
-        within = past >= 0 if self._sign > 0 else past > 0  # slopes are taken from the right
-        p = jnp.where(within, past, 0) / inside
-        log_p = jnp.maximum(elementary.log(p), -logit_limit(level.dtype))
-        early = p < 0.5
-        log_q = jnp.where(early, jnp.log1p(-jnp.where(early, p, 0)), level.log_q - jnp.log(inside))
-        q = jnp.where(early, 1 - p, level.q / inside)
-        log_p = jnp.where(early, log_p, jnp.log1p(-jnp.where(early, 0, q)))
-        return within, Level(p, q, log_p, log_q, log_p - log_q)
+        is_resolved = jnp.minimum(outside, inside) > _RESOLVED_ULPS * jnp.finfo(level.dtype).eps
+        is_equal = level.p == outside if self._sign > 0 else level.q == inside
+        return past - lax.stop_gradient(jnp.where(is_resolved & is_equal, past, 0))
 
     def _value(self, level: Level) -> Array:
         within, inner = self._inner(level)
@@ -108,20 +129,23 @@ class _Tail(Basis):
 
     def _log_slope(self, level: Level) -> Array:
         within, inner = self._inner(level)
-        return jnp.where(within, self.base._log_slope(inner) - jnp.log(self._masses(level.dtype)[1]), -jnp.inf)
+        _, inside = self._masses(level.dtype)
+        return jnp.where(within, self.base._log_slope(inner) - jnp.log(inside), -jnp.inf)
 
-    def _ends(self, dtype: Any) -> tuple[Array, Array]:
+    def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
         start, end = self.base._ends(dtype)
         return (start, end) if self._sign > 0 else (-end, start)
 
-    def _tail_indices(self, dtype: Any) -> tuple[Array, Array]:
+    def _tail_indices(self, dtype: DTypeLike) -> tuple[Array, Array]:
         light, heavy = self.base._tail_indices(dtype)
         return (light, heavy) if self._sign > 0 else (heavy, light)
 
-    def _breakpoints(self, dtype: Any) -> Array:
+    def _breakpoints(self, dtype: DTypeLike) -> Array:
+        """Those of the base, mapped into the tail, and the threshold, which is the inner level 0."""
         outside, inside = self._masses(dtype)
         inner = Level.from_logit(self.base._breakpoints(dtype))
-        p, log_q = jnp.append(inner.p, 0), jnp.append(inner.log_q, 0)
+        p = jnp.append(inner.p, 0)
+        log_q = jnp.append(inner.log_q, 0)
         return self._sign * (jnp.log(outside + inside * p) - jnp.log(inside) - log_q).ravel()
 
     def _integral(self, level: Level, order: int, upper: bool) -> Array:
@@ -129,8 +153,8 @@ class _Tail(Basis):
         outside, inside = self._masses(level.dtype)
         outward = upper == (self._sign > 0)
         total = elementary.times(inside**order, self.base._integral(inner, order, outward))
-        if order == 2 and not outward:
-            total += elementary.times(outside * inside, self.base._integral(inner, 1, False))
+        if order == 2 and not outward:  # the factor p is outside + inside · (inner p), which makes two terms
+            total += elementary.times(outside * inside, self.base._integral(inner, 1, upper=False))
         return self._sign * total
 
 
@@ -138,9 +162,10 @@ class _Tail(Basis):
 class UpperTail(_Tail):
     """`base((p − start) / (1 − start))` above the level `start`, and 0 below it. `base` is one-sided."""
 
-    _sign, _argument = 1, "start"
+    _sign = 1
+    _argument = "start"
 
-    def __init__(self, base: Basis, start: Any) -> None:
+    def __init__(self, base: Basis, start: UserInput) -> None:
         super().__init__(base, start)
 
 
@@ -148,7 +173,8 @@ class UpperTail(_Tail):
 class LowerTail(_Tail):
     """`−base((end − p) / end)` below the level `end`, and 0 above it. `base` is one-sided."""
 
-    _sign, _argument = -1, "end"
+    _sign = -1
+    _argument = "end"
 
-    def __init__(self, base: Basis, end: Any) -> None:
+    def __init__(self, base: Basis, end: UserInput) -> None:
         super().__init__(base, end)

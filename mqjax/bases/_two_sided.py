@@ -1,25 +1,36 @@
-"""Families with median 0 and interquartile range 1."""
+"""Families with median 0 and interquartile range 1.
+
+All but the GEV have closed forms for their integrals. Those of a symmetric family are written for the upper tail, and
+the lower one is its reflection.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar, NamedTuple, final
+from typing import ClassVar, NamedTuple, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 from scipy import special
 
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
 from mqjax._numerics.student import normal_quantile, student_log_peak, student_quantile, student_tail_moment
-from mqjax._runtime.pytree import Constant, unwrap
+from mqjax._runtime.pytree import Constant
+from mqjax._runtime.types import EitherArray, UserInput
 from mqjax.bases._family import Family
 
 NORMAL_QUARTILE = float(special.ndtri(0.75))
+_NORMAL_IQR = 2 * NORMAL_QUARTILE
 LOG_SQRT_2PI = math.log(2 * math.pi) / 2
 LOG_3 = math.log(3)  # the logit of the upper quartile
 _LOG_2 = math.log(2)
+_LOGISTIC_IQR = math.log(9)
+_LAPLACE_IQR = 2 * _LOG_2
+_TINY_LOG_P = -40  # below it, −log(1 − p) equals p to rounding in float64
 # Each tabulated df costs about 30 ms once. Beyond this many, or below this df, they are solved for instead.
 _MAX_TABLES = 64
 _MIN_TABULATED_DF = 0.1
@@ -27,7 +38,7 @@ _NORMAL_DF = 1e20  # a larger df changes nothing, and its reciprocal would under
 
 
 class _Unbounded(Family):
-    def _ends(self, dtype: Any) -> tuple[Array, Array]:
+    def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return self._columns(-jnp.inf, dtype), self._columns(jnp.inf, dtype)
 
 
@@ -39,10 +50,10 @@ class Normal(_Unbounded):
         super().__init__()
 
     def _value(self, level: Level) -> Array:
-        return self._spread(normal_quantile(level) / (2 * NORMAL_QUARTILE))
+        return self._spread(normal_quantile(level) / _NORMAL_IQR)
 
     def _log_slope(self, level: Level) -> Array:
-        return self._spread(normal_quantile(level) ** 2 / 2 + LOG_SQRT_2PI - math.log(2 * NORMAL_QUARTILE))
+        return self._spread(normal_quantile(level) ** 2 / 2 + LOG_SQRT_2PI - math.log(_NORMAL_IQR))
 
     def _integral(self, level: Level, order: int, upper: bool) -> Array:
         level = level if upper else level.reflect()
@@ -50,7 +61,7 @@ class Normal(_Unbounded):
         total = jnp.exp(-(x**2) / 2 - LOG_SQRT_2PI)
         if order == 2:
             total = level.q * total - lax.erfc(x) / (4 * math.sqrt(math.pi))
-        return self._spread((1 if upper else -1) * total / (2 * NORMAL_QUARTILE))
+        return self._spread((1 if upper else -1) * total / _NORMAL_IQR)
 
 
 @final
@@ -61,15 +72,15 @@ class Logistic(_Unbounded):
         super().__init__()
 
     def _value(self, level: Level) -> Array:
-        return self._spread(level.logit / math.log(9))
+        return self._spread(level.logit / _LOGISTIC_IQR)
 
     def _log_slope(self, level: Level) -> Array:
-        return self._spread(-level.log_p - level.log_q - math.log(math.log(9)))
+        return self._spread(-level.log_p - level.log_q - math.log(_LOGISTIC_IQR))
 
     def _integral(self, level: Level, order: int, upper: bool) -> Array:
         p, q, log_p, log_q, _ = level if upper else level.reflect()
         total = -p * log_p - q * log_q if order == 1 else -(p * (1 + q) * log_p + q**2 * log_q + q) / 2
-        return self._spread((1 if upper else -1) * total / math.log(9))
+        return self._spread((1 if upper else -1) * total / _LOGISTIC_IQR)
 
 
 @final
@@ -82,18 +93,18 @@ class Laplace(_Unbounded):
     def _value(self, level: Level) -> Array:
         side = jnp.where(level.logit < 0, -1, 1)
         distance = side * level.logit
-        return self._spread(side * (distance + jnp.log1p(jnp.expm1(-distance) / 2)) / (2 * _LOG_2))
+        return self._spread(side * (distance + jnp.log1p(jnp.expm1(-distance) / 2)) / _LAPLACE_IQR)
 
     def _log_slope(self, level: Level) -> Array:
-        return self._spread(-jnp.where(level.logit < 0, level.log_p, level.log_q) - math.log(2 * _LOG_2))
+        return self._spread(-jnp.where(level.logit < 0, level.log_p, level.log_q) - math.log(_LAPLACE_IQR))
 
     def _integral(self, level: Level, order: int, upper: bool) -> Array:
         p, q, log_p, log_q, logit = level if upper else level.reflect()
         beyond = q**order * (1 / order - log_q - _LOG_2) / order
-        across = p * (1 - log_p - _LOG_2)
+        across = p * (1 - log_p - _LOG_2)  # from a level below the median
         if order == 2:
             across += p**2 * (log_p + _LOG_2 - 0.5) / 2 - 3 / 8
-        return self._spread((1 if upper else -1) * jnp.where(logit < 0, across, beyond) / (2 * _LOG_2))
+        return self._spread((1 if upper else -1) * jnp.where(logit < 0, across, beyond) / _LAPLACE_IQR)
 
 
 class _Standard(NamedTuple):
@@ -101,37 +112,47 @@ class _Standard(NamedTuple):
 
     bounded: Array
     rise: Array
-    df: Any
-    log_scale: Any
-    log_peak: Any  # the log density at 0, before scaling
+    df: EitherArray
+    log_scale: EitherArray
+    log_peak: EitherArray  # the log density at 0, before scaling
 
 
 class _Student(_Unbounded):
     """Student's t with each side stretched by its own factor."""
 
-    def _stretch(self, dtype: Any) -> tuple[Any, Any]:
+    def _stretch(self, dtype: DTypeLike) -> tuple[Array | float, Array | float]:
         """The factors below and above the median. Their mean is 1."""
         return 1.0, 1.0
 
-    def _df(self, dtype: Any) -> Any:
+    def _df(self, dtype: DTypeLike) -> EitherArray:
         """The df of each column: a NumPy array if its quantiles are read from tables."""
         given = self._shapes["df"]
-        tabulated = isinstance(given, Constant) and given.value.min() >= _MIN_TABULATED_DF
-        if tabulated and len({*unwrap(given)}) <= _MAX_TABLES:
-            return np.minimum(np.broadcast_to(unwrap(given), len(self))[:, None], _NORMAL_DF)
+        if isinstance(given, Constant) and _can_tabulate(given.value):
+            return np.minimum(np.broadcast_to(given.value, len(self))[:, None], _NORMAL_DF)
         return self._shape("df", dtype)
 
     def _standard(self, level: Level) -> _Standard:
         df = self._df(level.dtype)
         if isinstance(df, np.ndarray):
             bounded, rise = student_quantile(level, df)
-            constants = (df, -np.log(2 * special.stdtrit(df, 0.75)), student_log_peak(df))
-            return _Standard(bounded, rise, *(each.astype(level.dtype) for each in constants))
-        bounded, rise = student_quantile(prepend(level, LOG_3), df)
-        log_scale = -jnp.log(2 * bounded[:, :1]) - rise[:, :1]
-        return _Standard(bounded[:, 1:], rise[:, 1:], df, log_scale, student_log_peak(df))
+            return _Standard(
+                bounded=bounded,
+                rise=rise,
+                df=df.astype(level.dtype),
+                log_scale=(-np.log(2 * special.stdtrit(df, 0.75))).astype(level.dtype),
+                log_peak=student_log_peak(df).astype(level.dtype),
+            )
+        bounded, rise = student_quantile(prepend(level, LOG_3), df)  # the upper quartile, first, sets the scale
+        return _Standard(
+            bounded=bounded[:, 1:],
+            rise=rise[:, 1:],
+            df=df,
+            log_scale=-jnp.log(2 * bounded[:, :1]) - rise[:, :1],
+            log_peak=student_log_peak(df),
+        )
 
     def _factor(self, level: Level) -> Array:
+        """The stretch on each level's side of the median."""
         return jnp.where(level.logit < 0, *self._stretch(level.dtype)).astype(level.dtype)
 
     def _value(self, level: Level) -> Array:
@@ -143,34 +164,53 @@ class _Student(_Unbounded):
         t = self._standard(level)
         return (t.df + 1) * t.rise + (t.log_scale - t.log_peak) + jnp.log(self._factor(level))
 
-    def _tail_indices(self, dtype: Any) -> tuple[Array, Array]:
-        return (1 / self._shape("df", dtype),) * 2
+    def _tail_indices(self, dtype: DTypeLike) -> tuple[Array, Array]:
+        index = 1 / self._shape("df", dtype)
+        return index, index
 
     def _integral(self, level: Level, order: int, upper: bool) -> Array:
-        t, sign = self._standard(level), 1 if upper else -1
-        near, far = self._stretch(level.dtype)[::sign]
+        """The *far* side of the median is the one integrated to. A level on the *near* side integrates *across* it."""
+        t = self._standard(level)
+        below, above = self._stretch(level.dtype)
+        near, far = (below, above) if upper else (above, below)
         across = level.logit < 0 if upper else level.logit >= 0
-        df = jnp.where(t.df * order > 1, t.df, 2)
+        sign = 1 if upper else -1
+        df = jnp.where(t.df * order > 1, t.df, 2)  # where the integral diverges, any finite result will do
+        log_unit = t.log_scale + t.log_peak
+
         if order == 1:  # ∫ t beyond t is (ν + t²) f(t) / (ν − 1), and ν + t² is ν exp(2 · rise)
-            half, beyond = jnp.exp(t.log_scale + t.log_peak) * df / (df - 1), jnp.exp((1 - df) * t.rise)
-            return sign * half * jnp.where(across, far - near + near * beyond, far * beyond)
-        tilt = jnp.minimum(jnp.where(level.logit < 0, -t.bounded, t.bounded) / jnp.sqrt(df), 1)
-        rise, unit = jnp.pad(t.rise, ((0, 0), (1, 0))), t.log_scale + t.log_peak
-        tails = jnp.exp(unit + t.log_peak + (1 - 2 * df) * rise) * student_tail_moment(
-            jnp.pad(tilt, ((0, 0), (1, 0))), df
-        )
-        half, beyond = tails[:, :1], tails[:, 1:]
-        middle = elementary.box_cox(jnp.where(across, t.rise, 0), 1 - df, unit + jnp.log(df))  # ∫ |t| to the median
-        return sign * jnp.where(
-            across, far * half + near * (half - beyond) - elementary.times(near, middle), far * beyond
-        )
+            half = jnp.exp(log_unit) * df / (df - 1)
+            share_beyond = jnp.exp((1 - df) * t.rise)
+            return sign * half * jnp.where(across, far - near + near * share_beyond, far * share_beyond)
+
+        half, beyond = _weighted_tails(t, level, df, log_unit)
+        to_median = elementary.box_cox(jnp.where(across, t.rise, 0), 1 - df, log_unit + jnp.log(df))  # ∫ |t|
+        both_sides = far * half + near * (half - beyond) - elementary.times(near, to_median)
+        return sign * jnp.where(across, both_sides, far * beyond)
+
+
+def _can_tabulate(df: np.ndarray) -> bool:
+    return df.min() >= _MIN_TABULATED_DF and len(set(df)) <= _MAX_TABLES
+
+
+def _weighted_tails(t: _Standard, level: Level, df: Array, log_unit: EitherArray) -> tuple[Array, Array]:
+    """∫ (1 − p) t over the upper half, as (columns, 1), and beyond |t| at each level, as (columns, points)."""
+
+    def after_median(array: Array) -> Array:
+        return jnp.pad(array, ((0, 0), (1, 0)))
+
+    magnitude = jnp.where(level.logit < 0, -t.bounded, t.bounded)
+    tilt = jnp.minimum(magnitude / jnp.sqrt(df), 1)
+    factor = jnp.exp(log_unit + t.log_peak + (1 - 2 * df) * after_median(t.rise))
+    tails = factor * student_tail_moment(after_median(tilt), df)
+    return tails[:, :1], tails[:, 1:]
 
 
 @final
 class StudentT(_Student):
     """Student's t with `df` degrees of freedom. `df=1` is the Cauchy distribution, which has no mean."""
 
-    def __init__(self, df: Any) -> None:
+    def __init__(self, df: UserInput) -> None:
         super().__init__(df=df)
 
 
@@ -178,10 +218,10 @@ class StudentT(_Student):
 class SkewT(_Student):
     """Student's t, divided by `gamma` below the median and multiplied by `gamma` above it."""
 
-    def __init__(self, df: Any, gamma: Any) -> None:
+    def __init__(self, df: UserInput, gamma: UserInput) -> None:
         super().__init__(df=df, gamma=gamma)
 
-    def _stretch(self, dtype: Any) -> tuple[Any, Any]:
+    def _stretch(self, dtype: DTypeLike) -> tuple[Array | float, Array | float]:
         square = self._shape("gamma", dtype) ** 2
         return 2 / (1 + square), 2 * square / (1 + square)
 
@@ -192,12 +232,14 @@ class GEV(Family):
 
     _signed: ClassVar[tuple[str, ...]] = ("xi",)
 
-    def __init__(self, xi: Any) -> None:
+    def __init__(self, xi: UserInput) -> None:
         super().__init__(xi=xi)
 
-    def _shape_and_log_scale(self, dtype: Any) -> tuple[Array, Array]:
+    def _shape_and_log_scale(self, dtype: DTypeLike) -> tuple[Array, Array]:
+        """ξ, and minus the logarithm of the unscaled interquartile range."""
         xi = self._shape("xi", dtype)
-        first, third = (math.log(_LOG_2 / -math.log(p)) for p in (0.25, 0.75))
+        first = math.log(_LOG_2 / -math.log(0.25))  # `_gumbel` at the quartiles
+        third = math.log(_LOG_2 / -math.log(0.75))
         return xi, -xi * first - jnp.log(elementary.box_cox(jnp.asarray(third - first, dtype), xi))
 
     def _value(self, level: Level) -> Array:
@@ -208,24 +250,24 @@ class GEV(Family):
         xi, log_scale = self._shape_and_log_scale(level.dtype)
         return (1 + xi) * _gumbel(level) - level.log_p + log_scale - math.log(_LOG_2)
 
-    def _ends(self, dtype: Any) -> tuple[Array, Array]:
+    def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
         xi, log_scale = self._shape_and_log_scale(dtype)
         bound = -jnp.exp(log_scale) / jnp.where(xi == 0, 1, xi)
         return jnp.where(xi > 0, bound, -jnp.inf), jnp.where(xi < 0, bound, jnp.inf)
 
-    def _tail_indices(self, dtype: Any) -> tuple[Array, Array]:
+    def _tail_indices(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return self._columns(0, dtype), jnp.maximum(self._shape("xi", dtype), 0)
 
 
 def prepend(level: Level, *logits: float) -> Level:
-    """These levels, then the given ones. One evaluation serves them all, since a solved family compiles a loop."""
+    """These logits, then the given levels. One evaluation serves them all, since a solved family compiles a loop."""
     first = Level.from_logit(jnp.asarray(np.tile(logits, (len(level.p), 1)), level.dtype))
-    return Level(*(jnp.concatenate(pair, axis=1) for pair in zip(first, level, strict=True)))
+    return jax.tree.map(lambda head, rest: jnp.concatenate([head, rest], axis=1), first, level)
 
 
 def log_exponential(level: Level) -> Array:
     """log(−log(1 − p)), which is log p once p underflows."""
-    tiny = level.log_p < -40
+    tiny = level.log_p < _TINY_LOG_P
     return jnp.where(tiny, level.log_p, jnp.log(jnp.where(tiny, 1, -level.log_q)))
 
 
