@@ -1,8 +1,10 @@
-"""Summaries of one member. Tail indices decide what exists; quadrature never does."""
+"""Summaries of one member. Tail indices decide what exists; quadrature never does.
+
+A moment is an integral of a power of Q. Far in a tail Q may overflow while the rule's weight underflows, so the two are
+multiplied in logarithms first: each column is scaled by the power-th root of the weight, and only then raised.
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,10 +17,16 @@ from mqjax._numerics.quadrature import Rule, unit_interval_rule
 from mqjax.bases import _generic
 
 
-def unless_divergent(value: Array, lower: Array, upper: Array, lower_sign: Any = -1) -> Array:
+def unless_divergent(value: Array, lower: Array, upper: Array, lower_sign: Array | int = -1) -> Array:
     """`value`, or the sum of the infinities that the divergent tails contribute."""
     infinite = jnp.where(lower, lower_sign * jnp.inf, 0) + jnp.where(upper, jnp.inf, 0)
     return jnp.where(lower | upper, infinite.astype(value.dtype), value)
+
+
+def _lacks_moment(member: Member, power: int) -> Array:
+    """Whether ∫ |Q|^power diverges in either tail."""
+    lower, upper = member.diverges(power)
+    return lower | upper
 
 
 def _rule(member: Member) -> Rule:
@@ -28,9 +36,8 @@ def _rule(member: Member) -> Rule:
 def _weighted_columns(member: Member, rule: Rule, power: int) -> Array:
     """Columns times the power-th root of the rule's weights. Those whose power diverges are zeroed."""
     lower, upper = heavy_columns(member, power)
-    return _generic.scaled_values(
-        member.basis, rule.level.at(None), jnp.where(lower | upper, -jnp.inf, rule.log_weight / power)
-    )
+    log_factor = jnp.where(lower | upper, -jnp.inf, rule.log_weight / power)
+    return _generic.scaled_values(member.basis, rule.level.at(None), log_factor)
 
 
 def _weighted_values(member: Member, rule: Rule, power: int) -> Array:
@@ -43,7 +50,7 @@ def support(member: Member) -> Array:
 
 def mean(member: Member) -> Array:
     median = Level.from_logit(jnp.zeros(1, member.dtype))
-    offset = (member.integral(median, 1, True) + member.integral(median, 1, False))[0]
+    offset = (member.integral(median, 1, upper=True) + member.integral(median, 1, upper=False))[0]
     return unless_divergent(member.loc + offset, *member.diverges(1))
 
 
@@ -54,32 +61,38 @@ def _central_moments(member: Member, *powers: int) -> tuple[Array, list[Array]]:
     unit = member._replace(weights=member.weights / scale)
     rule = _rule(member)
     scaled = [_weighted_values(unit, rule, power) for power in powers]
+    # The first values already carry a root of the weights, and the rest of them makes the mean.
     centre = (scaled[0] * jnp.exp(rule.log_weight * (1 - 1 / powers[0]))).sum()
-    deviations = [each - centre * jnp.exp(rule.log_weight / power) for each, power in zip(scaled, powers, strict=True)]
-    return scale, [(deviation**power).sum() for deviation, power in zip(deviations, powers, strict=True)]
+    central = []
+    for values, power in zip(scaled, powers, strict=True):
+        deviations = values - centre * jnp.exp(rule.log_weight / power)
+        central.append((deviations**power).sum())
+    return scale, central
 
 
 def variance(member: Member) -> Array:
     scale, (second,) = _central_moments(member, 2)
-    value = jnp.where(jnp.logical_or(*member.diverges(2)), jnp.inf, scale * (scale * second))
-    return jnp.where(jnp.logical_and(*member.diverges(1)), jnp.nan, value)
+    value = jnp.where(_lacks_moment(member, 2), jnp.inf, scale * (scale * second))
+    mean_is_undefined = jnp.logical_and(*member.diverges(1))
+    return jnp.where(mean_is_undefined, jnp.nan, value)
 
 
 def _standardised(member: Member, power: int) -> tuple[Array, Array]:
     """A standardised moment, and whether there is a variance to standardise by."""
     _, (second, higher) = _central_moments(member, 2, power)
-    defined = (second > 0) & ~jnp.logical_or(*member.diverges(2))
+    defined = (second > 0) & ~_lacks_moment(member, 2)
     return higher / jnp.where(defined, second, 1) ** (power / 2), defined
 
 
 def skewness(member: Member) -> Array:
     value, defined = _standardised(member, 3)
-    return jnp.where(defined & ~jnp.logical_or(*member.diverges(3)), value, jnp.nan)
+    return jnp.where(defined & ~_lacks_moment(member, 3), value, jnp.nan)
 
 
 def kurtosis(member: Member) -> Array:
     value, defined = _standardised(member, 4)
-    return jnp.where(defined, jnp.where(jnp.logical_or(*member.diverges(4)), jnp.inf, value - 3), jnp.nan)
+    excess = jnp.where(_lacks_moment(member, 4), jnp.inf, value - 3)
+    return jnp.where(defined, excess, jnp.nan)
 
 
 def entropy(member: Member) -> Array:
@@ -87,7 +100,8 @@ def entropy(member: Member) -> Array:
     rule = _rule(member)
     log_slopes = member.at_nodes(lambda nodes: member.inner_log_slope(nodes.level), rule)
     value = (jnp.exp(rule.log_weight) * elementary.finite_or_zero(log_slopes)).sum()
-    return jnp.where((survey(member, jnp.zeros(0, member.dtype)).atoms.mass > 0).any(), -jnp.inf, value)
+    atoms = survey(member, jnp.zeros(0, member.dtype)).atoms
+    return jnp.where((atoms.mass > 0).any(), -jnp.inf, value)
 
 
 def _legendre(level: Level, count: int) -> Array:
@@ -107,5 +121,7 @@ def column_l_moments(member: Member, count: int) -> Array:
 
 def l_moments(member: Member, count: int) -> Array:
     rule = _rule(member)
-    values = elementary.matmul(_weighted_values(member, rule, 1), _legendre(rule.level, count)).at[0].add(member.loc)
-    return unless_divergent(values, *member.diverges(1), lower_sign=jnp.where(jnp.arange(count) % 2, 1, -1))
+    of_offset = elementary.matmul(_weighted_values(member, rule, 1), _legendre(rule.level, count))
+    values = of_offset.at[0].add(member.loc)
+    lower_sign = jnp.where(jnp.arange(count) % 2, 1, -1)  # Q is −∞ at p = 0, where the polynomials are 1, −1, 1, ...
+    return unless_divergent(values, *member.diverges(1), lower_sign=lower_sign)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from mqjax._distribution import moments
 from mqjax._distribution.inversion import Position, invert
@@ -12,6 +13,7 @@ from mqjax._distribution.member import Member
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
 from mqjax._numerics.roots import find_root, implicit_root
+from mqjax._runtime.types import Shape
 from mqjax.bases import _generic
 
 _EXPECTILE_REACH = 1500.0  # no expectile's logit is beyond twice that of the smallest float
@@ -23,7 +25,8 @@ def quantile(member: Member, level: Level) -> Array:
 
 def quantile_density(member: Member, level: Level) -> Array:
     probes = Level.from_logit(jnp.asarray(_generic.end_probes(member.dtype)))
-    return elementary.exp(member.log_slope(level, member.basis._log_slope(probes.at(None))))
+    probed_slopes = member.basis._log_slope(probes.at(None))
+    return elementary.exp(member.log_slope(level, probed_slopes))
 
 
 def upper_cvar(member: Member, level: Level) -> Array:
@@ -35,21 +38,28 @@ def lower_cvar(member: Member, level: Level) -> Array:
 
 
 def _cvar(member: Member, level: Level, upper: bool) -> Array:
+    """The mean of Q beyond each level. That of an empty tail is the end of the support."""
     outward = level if upper else level.reflect()
-    empty, whole = outward.is_one, outward.is_zero
+    empty = outward.is_one
+    whole = outward.is_zero
     level = level.where(~empty & ~whole)
-    # The whole range is the tail beyond the median, plus the rest.
     beyond = member.integral(level, 1, upper)
-    rest = member.integral(Level.from_logit(jnp.zeros(1, member.dtype)), 1, not upper)
-    average = jnp.where(whole, beyond + rest, elementary.divide(beyond, level.q if upper else level.p))
-    below, above = member.diverges(1)
-    average = moments.unless_divergent(average, below & (whole | (not upper)), above & (whole | upper))
-    return member.loc + jnp.where(empty, member.end_offsets()[upper], average)
+    # For the whole range the level is now the median, and the other half is added.
+    other_half = member.integral(Level.from_logit(jnp.zeros(1, member.dtype)), 1, not upper)
+    mass = level.q if upper else level.p
+    average = jnp.where(whole, beyond + other_half, elementary.divide(beyond, mass))
+
+    lower_diverges, upper_diverges = member.diverges(1)
+    reaches_lower = whole | (not upper)
+    reaches_upper = whole | upper
+    average = moments.unless_divergent(average, lower_diverges & reaches_lower, upper_diverges & reaches_upper)
+    first, last = member.end_offsets()
+    return member.loc + jnp.where(empty, last if upper else first, average)
 
 
 def _tilted_mean(member: Member, tau: Level, level: Level) -> Array:
     """The mean offset, with weight τ above the level and 1 − τ below it."""
-    total = tau.p * member.integral(level, 1, True) + tau.q * member.integral(level, 1, False)
+    total = tau.p * member.integral(level, 1, upper=True) + tau.q * member.integral(level, 1, upper=False)
     return elementary.divide(total, tau.p * level.q + tau.q * level.p)
 
 
@@ -63,10 +73,12 @@ def expectile(member: Member, tau: Level) -> Array:
     """The expectile is the value that equals the mean tilted at its own level."""
     lower, upper = member.diverges(1)
     finite = member._replace(weights=jnp.where(lower | upper, 0, member.weights))
-    parameters = (finite, tau.where(~tau.is_zero & ~tau.is_one))
-    start = parameters[1].logit / 2
+    inner_tau = tau.where(~tau.is_zero & ~tau.is_one)
+    parameters = (finite, inner_tau)
+    start = inner_tau.logit / 2  # exact for the uniform distribution
     root = find_root(_expectile_residual, parameters, start, -_EXPECTILE_REACH, _EXPECTILE_REACH)
-    offset = _tilted_mean(*parameters, Level.from_logit(implicit_root(_expectile_residual, parameters, root)))
+    level = Level.from_logit(implicit_root(_expectile_residual, parameters, root))
+    offset = _tilted_mean(finite, inner_tau, level)
     offset = moments.unless_divergent(offset, lower, upper)
     first, last = member.end_offsets()
     return member.loc + jnp.where(tau.is_zero, first, jnp.where(tau.is_one, last, offset))
@@ -106,24 +118,29 @@ def crps(member: Member, x: Array) -> Array:
 
     def finish(position: Position, x: Array) -> Array:
         level = position.level
-        tails = member.integral(level, 2, True) - member.integral(level, 2, False)
+        tails = member.integral(level, 2, upper=True) - member.integral(level, 2, upper=False)
         return (level.p - level.q) * (x - member.loc) + 2 * tails
 
     lower, upper = member.diverges(0.5)
-    return jnp.where(lower | upper | jnp.isinf(x), jnp.inf, invert(member, elementary.finite_or_zero(x), finish))
+    score = invert(member, elementary.finite_or_zero(x), finish)
+    return jnp.where(lower | upper | jnp.isinf(x), jnp.inf, score)
 
 
-def uniform_pair(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> tuple[Array, Array]:
+def uniform_pair(key: Array, shape: Shape, dtype: DTypeLike) -> tuple[Array, Array]:
     """Uniform draws as (p, 1 − p). The smaller has 64 random bits, so both tails reach 2⁻⁶⁶, and it is never 0."""
     return pair_from_bits(jax.random.bits(key, (3, *shape), jnp.uint32), dtype)
 
 
-def pair_from_bits(bits: Array, dtype: jnp.dtype) -> tuple[Array, Array]:
-    small = (bits[0].astype(dtype) + (bits[1].astype(dtype) + 0.5) * 2.0**-32) * 2.0**-33
+def pair_from_bits(bits: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+    """From three 32-bit words, on axis 0: two give a distance from an end, under 1/2, and the third picks the end."""
+    coarse = bits[0].astype(dtype)
+    fine = (bits[1].astype(dtype) + 0.5) * 2.0**-32
+    small = (coarse + fine) * 2.0**-33
     lower = bits[2] % 2 == 0
     return jnp.where(lower, small, 1 - small), jnp.where(lower, 1 - small, small)
 
 
 def draw(member: Member, level: Level) -> Array:
+    """Q at a random level, kept finite even where a heavy tail overflows."""
     largest = jnp.finfo(member.dtype).max
     return jnp.clip(member.loc + member.inner_offset(level), -largest, largest)

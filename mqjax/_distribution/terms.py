@@ -21,16 +21,22 @@ def _rounded(x: float) -> float:
     return 1 - float(f"{1 - x:.3g}") if 0.9 < x < 1 else float(f"{x:.4g}")
 
 
+def _with_constants(basis: Basis) -> Basis:
+    """A single basis with its leaves as rounded constants, which are named by their values and not their positions."""
+    return jax.tree.map(lambda leaf: Constant([_rounded(x) for x in np.asarray(leaf).tolist()]), basis)
+
+
 def terms(basis: Basis, used: np.ndarray, merge_above: int) -> list[Term]:
     """A term for each column marked in `used`, or one for a whole spline with more than `merge_above` of them."""
-    if not basis.batch_shape:  # a leaf is otherwise named by its position
-        basis = jax.tree.map(lambda leaf: Constant(list(map(_rounded, np.asarray(leaf).tolist()))), basis)
+    if not basis.batch_shape:
+        basis = _with_constants(basis)
     found = []
     for part, span in spans(basis):
         own = np.flatnonzero(used[span])
-        names = part.names if own.size else ()
-        if own.size > merge_above and part._neighbours() is not None:
+        is_spline = part._neighbours() is not None
+        if is_spline and own.size > merge_above:
             found.append(Term(spline_name(part, own.size), own + span.start))
-        else:
+        elif own.size:
+            names = part.names
             found.extend(Term(names[n], np.array([n + span.start])) for n in own)
     return found
