@@ -6,11 +6,25 @@ import abc
 import dataclasses
 import math
 import numbers
-from typing import Any, final
+from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+
+
+class ResidualSplit(NamedTuple):
+    """A loss in the form that the interior-point method takes. The loss of r is the least of
+
+        cost · (over^power + under^power) + e² / (2 · softness)
+
+    for r = over − under + e, with over and under nonnegative. A softness of 0 means that e is 0.
+    """
+
+    cost: float
+    power: float
+    softness: float
 
 
 class Loss(abc.ABC):
@@ -20,12 +34,12 @@ class Loss(abc.ABC):
         jax.tree_util.register_static(cls)
 
     @abc.abstractmethod
-    def __call__(self, residual: Any) -> Array: ...
+    def __call__(self, residual: ArrayLike) -> Array: ...
 
     @property
     @abc.abstractmethod
-    def _split(self) -> tuple[float, float, float]:
-        """(c, q, κ) such that the loss is the least of c·uᑫ + c·vᑫ + e² / 2κ over r = u − v + e with u, v ≥ 0."""
+    def _split(self) -> ResidualSplit:
+        """The loss, as a sum of smooth costs of the parts of a residual."""
 
 
 @final
@@ -33,12 +47,12 @@ class Loss(abc.ABC):
 class Squared(Loss):
     """r²."""
 
-    def __call__(self, residual: Any) -> Array:
+    def __call__(self, residual: ArrayLike) -> Array:
         return jnp.square(residual)
 
     @property
-    def _split(self) -> tuple[float, float, float]:
-        return 1.0, 2.0, 0.0
+    def _split(self) -> ResidualSplit:
+        return ResidualSplit(cost=1.0, power=2.0, softness=0.0)
 
 
 @final
@@ -46,12 +60,12 @@ class Squared(Loss):
 class Absolute(Loss):
     """|r|."""
 
-    def __call__(self, residual: Any) -> Array:
+    def __call__(self, residual: ArrayLike) -> Array:
         return jnp.abs(residual)
 
     @property
-    def _split(self) -> tuple[float, float, float]:
-        return 1.0, 1.0, 0.0
+    def _split(self) -> ResidualSplit:
+        return ResidualSplit(cost=1.0, power=1.0, softness=0.0)
 
 
 @final
@@ -65,12 +79,12 @@ class Power(Loss):
         if not (isinstance(self.q, numbers.Real) and 1 <= self.q < math.inf):
             raise ValueError(f"Power's q must be a plain, finite number of at least 1 (convexity), but got {self.q!r}.")
 
-    def __call__(self, residual: Any) -> Array:
+    def __call__(self, residual: ArrayLike) -> Array:
         return jnp.abs(residual) ** float(self.q)
 
     @property
-    def _split(self) -> tuple[float, float, float]:
-        return 1.0, float(self.q), 0.0
+    def _split(self) -> ResidualSplit:
+        return ResidualSplit(cost=1.0, power=float(self.q), softness=0.0)
 
 
 @final
@@ -84,18 +98,20 @@ class Huber(Loss):
         if not (isinstance(self.delta, numbers.Real) and 0 < self.delta < math.inf):
             raise ValueError(f"Huber's delta must be a plain, positive, finite number, but got {self.delta!r}.")
 
-    def __call__(self, residual: Any) -> Array:
+    def __call__(self, residual: ArrayLike) -> Array:
         inner = jnp.clip(residual, -float(self.delta), float(self.delta))
         return inner * (2 * residual - inner)
 
     @property
-    def _split(self) -> tuple[float, float, float]:
-        return 2 * float(self.delta), 1.0, 0.5
+    def _split(self) -> ResidualSplit:
+        return ResidualSplit(cost=2 * float(self.delta), power=1.0, softness=0.5)
 
 
 def is_squared(loss: Loss) -> bool:
-    return loss._split == (1, 2, 0)
+    """Whether the loss is r², under any name: `Power(2)` is too."""
+    return loss._split == ResidualSplit(cost=1, power=2, softness=0)
 
 
 def is_absolute(loss: Loss) -> bool:
-    return loss._split == (1, 1, 0)
+    """Whether the loss is |r|, under any name: `Power(1)` is too."""
+    return loss._split == ResidualSplit(cost=1, power=1, softness=0)
