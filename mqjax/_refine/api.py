@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import warnings
-from typing import Any, Literal, final
+from typing import Literal, NoReturn, final
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,14 @@ from mqjax._data.samples import read_samples, refuse_nan
 from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution, index_batch
 from mqjax._fit.result import FitWarning
-from mqjax._refine.series import Options, Series, refine_series
+from mqjax._refine.objective import RefineOptions
+from mqjax._refine.observations import Observations
+from mqjax._refine.series import RefinedSeries, refine_series
 from mqjax._runtime import batching
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled
 from mqjax._runtime.pytree import Pytree, is_constant, is_traced
+from mqjax._runtime.types import EitherArray, Shape, Tree, UserInput
 from mqjax._solvers.status import Status
 
 _CHUNK = 32  # series that iterate together; a slow one delays only these
@@ -55,7 +58,7 @@ class Refinement(Pytree):
         """Whether the search reached a local optimum, which `dist` equals or beats."""
         return self.status == Status.OK.value
 
-    def __getitem__(self, index: Any) -> Refinement:
+    def __getitem__(self, index: UserInput) -> Refinement:
         return index_batch(self, self.status.shape, index)
 
     def __repr__(self) -> str:
@@ -64,13 +67,13 @@ class Refinement(Pytree):
 
 def refine(
     dist: MixtureQuantile,
-    y: Any,
+    y: UserInput,
     *,
-    upper: Any = None,
+    upper: UserInput = None,
     loss: Literal["nll", "crps"] = "nll",
     axis: int | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
-    sample_weight: Any = None,
+    sample_weight: UserInput = None,
     free_shapes: bool = False,
     max_density: float = 50.0,
     max_steps: int = 1000,
@@ -99,9 +102,31 @@ def refine(
     1.000
     """
     check_distribution(dist, "dist")
+    options = _read_options(dist, loss, upper is not None, free_shapes, max_density, max_steps)
+
+    samples = read_samples(y, axis, nan_policy, sample_weight)
+    lows = highs = private(samples.values)
+    if not samples.omit:
+        refuse_nan(lows, "y", samples.counts)
+    if upper is not None:
+        highs = read_samples(upper, axis, "omit", None).values.astype(lows.dtype)
+        _check_upper(lows, highs, samples.counts)
+    counts = np.ones((), lows.dtype) if samples.counts is None else samples.counts
+    batch = broadcast_shapes(dist=dist.batch_shape, series_of_y=lows.shape[:-1])
+
+    dist, lows, highs, counts = _no_derivative((dist, lows, highs, counts))
+    result = _refine_batch(dist, lows, highs, counts, batch, samples.omit, options)
+    _warn_of_failures(result, samples.unrounded)
+    return result
+
+
+def _read_options(
+    dist: MixtureQuantile, loss: str, censored: bool, free_shapes: bool, max_density: float, max_steps: int
+) -> RefineOptions:
+    """Check the arguments that must be known before tracing."""
     if not isinstance(loss, str) or loss not in ("nll", "crps"):
         raise ValueError(f"loss must be 'nll' or 'crps', but got {loss!r}.")
-    if loss == "crps" and upper is not None:
+    if loss == "crps" and censored:
         raise ValueError("The CRPS needs exact values. For censored ones use loss='nll'.")
     if not isinstance(free_shapes, bool):
         raise TypeError(f"free_shapes must be True or False, but got {free_shapes!r}.")
@@ -112,30 +137,25 @@ def refine(
         )
     if not isinstance(max_density, numbers.Real) or not 0 < float(max_density) < np.inf:
         raise ValueError(f"max_density must be a plain, positive and finite number, but got {max_density!r}.")
-    steps = as_count(max_steps, "max_steps", 1)
-
-    samples = read_samples(y, axis, nan_policy, sample_weight)
-    lows = highs = private(samples.values)
-    if not samples.omit:
-        refuse_nan(lows, "y", samples.counts)
-    if upper is not None:
-        highs = read_samples(upper, axis, "omit", None).values.astype(lows.dtype)
-        _check_upper(lows, highs, samples.counts)
-    batch = broadcast_shapes(dist=dist.batch_shape, series_of_y=lows.shape[:-1])
-    counts = np.ones((), lows.dtype) if samples.counts is None else samples.counts
-    options = Options(loss == "nll", upper is not None, free_shapes, float(max_density), steps)
-    result = _refine(*_no_derivative((dist, lows, highs, counts)), batch, samples.omit, options)
-    _warn_of_failures(result, samples.unrounded)
-    return result
+    return RefineOptions(
+        likelihood=loss == "nll",
+        censored=censored,
+        free_shapes=free_shapes,
+        max_density=float(max_density),
+        max_steps=as_count(max_steps, "max_steps", 1),
+    )
 
 
-def _check_upper(lows: Any, highs: Any, counts: Any) -> None:
+def _check_upper(lows: EitherArray, highs: EitherArray, counts: EitherArray | None) -> None:
+    """Refuse an upper bound below its value. Under `jit` that becomes a status instead."""
     if highs.shape != lows.shape:
         raise ValueError("upper must have y's shape, with y's own value wherever that is exact.")
     if is_traced((lows, highs, counts)):
         return
-    lows, highs = np.asarray(lows), np.asarray(highs)
-    wrong = ~np.isnan(lows) & ~(lows <= highs) & (True if counts is None else np.asarray(counts) != 0)
+    lows = np.asarray(lows)
+    highs = np.asarray(highs)
+    counted = True if counts is None else np.asarray(counts) != 0
+    wrong = counted & ~np.isnan(lows) & ~(lows <= highs)
     if wrong.any():
         raise ValueError(
             f"upper must be at least y, but is {highs[wrong][0]} where y is {lows[wrong][0]}. Use y's own value "
@@ -144,73 +164,113 @@ def _check_upper(lows: Any, highs: Any, counts: Any) -> None:
 
 
 @jax.custom_jvp
-def _no_derivative(arguments: Any) -> Any:
+def _no_derivative(arguments: Tree) -> Tree:
+    """The arguments, unchanged. Differentiating through them raises an error that says what to do instead."""
     return arguments
 
 
 @_no_derivative.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+def _refuse_derivative(primals: Tree, tangents: Tree) -> NoReturn:
     raise TypeError(
         "refine has no derivative. Differentiate mq.fit instead, or pass jax.lax.stop_gradient of the inputs."
     )
 
 
 @compiled("batch", "omit", "options")
-def _refine(
+def _refine_batch(
     dist: MixtureQuantile,
     lows: Array,
     highs: Array,
     counts: Array,
-    batch: tuple[int, ...],
+    batch: Shape,
     omit: bool,
-    options: Options,
+    options: RefineOptions,
 ) -> Refinement:
+    """Refine every series, a chunk at a time. `lows`, `highs` and `counts` broadcast to (*batch, length)."""
     start = Member(dist.basis, dist.loc, dist.weights).whole(batch, lows.dtype)
     start = start._replace(basis=jax.tree.map(lambda leaf: leaf.astype(lows.dtype), start.basis))
-    items = (start, *(jnp.broadcast_to(array, (*batch, lows.shape[-1])) for array in (lows, highs, counts)))
+    shape = (*batch, lows.shape[-1])
+    items = (start, jnp.broadcast_to(lows, shape), jnp.broadcast_to(highs, shape), jnp.broadcast_to(counts, shape))
 
-    def one(item: Any) -> Refinement:
+    def refine_item(item: tuple[Member, Array, Array, Array]) -> Refinement:
         return _refine_one(*item, omit=omit, options=options)
 
     if not batch:
-        return one(items)
-    return batching.unflatten(batching.in_chunks(jax.vmap(one), batching.flatten(items, batch), _CHUNK), batch)
+        return refine_item(items)
+    results = batching.in_chunks(jax.vmap(refine_item), batching.flatten(items, batch), _CHUNK)
+    return batching.unflatten(results, batch)
 
 
-def _refine_one(start: Member, lows: Array, highs: Array, counts: Array, *, omit: bool, options: Options) -> Refinement:
-    present = (counts != 0) & ~(omit & (jnp.isnan(lows) | jnp.isnan(counts)))
-    broken = (present & ~((lows < jnp.inf) & (highs > -jnp.inf) & jnp.isfinite(counts))).any() | ~start.checked()[1]
+def _refine_one(
+    start: Member, lows: Array, highs: Array, counts: Array, *, omit: bool, options: RefineOptions
+) -> Refinement:
+    """Refine one series. One with bad input is emptied first, so that its search ends at once."""
+    missing = omit & (jnp.isnan(lows) | jnp.isnan(counts))
+    present = (counts != 0) & ~missing
+    readable = (lows < jnp.inf) & (highs > -jnp.inf) & jnp.isfinite(counts)  # False for NaN too
+    _, valid_start = start.checked()
+    non_finite = (present & ~readable).any() | ~valid_start
     invalid = (present & ((counts < 0) | (lows > highs))).any()
-    present &= ~broken & ~invalid
-    counts = jnp.where(present, counts, 0)
-    shares = counts / jnp.where(present.any(), counts.sum(), 1)
-    series = Series(jnp.where(present, lows, jnp.nan), jnp.where(present, highs, jnp.nan), shares)
-    outcome = refine_series(MixtureQuantile(*start), series, options)
 
-    failures = [broken, invalid, ~outcome.informative, ~jnp.isfinite(outcome.objective), ~outcome.converged]
-    codes = [Status.NON_FINITE, Status.INVALID_ARGUMENT, Status.EMPTY, Status.NON_FINITE, Status.STEP_LIMIT]
-    status = jnp.select(failures, [code.value for code in codes], Status.OK.value).astype(jnp.int32)
+    data = _observations(lows, highs, counts, present & (~non_finite & ~invalid))
+    refined = refine_series(MixtureQuantile(start.basis, start.loc, start.weights), data, options)
+    status = _status(refined, non_finite, invalid)
+
     answered = (status == Status.OK.value) | (status == Status.STEP_LIMIT.value)
-    found = outcome.dist
-    loc, weights, objective = (jnp.where(answered, x, jnp.nan) for x in (found.loc, found.weights, outcome.objective))
-    return Refinement(MixtureQuantile(found.basis, loc, weights), status, objective)
+    loc = jnp.where(answered, refined.dist.loc, jnp.nan)
+    weights = jnp.where(answered, refined.dist.weights, jnp.nan)
+    objective = jnp.where(answered, refined.objective, jnp.nan)
+    return Refinement(MixtureQuantile(refined.dist.basis, loc, weights), status, objective)
+
+
+def _observations(lows: Array, highs: Array, counts: Array, present: Array) -> Observations:
+    counts = jnp.where(present, counts, 0)
+    return Observations(
+        lower=jnp.where(present, lows, jnp.nan),
+        upper=jnp.where(present, highs, jnp.nan),
+        shares=counts / jnp.where(present.any(), counts.sum(), 1),
+    )
+
+
+def _status(refined: RefinedSeries, non_finite: Array, invalid: Array) -> Array:
+    """The first failure that applies, since each may cause those after it."""
+    failures = [
+        (non_finite, Status.NON_FINITE),
+        (invalid, Status.INVALID_ARGUMENT),
+        (~refined.informative, Status.EMPTY),
+        (~jnp.isfinite(refined.objective), Status.NON_FINITE),
+        (~refined.converged, Status.STEP_LIMIT),
+    ]
+    conditions = [condition for condition, _ in failures]
+    codes = [status.value for _, status in failures]
+    return jnp.select(conditions, codes, Status.OK.value).astype(jnp.int32)
 
 
 def _warn_of_failures(result: Refinement, unrounded: np.ndarray | None) -> None:
+    """One warning, for the series that are not ok and those that float32 is too coarse for."""
     if is_traced(result):
         return
-    codes, notes = np.asarray(result.status), []
+    codes = np.asarray(result.status)
+    notes = []
     if codes.any():
         causes = [f"{(codes == code).sum()} {code.name} ({cause})" for code, cause in _CAUSES.items() if code in codes]
         notes.append(f"{np.count_nonzero(codes)} of {codes.size} series are not ok: {'; '.join(causes)}. See .status.")
-    if result.objective.dtype == np.float32:
-        spread = np.asarray(result.dist.weights).sum(-1)
-        varied = False if unrounded is None else np.fmax.reduce(unrounded, axis=-1) > np.fmin.reduce(unrounded, axis=-1)
-        coarse = (np.finfo(np.float32).eps * np.abs(result.dist.loc) > _COARSE * spread) & ((spread > 0) | varied)
-        if coarse.any():
-            notes.append(
-                f"float32 can barely resolve the spread of {coarse.sum()} of {codes.size} series. Subtract an offset "
-                "from the data, or pass float64 after jax.config.update('jax_enable_x64', True)."
-            )
+    coarse = _count_coarse(result.dist, unrounded) if result.objective.dtype == np.float32 else 0
+    if coarse:
+        notes.append(
+            f"float32 can barely resolve the spread of {coarse} of {codes.size} series. Subtract an offset "
+            "from the data, or pass float64 after jax.config.update('jax_enable_x64', True)."
+        )
     if notes:
         warnings.warn(" ".join(notes), FitWarning, stacklevel=3)
+
+
+def _count_coarse(dist: MixtureQuantile, unrounded: np.ndarray | None) -> int:
+    """How many series have a spread that float32 can barely resolve beside their location."""
+    spread = np.asarray(dist.weights).sum(-1)
+    resolution = np.finfo(np.float32).eps * np.abs(dist.loc)
+    # A point mass is right for a constant series, unless only rounding made it constant.
+    varied = spread > 0
+    if unrounded is not None:
+        varied = varied | (np.fmax.reduce(unrounded, axis=-1) > np.fmin.reduce(unrounded, axis=-1))
+    return int(((resolution > _COARSE * spread) & varied).sum())

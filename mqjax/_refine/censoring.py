@@ -16,6 +16,8 @@ from mqjax._numerics import elementary
 from mqjax._runtime import batching
 from mqjax._runtime.defaults import compiled
 
+_FLAT_LOG_DENSITY = 0.02  # across an interval where the log density changes by less, its mean stands for it
+
 
 class Place(NamedTuple):
     """Where a value falls in a distribution."""
@@ -28,22 +30,31 @@ class Place(NamedTuple):
 @compiled()
 def locate(dist: MixtureQuantile, x: Array) -> Place:
     """All three from one inversion, broadcast against the batch."""
-
-    def finish(position: Position, _: Array) -> Array:
-        level = position.level
-        tails = jnp.where(level.is_zero, -jnp.inf, level.log_p), jnp.where(level.is_one, -jnp.inf, level.log_q)
-        return jnp.stack([*tails, position.log_prob], axis=-1)
-
-    def one(member: Member, x: Array) -> Array:
-        member, valid = member.checked()
-        known = ~jnp.isnan(x)
-        return jnp.where((valid & known)[:, None], invert(member, jnp.where(known, x, member.loc), finish), jnp.nan)
+    members = Member(dist.basis, dist.loc, dist.weights).whole(dtype=x.dtype)
 
     def field(index: Array) -> Array:
-        return batching.elementwise(lambda member, x: one(member, x)[:, index], whole, whole.loc.shape, (x,))
+        def of_member(member: Member, x: Array) -> Array:
+            return _locate_in_member(member, x)[:, index]
 
-    whole = Member(dist.basis, dist.loc, dist.weights).whole(dtype=x.dtype)
-    return Place(*jax.vmap(field)(jnp.arange(3)))  # only the last indexing is batched, so the inversion is shared
+        return batching.elementwise(of_member, members, members.loc.shape, (x,))
+
+    # Only the last indexing is batched, so the inversion is shared.
+    return Place(*jax.vmap(field)(jnp.arange(len(Place._fields))))
+
+
+def _locate_in_member(member: Member, x: Array) -> Array:
+    """The fields of `Place`, as (points, 3). They are NaN where x is, and for a member that isn't valid."""
+    member, valid = member.checked()
+    known = ~jnp.isnan(x)
+    fields = invert(member, jnp.where(known, x, member.loc), _stack_fields)
+    return jnp.where((valid & known)[:, None], fields, jnp.nan)
+
+
+def _stack_fields(position: Position, _: Array) -> Array:
+    level = position.level
+    log_cdf = jnp.where(level.is_zero, -jnp.inf, level.log_p)
+    log_sf = jnp.where(level.is_one, -jnp.inf, level.log_q)
+    return jnp.stack([log_cdf, log_sf, position.log_prob], axis=-1)
 
 
 def log_mass(first: Place, last: Place, width: Array) -> Array:
@@ -51,12 +62,18 @@ def log_mass(first: Place, last: Place, width: Array) -> Array:
     lower_tail = last.log_cdf < first.log_sf
     large = jnp.where(lower_tail, last.log_cdf, first.log_sf)
     small = jnp.where(lower_tail, first.log_cdf, last.log_sf)
-    both = jnp.isfinite(large) & jnp.isfinite(small)
-    share = jnp.where(both, -jnp.expm1(jnp.where(both, small, 0) - jnp.where(both, large, 0)), 1)
-    # Across a very short interval that difference is mostly rounding, and the density is as good as constant.
-    short = (share < jnp.finfo(share.dtype).eps ** (1 / 3)) & (jnp.abs(first.log_prob - last.log_prob) < 0.02)
+    # The mass is exp(large) · (1 − exp(small − large)). Infinities are masked first, to keep NaN from the gradient.
+    finite = jnp.isfinite(large) & jnp.isfinite(small)
+    log_ratio = jnp.where(finite, small, 0) - jnp.where(finite, large, 0)
+    share = jnp.where(finite, -jnp.expm1(log_ratio), 1)
+    by_difference = large + elementary.log(share)
+
+    # Across a very short interval that difference is mostly rounding, and the density is as good as constant. The two
+    # errors, eps / share and about share², meet at the cube root of eps.
+    cancels = share < jnp.finfo(share.dtype).eps ** (1 / 3)
+    short = cancels & (jnp.abs(first.log_prob - last.log_prob) < _FLAT_LOG_DENSITY)
     by_density = (first.log_prob + last.log_prob) / 2 + elementary.log(jnp.where(short, width, 1))
-    return jnp.where(short, by_density, large + elementary.log(share))
+    return jnp.where(short, by_density, by_difference)
 
 
 @compiled()
@@ -69,6 +86,9 @@ def censored_log_prob(dist: MixtureQuantile, lower: Array, upper: Array) -> Arra
 
 
 def locate_pair(dist: MixtureQuantile, lower: Array, upper: Array) -> tuple[Place, Place]:
+    """`locate` for both ends of intervals, in one call so that the inversion is compiled once."""
     shape = jnp.broadcast_shapes(lower.shape, upper.shape, dist.batch_shape)
     both = locate(dist, jnp.stack([jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)]))
-    return Place(*(field[0] for field in both)), Place(*(field[1] for field in both))
+    first = Place(*(field[0] for field in both))
+    last = Place(*(field[1] for field in both))
+    return first, last

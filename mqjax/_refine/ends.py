@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
 
 from mqjax._runtime.host import eagerly
 from mqjax._runtime.pytree import is_traced
+from mqjax._runtime.types import Shape
 from mqjax.bases._basis import Basis
 
 
@@ -23,13 +25,16 @@ def bounded_ends(basis: Basis) -> tuple[bool, bool]:
 
 
 @lru_cache(maxsize=256)
-def _bounded_ends(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> tuple[bool, bool]:
-    found: list[bool] = []
+def _bounded_ends(structure: PyTreeDef, shapes: tuple[Shape, ...]) -> tuple[bool, bool]:
+    """Trace the basis's ends with abstract leaves. One that comes out concrete holds for every value of the leaves."""
+    bounded: list[bool] = []
 
-    def probe(*leaves: Any) -> None:
+    def probe(*leaves: Array) -> None:
         with jax.ensure_compile_time_eval():  # an end stays abstract only if it depends on a leaf
-            ends = structure.unflatten(leaves)._ends(np.dtype(np.float64))
-        found.extend(not is_traced(end) and bool(np.isfinite(end).all()) for end in ends)
+            ends = jax.tree.unflatten(structure, leaves)._ends(np.dtype(np.float64))
+        bounded.extend(not is_traced(end) and bool(np.isfinite(end).all()) for end in ends)
 
-    eagerly(lambda: jax.eval_shape(probe, *(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)))
-    return found[0], found[1]
+    abstract_leaves = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
+    eagerly(lambda: jax.eval_shape(probe, *abstract_leaves))
+    below, above = bounded
+    return below, above

@@ -1,9 +1,11 @@
-"""Refining one series: its objective, the guard against spikes, and the choice between the result and the start."""
+"""Refining one series: standardise it, search, and choose between the result and the start.
+
+The search minimises a guarded objective in standard units. The final choice is by the plain loss in the data's own
+units, with the start among the candidates, so the result is never worse than the start.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,165 +15,102 @@ from jax.flatten_util import ravel_pytree
 
 from mqjax._distribution.member import Member, heavy_columns
 from mqjax._distribution.mixture import MixtureQuantile
-from mqjax._numerics import elementary
-from mqjax._numerics.level import Level
-from mqjax._refine.censoring import censored_log_prob
 from mqjax._refine.chart import Chart
 from mqjax._refine.ends import bounded_ends
+from mqjax._refine.objective import RefineOptions, density_jumps, plain_loss, search_objective
+from mqjax._refine.observations import Observations
 from mqjax._refine.search import minimise
-from mqjax.bases._basis import Basis
-from mqjax.bases._spline import ISpline
 
-_BLUR = 0.02  # in IQRs: half the width of the interval that stands for a value, where the density has jumps
-_STIFFNESS = 4.0  # of the guard; the log density then settles within 1 / (2 · 4) of its limit
-_GUARD_LEVELS = 64
-_NEGLIGIBLE = 1e-6  # of the total weight
+# The least gain that counts as progress. Where the density jumps, the objective has kinks, along which a search creeps.
+_PROGRESS = 1e-12
+_PROGRESS_WITH_KINKS = 1e-7
 
+_NEGLIGIBLE = 1e-6  # of the total weight; the search works on square roots, and never brings one to exactly 0
+_SPARSITY_COST = _NEGLIGIBLE / 100  # the share of the loss that dropping such weights may cost
+_SPARSITY_ROUNDINGS = 16  # or this many roundings, if that is more
 
-class Options(NamedTuple):
-    likelihood: bool
-    censored: bool
-    free_shapes: bool
-    max_density: float
-    max_steps: int
+_START, _SPARSE, _FOUND = range(3)  # the candidates for the result
 
 
-class Series(NamedTuple):
-    """Each value lies in (lower, upper], or equals both. Absent ones are NaN and have share 0."""
-
-    lower: Array
-    upper: Array
-    shares: Array
-
-    def mean(self, scores: Array) -> Array:
-        return (self.shares * jnp.where(self.shares > 0, scores, 0)).sum()
-
-
-class Outcome(NamedTuple):
+class RefinedSeries(NamedTuple):
     dist: MixtureQuantile
     objective: Array
     converged: Array
     informative: Array  # False if no single distribution is best, as when every value is right-censored
 
 
-def refine_series(start: MixtureQuantile, series: Series, options: Options) -> Outcome:
-    present = series.shares > 0
-    floor = jnp.where(present, series.upper, jnp.inf).min()
-    ceiling = jnp.where(present, series.lower, -jnp.inf).max()
-    constant = present.any() & (~present | ((series.lower == floor) & (series.upper == floor))).all()
-    regular = floor < ceiling
-    center, scale = _center_and_scale(series)
-    scale = jnp.where(regular, scale, jnp.nan)  # NaN ends the search at once
+def refine_series(start: MixtureQuantile, data: Observations, options: RefineOptions) -> RefinedSeries:
+    """Refine one distribution, with no batch axes. A constant series gets a point mass."""
+    floor, ceiling = data.least_range()
+    spread_out = floor < ceiling
+    centre, scale = data.centre_and_scale()
+    scale = jnp.where(spread_out, scale, jnp.nan)  # NaN ends the search at once
+    found, converged = _search(start, data, options, centre, scale)
+    dist, loss = _best_candidate(start, found, data, options)
 
-    def standard(x: Array) -> Array:
-        return (x - center) / scale
-
-    bounded = bounded_ends(start.basis) if options.likelihood else (False, False)
-    chart = Chart(start.basis, bounded, standard(floor), standard(ceiling), jnp.abs(center) / scale)
-    lower, upper = heavy_columns(Member(start.basis, start.loc, start.weights), 0.5)
-    usable = ~(lower | upper)[:, 0] | options.likelihood  # the others have no finite CRPS
-    scaled = MixtureQuantile(start.basis, standard(start.loc), start.weights / scale)
-    first, unravel = ravel_pytree(chart.start(scaled, usable, options.likelihood, options.free_shapes))
-    data = Series(standard(series.lower), standard(series.upper), series.shares)
-    blurred = options.likelihood and _density_jumps(start.basis)
-    tail_guard = _tail_guard(start, options)
-
-    def objective(x: Array) -> Array:
-        dist = chart.distribution(unravel(x))
-        if options.likelihood:
-            return _guarded_likelihood(dist, data, options, blurred) + tail_guard(dist.weights)
-        return jnp.log(_loss(dist, data, options))
-
-    minimum = minimise(objective, first, options.max_steps, progress=1e-7 if blurred else 1e-12)
-    found = chart.distribution(unravel(minimum.x))
-    found = MixtureQuantile(found.basis, center + scale * found.loc, scale * found.weights)
-    dist, value = _best(start, found, series, options)
-    point = MixtureQuantile(start.basis, floor, jnp.zeros_like(start.weights))
-    dist = jax.tree.map(lambda a, b: jnp.where(constant, a, b), point, dist)
-    return Outcome(dist, jnp.where(constant, 0, value), minimum.converged | constant, regular | constant)
-
-
-def _center_and_scale(series: Series) -> tuple[Array, Array]:
-    """The median, and the IQR or else the range, with a censored value standing at its midpoint or its known end."""
-    lower = jnp.where(jnp.isinf(series.lower), series.upper, series.lower)
-    values = lower / 2 + jnp.where(jnp.isinf(series.upper), lower, series.upper) / 2
-    known = jnp.isfinite(values) & (series.shares > 0)
-    values, shares = lax.sort((jnp.where(known, values, jnp.inf), jnp.where(known, series.shares, 0)), num_keys=1)
-    cumulative = jnp.cumsum(shares)
-    # Just off the quartiles, so that rounding in the shares never decides between two neighbours.
-    levels = jnp.array([0.25, 0.5, 0.75], shares.dtype) - 1e-4 / math.pi
-    first, median, third = values[(cumulative < levels[:, None] * cumulative[-1]).sum(-1)]
-    return median, jnp.where(third > first, third - first, values[known.sum() - 1] - values[0])
-
-
-def _density_jumps(basis: Basis) -> bool:
-    smooth = (isinstance(part, ISpline) and part.order > 1 for part in basis._parts)
-    return any(
-        len(part._breakpoints(jnp.float32)) and not each for part, each in zip(basis._parts, smooth, strict=True)
+    constant = data.all_equal(floor)
+    point_mass = MixtureQuantile(start.basis, floor, jnp.zeros_like(start.weights))
+    return RefinedSeries(
+        dist=jax.tree.map(lambda of_point, of_dist: jnp.where(constant, of_point, of_dist), point_mass, dist),
+        objective=jnp.where(constant, 0, loss),
+        converged=converged | constant,
+        informative=spread_out | constant,
     )
 
 
-def _loss(dist: MixtureQuantile, series: Series, options: Options) -> Array:
-    if not options.likelihood:
-        return series.mean(dist.crps(series.lower))
-    if options.censored:
-        return -series.mean(censored_log_prob(dist, series.lower, series.upper))
-    return -series.mean(dist.log_prob(series.lower))
-
-
-def _guarded_likelihood(dist: MixtureQuantile, series: Series, options: Options, blurred: bool) -> Array:
-    """The negative log-likelihood, plus a penalty that is exactly 0 while the density stays under its limit.
-
-    Where the density jumps, so does the likelihood, each time that a jump passes a value, and its gradient knows
-    nothing of that. The probability of a short interval around each value is continuous, so it is used instead.
-    """
-
-    def excess(log_density: Array) -> Array:
-        over = jnp.maximum(log_density - math.log(options.max_density), 0)
-        return _STIFFNESS * elementary.finite_or_zero(over) ** 2
-
-    exact = series.lower == series.upper
-    if blurred or options.censored:
-        blur = jnp.where(exact & blurred, _BLUR, 0).astype(series.lower.dtype)
-        scores = censored_log_prob(dist, series.lower - blur, series.upper + blur)
-    else:
-        scores = dist.log_prob(series.lower)
-    if not blurred:
-        scores -= excess(jnp.where(exact, scores, -jnp.inf))
-    p = (jnp.arange(_GUARD_LEVELS, dtype=scores.dtype) + 0.5) / _GUARD_LEVELS
-    log_slopes = Member(dist.basis, dist.loc, dist.weights).inner_log_slope(Level.from_pair(p, 1 - p))
-    return excess(-log_slopes).mean() - series.mean(scores)
-
-
-def _tail_guard(start: MixtureQuantile, options: Options) -> Callable[[Array], Array]:
-    """A penalty that is exactly 0 while each unbounded tail keeps a little weight.
-
-    Beside bounded columns, the likelihood would drop the tails and end the support at the outermost values, and the
-    next new extreme would score −inf.
-    """
-    if len(start.basis) == 1 or not options.likelihood:
-        return lambda weights: jnp.zeros_like(weights, shape=())
-    bottom, first, third, top = start.basis(jnp.array([0, 0.25, 0.75, 1], start.loc.dtype))
-    unbounded = jnp.isinf(jnp.stack([bottom, top]))
-    sizes = jnp.where(unbounded, jnp.maximum(third - first, 1), 0)  # a custom column may be in any units
-
-    def penalty(weights: Array) -> Array:
-        kept = jnp.where(unbounded.any(-1), (sizes * weights).sum(-1) * (2 * options.max_density), 1)
-        return _STIFFNESS * (jnp.minimum(jnp.log(kept), 0) ** 2).sum()
-
-    return penalty
-
-
-def _best(
-    start: MixtureQuantile, found: MixtureQuantile, series: Series, options: Options
+def _search(
+    start: MixtureQuantile, data: Observations, options: RefineOptions, centre: Array, scale: Array
 ) -> tuple[MixtureQuantile, Array]:
-    """Judge by the plain loss, in the data's units. A trace of a heavy column would cost the mean, so try without."""
+    """A local optimum near `start`, in the data's units, and whether the search converged."""
+
+    def standard(x: Array) -> Array:
+        return (x - centre) / scale
+
+    floor, ceiling = data.least_range()
+    chart = Chart(
+        basis=start.basis,
+        # The CRPS is finite for values outside the support, so only the likelihood ties an end to the data.
+        bounded=bounded_ends(start.basis) if options.likelihood else (False, False),
+        floor=standard(floor),
+        ceiling=standard(ceiling),
+        origin=jnp.abs(centre) / scale,
+    )
+    standard_start = MixtureQuantile(start.basis, standard(start.loc), start.weights / scale)
+    usable = _usable_columns(start, options)
+    coordinates = chart.start(standard_start, usable, cover=options.likelihood, free_shapes=options.free_shapes)
+    first, unravel = ravel_pytree(coordinates)
+
+    objective = search_objective(start, Observations(standard(data.lower), standard(data.upper), data.shares), options)
+    progress = _PROGRESS_WITH_KINKS if options.likelihood and density_jumps(start.basis) else _PROGRESS
+    minimum = minimise(lambda x: objective(chart.distribution(unravel(x))), first, options.max_steps, progress=progress)
+
+    found = chart.distribution(unravel(minimum.x))
+    return MixtureQuantile(found.basis, centre + scale * found.loc, scale * found.weights), minimum.converged
+
+
+def _usable_columns(start: MixtureQuantile, options: RefineOptions) -> Array:
+    """All, for the likelihood. The CRPS is infinite unless each tail has a moment of order ½."""
+    heavy_below, heavy_above = heavy_columns(Member(start.basis, start.loc, start.weights), 0.5)
+    return ~(heavy_below | heavy_above)[:, 0] | options.likelihood
+
+
+def _best_candidate(
+    start: MixtureQuantile, found: MixtureQuantile, data: Observations, options: RefineOptions
+) -> tuple[MixtureQuantile, Array]:
+    """The best distribution by the plain loss, and that loss.
+
+    A trace of a heavy column would cost the mean, so `found` is also tried without its negligible weights.
+    """
     negligible = found.weights < _NEGLIGIBLE * found.weights.sum()
     sparse = MixtureQuantile(found.basis, found.loc, jnp.where(negligible, 0, found.weights))
     candidates = jax.tree.map(lambda *leaves: jnp.stack(leaves), start, sparse, found)
-    values = lax.map(lambda dist: _loss(dist, series, options), candidates)
-    ranks = jnp.where(values > -jnp.inf, values, jnp.inf)  # NaN, or a value on a pole of the density
-    slack = jnp.maximum(_NEGLIGIBLE / 100, 16 * jnp.finfo(values.dtype).eps) * (options.likelihood + jnp.abs(ranks[2]))
-    refined = jnp.where((ranks[1] <= ranks[2] + slack) & (ranks[1] <= ranks[0]), 1, 2)
-    best = jnp.where(ranks[refined] < ranks[0], refined, 0)
-    return jax.tree.map(lambda leaf: leaf[best], candidates), values[best]
+    losses = lax.map(lambda dist: plain_loss(dist, data, options), candidates)  # a loop, so it is compiled once
+    ranked = jnp.where(losses > -jnp.inf, losses, jnp.inf)  # NaN, or a value on a pole of the density, comes last
+
+    # A log-likelihood can be near 0 by a mere choice of units, so its size counts as at least 1.
+    size = options.likelihood + jnp.abs(ranked[_FOUND])
+    allowance = jnp.maximum(_SPARSITY_COST, _SPARSITY_ROUNDINGS * jnp.finfo(losses.dtype).eps) * size
+    sparse_will_do = (ranked[_SPARSE] <= ranked[_FOUND] + allowance) & (ranked[_SPARSE] <= ranked[_START])
+    refined = jnp.where(sparse_will_do, _SPARSE, _FOUND)
+    best = jnp.where(ranked[refined] < ranked[_START], refined, _START)
+    return jax.tree.map(lambda leaf: leaf[best], candidates), losses[best]
