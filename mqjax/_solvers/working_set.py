@@ -23,7 +23,6 @@ _MAX_ROUNDS = 200
 _STALL_COST = _MAX_ROUNDS // 10  # in rounds, so that ten without progress end the search
 _STALL_ROUNDINGS = 4  # an objective that falls by no more has not moved
 _NOTHING_MISSED = (1e-13, 1e-7)  # in float64 and float32: a gain this near rounding isn't worth another round
-_BLOCKS = 24  # neighbours in a dictionary are nearly equal, so the best column of each block is offered first
 
 
 class _PricingState(NamedTuple):
@@ -106,20 +105,10 @@ def _round(problem: Problem, loss: Loss, options: Solver, loss_at_zero: Array, s
 
 
 def _choose_columns(problem: Problem, x: Array, gradient: Array, size: int) -> Array:
-    """`size` indices: the columns in use, then each block's steepest, then the rest, each group by steepness."""
+    """`size` indices: the columns in use, then those along which the objective falls most steeply."""
     promise = jnp.where(problem.allowed, -jnp.tanh(gradient), -jnp.inf)
     in_use = problem.signed | (x > 0)
-    favoured = _block_leaders(promise) | (promise > 0)
-    rank = jnp.where(in_use, 3, favoured)
-    return jnp.lexsort((-promise, -rank))[:size].astype(jnp.int32)
-
-
-def _block_leaders(promise: Array) -> Array:
-    """A mask of the most promising column in each block of neighbours, if it promises anything."""
-    padded = jnp.pad(promise, (0, -len(promise) % _BLOCKS), constant_values=-jnp.inf)
-    blocks = padded.reshape(_BLOCKS, -1)
-    leads = jnp.arange(blocks.shape[1]) == blocks.argmax(1)[:, None]
-    return (leads & (blocks > 0)).ravel()[: len(promise)]
+    return jnp.lexsort((-promise, ~in_use))[:size].astype(jnp.int32)
 
 
 def _tolerance(problem: Problem, loss: Loss, options: Solver) -> float:
