@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +12,9 @@ from jax.typing import DTypeLike
 from mqjax._data.arrays import as_count
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._runtime.pytree import is_traced
+from mqjax._runtime.types import UserInput
 from mqjax._storage import container
+from mqjax._storage.custom import Supplied
 from mqjax._storage.decode import decode
 from mqjax._storage.encode import Unsavable, encode
 from mqjax.bases import Custom
@@ -46,7 +47,7 @@ def save(path: str | os.PathLike[str], dist: MixtureQuantile) -> None:
 def load(
     path: str | os.PathLike[str],
     *,
-    custom: Mapping[str, Any] | Iterable[Custom] | Custom = (),
+    custom: Supplied | Iterable[Custom] | Custom = (),
     dtype: DTypeLike | None = None,
     max_bytes: int = 2**30,
 ) -> MixtureQuantile:
@@ -60,33 +61,38 @@ def load(
             off, because it would be rounded.
         max_bytes: A larger file is refused unread.
     """
-    name, supplied, limit = _check_path(path), _by_name(custom), as_count(max_bytes, "max_bytes", 0)
+    name = _check_path(path)
+    supplied = _by_name(custom)
+    limit = as_count(max_bytes, "max_bytes", 0)
     precision = None if dtype is None else np.dtype(dtype)
     if precision is not None and precision not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float32, float64 or None, but got {precision}.")
     try:
         header, arrays = container.read(name, limit)
-        return decode(header, [_convert(array, precision, name) for array in arrays], supplied)
+        converted = [_convert(array, precision, name) for array in arrays]
+        return decode(header, converted, supplied)
     except container.Malformed as error:
         raise ValueError(f"{name} is not a valid mqjax file: {error}. Save it again, or upgrade mqjax.") from None
 
 
-def _check_path(path: Any) -> str:
+def _check_path(path: UserInput) -> str:
     if not isinstance(path, str | bytes | os.PathLike):
         raise TypeError(f"path comes first, and must be text or a Path, but got a {type(path).__name__}.")
     return os.fsdecode(path)
 
 
-def _by_name(custom: Any) -> Mapping[str, Any]:
+def _by_name(custom: UserInput) -> Supplied:
     if isinstance(custom, Mapping):
         return custom
-    listed = list(custom) if isinstance(custom, Iterable) and not isinstance(custom, Custom) else [custom]
+    is_collection = isinstance(custom, Iterable) and not isinstance(custom, Custom)
+    listed = list(custom) if is_collection else [custom]
     if not all(isinstance(each, Custom) for each in listed):
         raise TypeError("custom must be a list of bases.Custom, or a dict from each name to the basis or its function.")
     return {each.name: each for each in listed}
 
 
 def _convert(array: np.ndarray, dtype: np.dtype | None, path: str) -> np.ndarray:
+    """The array in `dtype`, or else in its own precision. It refuses to round unasked, and to overflow."""
     wanted = array.dtype if dtype is None else dtype
     if jax.dtypes.canonicalize_dtype(wanted) != wanted:
         raise ValueError(

@@ -2,99 +2,93 @@
 
 from __future__ import annotations
 
-import contextlib
-import errno
 import json
 import math
 import os
-import secrets
 import stat
 import struct
 import zlib
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias, TypeVar
 
 import numpy as np
+
+from mqjax._runtime.types import Shape
+from mqjax._storage.atomic import write_atomically
+
+T = TypeVar("T")
+Node: TypeAlias = dict[str, object]  # an object of the header; `field` reads an entry and checks its type
 
 VERSION = 1
 _SIGNATURE = b"\x89MQJAX\r\n"  # as in PNG, a transfer in text mode would change it
 _PREFIX = struct.Struct("<8sIIQ")  # signature, version, bytes of header, bytes of arrays
 _CHECKSUM = struct.Struct("<I")
+_DTYPES = {"float32": "<f4", "float64": "<f8"}
+
+# Limits on what a file may state, so that neither the JSON parser nor NumPy is asked for something absurd.
 _MAX_HEADER_BYTES = 2**24
 _MAX_AXES = 32
 _MAX_AXIS_LENGTH = 2**31 - 1
-_DTYPES = {"float32": "<f4", "float64": "<f8"}
 
 
 class Malformed(ValueError):
     """A file's contents break the format. The message completes 'The file is not valid: ...'."""
 
 
-def field(node: Any, key: str, kind: Any) -> Any:
+def field(node: object, key: str, kind: type[T]) -> T:
     """An entry of a JSON object, checked for its type."""
     value = node.get(key) if isinstance(node, dict) else None
-    if not isinstance(value, kind) or (isinstance(value, bool) and kind is not bool):
+    is_stray_bool = isinstance(value, bool) and kind is not bool  # Python counts True as an int
+    if not isinstance(value, kind) or is_stray_bool:
         raise Malformed(f"{key!r} is missing or has the wrong type")
     return value
 
 
-def write(path: str, header: dict[str, Any], arrays: list[np.ndarray]) -> None:
+def numbers_field(node: object, key: str) -> np.ndarray:
+    """An entry that is a flat list of finite numbers, in float64."""
+    listed = field(node, key, list)
+    largest = np.finfo(float).max.item()  # JSON's integers have no limit
+    if not all(type(number) in (float, int) and abs(number) <= largest for number in listed):
+        raise Malformed(f"{key!r} is not a flat list of finite numbers")
+    return np.array(listed, np.float64)
+
+
+def write(path: str, header: Mapping[str, object], arrays: list[np.ndarray]) -> None:
+    """Write a file. The header gains an entry, "arrays", with the type and shape of each array."""
     listed = [{"dtype": array.dtype.name, "shape": array.shape} for array in arrays]
     text = json.dumps({**header, "arrays": listed}, allow_nan=False).encode()
     if len(text) > _MAX_HEADER_BYTES:
         raise ValueError(f"Describing this basis takes over {_MAX_HEADER_BYTES} bytes. Select the columns in use.")
-    payload = [np.ascontiguousarray(array, _DTYPES[array.dtype.name]).ravel().view(np.uint8).data for array in arrays]
-    pieces: list[Any] = [_PREFIX.pack(_SIGNATURE, VERSION, len(text), sum(map(len, payload))), text, *payload]
+    payload = [_little_endian_bytes(array) for array in arrays]
+    prefix = _PREFIX.pack(_SIGNATURE, VERSION, len(text), sum(map(len, payload)))
+    pieces: list[bytes | memoryview] = [prefix, text, *payload]
+    write_atomically(path, [*pieces, _checksum(pieces)])
+
+
+def _little_endian_bytes(array: np.ndarray) -> memoryview:
+    contiguous = np.ascontiguousarray(array, _DTYPES[array.dtype.name])
+    return contiguous.ravel().view(np.uint8).data
+
+
+def _checksum(pieces: Iterable[bytes | memoryview]) -> bytes:
+    """The CRC-32 of the pieces in order, as a file stores it."""
     checksum = 0
     for piece in pieces:
         checksum = zlib.crc32(piece, checksum)
-    _write_atomically(path, [*pieces, _CHECKSUM.pack(checksum)])
+    return _CHECKSUM.pack(checksum)
 
 
-def _write_atomically(path: str, pieces: Iterable[Any]) -> None:
-    target = os.path.realpath(path)  # a link keeps pointing at the file
-    folder = os.path.dirname(target)
-    if not os.path.isdir(folder):
-        raise FileNotFoundError(errno.ENOENT, "The folder to save in does not exist", folder)
-    earlier = os.stat(target) if os.path.exists(target) else None
-    if earlier is not None and not stat.S_ISREG(earlier.st_mode):
-        raise ValueError(f"{path} is a folder or a device. Give the path of a file.")
-    if earlier is not None and not os.access(target, os.W_OK):  # a rename would ignore that
-        raise PermissionError(errno.EACCES, "The file is read-only", path)
-    temporary = os.path.join(folder, f".mqjax-{secrets.token_hex(8)}.tmp")
-    mode = 0o666 if earlier is None else stat.S_IMODE(earlier.st_mode)
-    try:
-        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            for piece in pieces:
-                file.write(piece)
-            file.flush()
-            os.fsync(file.fileno())
-        if earlier is not None:
-            with contextlib.suppress(PermissionError):  # some file systems have no modes
-                os.chmod(temporary, mode)  # the umask applies to new files only
-        os.replace(temporary, target)
-    except BaseException:
-        with contextlib.suppress(OSError):
-            os.unlink(temporary)
-        raise
-    with contextlib.suppress(OSError):  # makes the rename durable, where a folder can be synchronised
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
-def read(path: str, max_bytes: int) -> tuple[dict[str, Any], list[np.ndarray]]:
+def read(path: str, max_bytes: int) -> tuple[Node, list[np.ndarray]]:
     """The header and the arrays. No size that the file states is trusted before it is checked against the real one."""
     if not stat.S_ISREG(os.stat(path).st_mode):  # opening a pipe would wait for ever
         raise ValueError(f"{path} is a folder or a device. Give the path of a file that mq.save wrote.")
     with open(path, "rb") as file:
-        size, prefix = os.fstat(file.fileno()).st_size, file.read(_PREFIX.size)
+        size = os.fstat(file.fileno()).st_size
+        prefix = file.read(_PREFIX.size)
         header_bytes, array_bytes = _check_prefix(path, prefix, size, max_bytes)
         rest = memoryview(file.read(size - _PREFIX.size))
     end = header_bytes + array_bytes
-    if rest[end:] != _CHECKSUM.pack(zlib.crc32(rest[:end], zlib.crc32(prefix))):
+    if rest[end:] != _checksum([prefix, rest[:end]]):
         raise ValueError(f"{path} is corrupt: its checksum does not match. Copy or save it again.")
     try:
         header = json.loads(str(rest[:header_bytes], "utf-8"))
@@ -104,6 +98,7 @@ def read(path: str, max_bytes: int) -> tuple[dict[str, Any], list[np.ndarray]]:
 
 
 def _check_prefix(path: str, prefix: bytes, size: int, max_bytes: int) -> tuple[int, int]:
+    """The lengths of the header and of the arrays, once the prefix is seen to suit a file of `size` bytes."""
     if not _SIGNATURE.startswith(prefix[: len(_SIGNATURE)]):
         raise ValueError(f"{path} is not an mqjax file. mq.load reads only what mq.save wrote.")
     if len(prefix) < _PREFIX.size:
@@ -126,19 +121,30 @@ def _check_prefix(path: str, prefix: bytes, size: int, max_bytes: int) -> tuple[
     return header_bytes, array_bytes
 
 
-def _split(payload: memoryview, listed: list[Any]) -> list[np.ndarray]:
-    arrays, start = [], 0
+def _split(payload: memoryview, listed: list[object]) -> list[np.ndarray]:
+    """The arrays that the header lists, which must use up the payload exactly."""
+    arrays = []
+    start = 0
     for entry in listed:
-        name, shape = field(entry, "dtype", str), field(entry, "shape", list)
-        if name not in _DTYPES:
-            raise Malformed("an array is neither float32 nor float64")
-        if len(shape) > _MAX_AXES or not all(type(n) is int and 0 <= n <= _MAX_AXIS_LENGTH for n in shape):
-            raise Malformed("an array has an impossible shape")
-        stop = start + math.prod(shape) * np.dtype(name).itemsize
-        if stop > len(payload) or math.prod(filter(None, shape)) > max(len(payload), _MAX_AXIS_LENGTH):
+        dtype, shape = _array_layout(entry)
+        stop = start + math.prod(shape) * np.dtype(dtype).itemsize
+        # An empty array takes no bytes, however long its other axes are.
+        extent = math.prod(length for length in shape if length)
+        if stop > len(payload) or extent > max(len(payload), _MAX_AXIS_LENGTH):
             raise Malformed("its header describes larger arrays than it holds")
-        arrays.append(np.frombuffer(payload[start:stop], _DTYPES[name]).astype(name).reshape(shape))
+        stored = np.frombuffer(payload[start:stop], _DTYPES[dtype])
+        arrays.append(stored.astype(dtype).reshape(shape))
         start = stop
     if start != len(payload):
         raise Malformed("its header describes smaller arrays than it holds")
     return arrays
+
+
+def _array_layout(entry: object) -> tuple[str, Shape]:
+    dtype = field(entry, "dtype", str)
+    shape = field(entry, "shape", list)
+    if dtype not in _DTYPES:
+        raise Malformed("an array is neither float32 nor float64")
+    if len(shape) > _MAX_AXES or not all(type(n) is int and 0 <= n <= _MAX_AXIS_LENGTH for n in shape):
+        raise Malformed("an array has an impossible shape")
+    return dtype, tuple(shape)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._runtime.pytree import Constant, Parameter, unwrap
+from mqjax._runtime.types import Shape
 from mqjax._storage import schema
-from mqjax.bases import Basis, Custom, ISpline
+from mqjax._storage.container import Node
+from mqjax._storage.custom import describe_custom
+from mqjax.bases import Basis, Custom, ISpline, LowerTail, UpperTail
+from mqjax.bases._family import Family
 from mqjax.bases._spline import AnchoredSpline
 
 
@@ -17,73 +21,108 @@ class Unsavable(ValueError):
     """The message completes 'This distribution can't be saved: ...'."""
 
 
-def encode(dist: MixtureQuantile) -> tuple[dict[str, Any], list[np.ndarray]]:
+def encode(dist: MixtureQuantile) -> tuple[Node, list[np.ndarray]]:
+    """The header, and the arrays that it refers to by position. Each array has the whole batch's shape."""
     encoder = _Encoder(dist.batch_shape)
     loc = encoder.array(np.broadcast_to(np.asarray(dist.loc), dist.batch_shape))
     weights = encoder.parameter(dist.weights)
-    location, coefficients = encoder.arrays
-    if np.isinf(location).any() or ((coefficients < 0) | np.isinf(coefficients)).any():
-        raise Unsavable("loc must be finite, and the weights finite and nonnegative. Repair them, or set them to NaN")
-    basis = encoder.basis(dist.basis, 0)
-    customs = {name: _describe(custom) for name, custom in encoder.customs.items()}
+    _check_parameters(*encoder.arrays)
+    basis = encoder.basis(dist.basis, depth=0)
+    customs = {name: describe_custom(custom) for name, custom in encoder.customs.items()}
     return {"basis": basis, "loc": loc, "weights": weights, "custom": customs}, encoder.arrays
 
 
+def _check_parameters(loc: np.ndarray, weights: np.ndarray) -> None:
+    """NaN passes, because it marks a failed member of a batch."""
+    if np.isinf(loc).any() or (weights < 0).any() or np.isinf(weights).any():
+        raise Unsavable("loc must be finite, and the weights finite and nonnegative. Repair them, or set them to NaN")
+
+
+class _Construction(NamedTuple):
+    """How to make one part of a basis again."""
+
+    options: Node  # the constructor's arguments that are not arrays
+    parameters: dict[str, Parameter]
+    columns: list[int] | None = None  # to select afterwards; None keeps all that the constructor gives
+    order: int = 1
+
+
+def _selection(columns: list[int], constructed: int) -> list[int] | None:
+    return None if columns == list(range(constructed)) else columns
+
+
+def _family_construction(family: Family, names: tuple[str, ...]) -> _Construction:
+    if names:  # selecting from a family selects its parameters
+        return _Construction({}, {name: family._shapes[name] for name in names})
+    return _Construction({}, {}, _selection([0] * len(family), 1))
+
+
+def _spline_construction(spline: ISpline) -> _Construction:
+    parameters = {"knots": spline.knots}
+    if isinstance(spline, AnchoredSpline):
+        parameters["anchor"] = spline.anchor
+    kept = [int(column) for column in spline._kept]
+    constructed = unwrap(spline.knots).shape[-1] + spline.order
+    return _Construction({"order": spline.order}, parameters, _selection(kept, constructed), spline.order)
+
+
 class _Encoder:
-    def __init__(self, batch_shape: tuple[int, ...]) -> None:
+    """Walks a basis, and collects its arrays and its `Custom` columns on the way."""
+
+    def __init__(self, batch_shape: Shape) -> None:
         self.batch_shape = batch_shape
         self.arrays: list[np.ndarray] = []
         self.customs: dict[str, Custom] = {}
         self.budget = schema.Budget(Unsavable)
 
-    def array(self, array: np.ndarray) -> dict[str, Any]:
-        self.arrays.append(array.astype(np.float64 if array.dtype.itemsize > 4 else np.float32, copy=False))
+    def array(self, array: np.ndarray) -> Node:
+        """Keep an array, and return the header's reference to it."""
+        dtype = np.float64 if array.dtype.itemsize > 4 else np.float32
+        self.arrays.append(array.astype(dtype, copy=False))
         return {"array": len(self.arrays) - 1}
 
-    def parameter(self, value: Parameter) -> Any:
+    def parameter(self, value: Parameter) -> Node | list[float]:
+        """A constant is listed in the header, and a leaf is stored as an array, so that each comes back as it was."""
         if isinstance(value, Constant):
             return value.value.tolist()
-        entry = self.array(np.broadcast_to(np.asarray(value), self.batch_shape + value.shape[-1:]))
-        return entry | {"weak": True} if getattr(value, "weak_type", False) else entry
+        reference = self.array(np.broadcast_to(np.asarray(value), self.batch_shape + value.shape[-1:]))
+        if getattr(value, "weak_type", False):
+            reference["weak"] = True
+        return reference
 
-    def basis(self, basis: Basis, depth: int) -> list[dict[str, Any]]:
+    def basis(self, basis: Basis, depth: int) -> list[Node]:
         return [self.part(part, depth) for part in basis._parts]
 
-    def part(self, part: Any, depth: int) -> dict[str, Any]:
+    def part(self, part: Basis, depth: int) -> Node:
         self.budget.enter(depth)
-        kind = type(part).__name__
-        columns, whole, order = [0] * len(part), 1, 1
-        if kind in schema.FAMILIES and type(part) is schema.FAMILIES[kind][0]:
-            parameters = {name: part._shapes[name] for name in schema.FAMILIES[kind][1]}
-            node: dict[str, Any] = {}
-            columns = [0] if parameters else columns  # selecting from a family selects its parameters
-        elif kind in schema.TAILS and type(part) is schema.TAILS[kind][0]:
-            parameters, node = {schema.TAILS[kind][1]: part.threshold}, {"base": self.basis(part.base, depth + 1)}
-            columns = [0]
-        elif type(part) in (ISpline, AnchoredSpline):
-            parameters, node, order = {"knots": part.knots}, {"order": part.order}, part.order
-            columns, whole = list(map(int, part._kept)), unwrap(part.knots).shape[-1] + order
-            if isinstance(part, AnchoredSpline):
-                parameters["anchor"] = part.anchor
-        elif type(part) is Custom:
-            known = self.customs.setdefault(part.name, part)
-            if known._replace(_size=1).__dict__ != part._replace(_size=1).__dict__:
-                raise Unsavable(f"two different Custom columns are both named {part.name!r}. Give each its own name")
-            parameters, node = {}, {"name": part.name}
-        else:
-            raise TypeError(f"{kind} is not a built-in basis, so it can't be saved. Write it as a bases.Custom.")
-        if columns != list(range(whole)):
+        options, parameters, columns, order = self.construction(part, depth)
+        widths = sum(unwrap(value).shape[-1] for value in parameters.values())
+        self.budget.spend(widths + len(columns or ()), order)
+
+        node: Node = {"kind": type(part).__name__, **options}
+        if columns is not None:
             node["columns"] = columns
-        self.budget.spend(sum(unwrap(x).shape[-1] for x in parameters.values()) + len(node.get("columns", ())), order)
-        return {"kind": kind, **node, **{name: self.parameter(value) for name, value in parameters.items()}}
+        return node | {name: self.parameter(value) for name, value in parameters.items()}
 
+    def construction(self, part: Basis, depth: int) -> _Construction:
+        """Classes must match exactly, since a user's subclass would load as its parent."""
+        kind = type(part).__name__
+        if isinstance(part, Family) and kind in schema.FAMILIES:
+            family, names = schema.FAMILIES[kind]
+            if type(part) is family:
+                return _family_construction(part, names)
+        if type(part) is UpperTail or type(part) is LowerTail:
+            _, threshold_name = schema.TAILS[kind]
+            return _Construction({"base": self.basis(part.base, depth + 1)}, {threshold_name: part.threshold})
+        if type(part) is ISpline or type(part) is AnchoredSpline:
+            return _spline_construction(part)
+        if type(part) is Custom:
+            self.keep_custom(part)
+            return _Construction({"name": part.name}, {}, _selection([0] * len(part), 1))
+        raise TypeError(f"{kind} is not a built-in basis, so it can't be saved. Write it as a bases.Custom.")
 
-def _describe(custom: Custom) -> dict[str, Any]:
-    """Enough to recognise the function when it is supplied again."""
-    return {
-        "levels": schema.CUSTOM_LEVELS.tolist(),
-        "values": schema.custom_values(custom, schema.CUSTOM_LEVELS).tolist(),
-        "upper": custom.upper is not None,
-        "tail_indices": schema.custom_tail_indices(custom),
-        "breakpoints": list(custom._cuts),
-    }
+    def keep_custom(self, custom: Custom) -> None:
+        """A file knows a `Custom` only by its name. One may recur, with any number of copies of its column."""
+        known = self.customs.setdefault(custom.name, custom)
+        if vars(known._replace(_size=1)) != vars(custom._replace(_size=1)):
+            raise Unsavable(f"two different Custom columns are both named {custom.name!r}. Give each its own name")
