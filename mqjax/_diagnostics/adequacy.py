@@ -42,6 +42,8 @@ _LEAST_RESIDUAL = 0.01
 _BATCH_SHARE = 1 / 3
 # Residuals that are whitened have many degrees of freedom, so a few simulated samples give their mean square.
 _SIMULATIONS = 16
+# In logits, so that the outermost fitted level itself counts as inside.
+_LEVEL_SLACK = 1e-3
 
 _REMEDY = "Use the percentiles of mq.bootstrap(key, y).dist.quantile(p), which assume no model"
 
@@ -55,22 +57,36 @@ class Doubts(NamedTuple):
 
 def assess(member: Member, record: Record, objective: Array, linear: Linearised, root: Array, level: Level) -> Doubts:
     """For one series. `member` and `root`, the factor of its covariance, are in units of the series' scale."""
-    residual = objective - _penalties(member, record.settings)
-    ratio = residual / _expected_residual(linear, root, record.spread.total)
-    in_tails = jnp.fmax(ratio / _TAIL_MISFIT, (_extreme_gap(member, record, root) / _EXTREME_MISFIT) ** 2)
-    misfit = jnp.where(jnp.minimum(level.p, level.q) < _TAIL, in_tails, ratio / _BODY_MISFIT)
-    if record.pilot is not None:
-        misfit = jnp.fmax(misfit, (_pilot_gap(member, record.pilot, root, level) / _PILOT_MISFIT) ** 2)
-
-    fitted = jnp.where(linear.present, linear.level.logit, jnp.nan)
-    slack = 1e-3  # in logits, so that the outermost position itself counts as inside
-    beyond = (level.logit < jnp.nanmin(fitted) - slack) | (level.logit > jnp.nanmax(fitted) + slack)
+    misfit = _misfit(member, record, objective, linear, root, level)
+    beyond = _beyond_fitted_levels(linear, level)
     uses_spline = ((member.weights > 0) & spline_columns(member.basis)).any()
     answered = jnp.isfinite(root).all() & ~record.spread.constant
-    return Doubts(jnp.where(answered, misfit, 0), answered & uses_spline & beyond)
+    return Doubts(misfit=jnp.where(answered, misfit, 0), extrapolated=answered & uses_spline & beyond)
+
+
+def _misfit(member: Member, record: Record, objective: Array, linear: Linearised, root: Array, level: Level) -> Array:
+    """The worst sign of bias at each level, over its threshold. Gaps are squared, to compare with sums of squares."""
+    residual = objective - _penalties(member, record.settings)
+    ratio = residual / _expected_residual(linear, root, record.spread.total)
+    of_residuals = ratio / _TAIL_MISFIT
+    of_extremes = (_extreme_gap(member, record, root) / _EXTREME_MISFIT) ** 2
+    in_tails = jnp.fmax(of_residuals, of_extremes)
+    misfit = jnp.where(jnp.minimum(level.p, level.q) < _TAIL, in_tails, ratio / _BODY_MISFIT)
+    if record.pilot is None:
+        return misfit
+    of_pilot = (_pilot_gap(member, record.pilot, root, level) / _PILOT_MISFIT) ** 2
+    return jnp.fmax(misfit, of_pilot)
+
+
+def _beyond_fitted_levels(linear: Linearised, level: Level) -> Array:
+    fitted = jnp.where(linear.present, linear.level.logit, jnp.nan)
+    below = level.logit < jnp.nanmin(fitted) - _LEVEL_SLACK
+    above = level.logit > jnp.nanmax(fitted) + _LEVEL_SLACK
+    return below | above
 
 
 def _penalties(member: Member, settings: Settings) -> Array:
+    """The part of the objective that is not residuals."""
     theta = member.weights
     total = jnp.zeros((), member.dtype)
     if settings.l1 is not None:
@@ -85,7 +101,8 @@ def _penalties(member: Member, settings: Settings) -> Array:
 
 def _expected_residual(linear: Linearised, root: Array, size: Array) -> Array:
     """The mean residual sum of squares of samples drawn from the fit."""
-    design, whiten = linear.design, linear.weighting.whiten
+    design = linear.design
+    whiten = linear.weighting.whiten
 
     def fitted(parameters: Array) -> Array:
         """What columns of changes in (loc, *weights) do to the design's rows."""
@@ -93,12 +110,14 @@ def _expected_residual(linear: Linearised, root: Array, size: Array) -> Array:
         return design.constant[:, None] * intercept + matmul(design.matrix, parameters[1:])
 
     if whiten is None:
+        # The variance of the sample quantiles, less the part of it that the fit follows.
         noise = (design.weights * linear.slope**2 * linear.level.p * linear.level.q).sum() / size
         residual = noise - matmul(design.weights, fitted(root) ** 2).sum()
     else:
         errors = _simulated_errors(linear, size)
         noise = (whiten(errors) ** 2).sum(0).mean()
-        residual = ((whiten(errors) - fitted(matmul(linear.sensitivity, errors))) ** 2).sum(0).mean()
+        unexplained = whiten(errors) - fitted(matmul(linear.sensitivity, errors))
+        residual = (unexplained**2).sum(0).mean()
     return jnp.maximum(residual, _LEAST_RESIDUAL * noise)
 
 
@@ -116,18 +135,22 @@ def _extreme_gap(member: Member, record: Record, root: Array) -> Array:
     spread = record.spread
     mass = 1 / (spread.total + 1)
     ends = Level.from_pair(jnp.stack([mass, 1 - mass]), jnp.stack([1 - mass, mass]))
-    gap = jnp.stack([spread.lowest, spread.highest]) / spread.scale - (member.loc + member.inner_offset(ends))
-    of_sample = jnp.exp(member.inner_log_slope(ends)) * mass
-    return (jnp.abs(gap) / jnp.hypot(of_sample, quantile_errors(member, root, ends))).max()
+    extremes = jnp.stack([spread.lowest, spread.highest]) / spread.scale
+    gap = extremes - (member.loc + member.inner_offset(ends))
+    sample_error = jnp.exp(member.inner_log_slope(ends)) * mass
+    fit_error = quantile_errors(member, root, ends)
+    return (jnp.abs(gap) / jnp.hypot(sample_error, fit_error)).max()
 
 
 def _pilot_gap(member: Member, pilot: Array, root: Array, level: Level) -> Array:
     """How far the fit and its pilot disagree on each quantile's distance from the median. A right model's agree."""
     median = Level.from_logit(jnp.zeros(1, member.dtype))
-    fitted, piloted = (
-        each.inner_offset(level) - each.inner_offset(median) for each in (member, member._replace(weights=pilot))
-    )
-    return jnp.abs(fitted - piloted) / quantile_errors(member, root, level)
+
+    def from_median(each: Member) -> Array:
+        return each.inner_offset(level) - each.inner_offset(median)
+
+    gap = from_median(member) - from_median(member._replace(weights=pilot))
+    return jnp.abs(gap) / quantile_errors(member, root, level)
 
 
 def warn_of_doubts(doubts: Doubts) -> None:

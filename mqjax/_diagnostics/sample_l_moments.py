@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mqjax._data.samples import read_samples, refuse_nan
+from mqjax._data.samples import Samples, read_samples, refuse_nan
 from mqjax._distribution.l_moments import sorted_l_moments
 from mqjax._distribution.mixture import as_l_moment_count
 from mqjax._fit.result import FitWarning
 from mqjax._runtime.defaults import compiled
+from mqjax._runtime.types import Shape, UserInput
 
 
 class _DefaultAxis(int):
@@ -25,7 +26,7 @@ _LAST = _DefaultAxis(-1)
 
 
 def sample_l_moments(
-    y: Any, m: int, *, axis: int | None = _LAST, nan_policy: Literal["raise", "omit"] = "raise"
+    y: UserInput, m: int, *, axis: int | None = _LAST, nan_policy: Literal["raise", "omit"] = "raise"
 ) -> Array:
     """The first m unbiased sample L-moments (not their ratios), with shape `batch_shape + (m,)`.
 
@@ -51,23 +52,32 @@ def sample_l_moments(
         refuse_nan(samples.values, "y")
     if isinstance(samples.values, jax.Array):
         return _of_samples(samples.values, 0.0, count, samples.omit)
-    # Host data is centred before it is rounded, so a small spread on a large offset survives in float32.
+    centred, centre = _centred(samples)
+    return _of_samples(centred, centre, count, samples.omit)
+
+
+def _centred(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+    """Host data less each series' mean, and that mean, in the working precision.
+
+    It is centred before it is rounded, so a small spread on a large offset survives in float32.
+    """
     dtype = samples.values.dtype
     values = np.asarray(samples.values if samples.unrounded is None else samples.unrounded, np.float64)
     finite = np.isfinite(values)
-    centre = (values / np.maximum(finite.sum(-1, keepdims=True), 1)).sum(-1, where=finite)
-    return _of_samples((values - centre[..., None]).astype(dtype), centre.astype(dtype), count, samples.omit)
+    size = np.maximum(finite.sum(-1, keepdims=True), 1)
+    centre = (values / size).sum(-1, where=finite)  # divided first, so that the sum can't overflow
+    return (values - centre[..., None]).astype(dtype), centre.astype(dtype)
 
 
-def _is_one_column(y: Any) -> bool:
+def _is_one_column(y: UserInput) -> bool:
     """Whether y is an array or a list of shape (n, 1). A fit refuses that without `axis`, and this function doesn't."""
     if isinstance(y, list | tuple):
         return len(y) > 1 and all(map(_is_one_value, y))
-    shape: tuple[int, ...] = getattr(y, "shape", ())
+    shape: Shape = getattr(y, "shape", ())
     return len(shape) == 2 and shape[0] > 1 and shape[1] == 1 and not hasattr(y, "columns")
 
 
-def _is_one_value(row: Any) -> bool:
+def _is_one_value(row: UserInput) -> bool:
     if isinstance(row, list | tuple):
         return len(row) == 1 and not np.iterable(row[0])
     return getattr(row, "shape", None) == (1,)
@@ -75,6 +85,7 @@ def _is_one_value(row: Any) -> bool:
 
 @compiled("m", "omit")
 def _of_samples(values: Array, centre: Array, m: int, omit: bool) -> Array:
+    """The L-moments of `centre + values`. A shift changes only the first."""
     values = jnp.sort(values)
     present = ~jnp.isnan(values) if omit else jnp.ones(values.shape, bool)
     return sorted_l_moments(values, present, m).at[..., 0].add(centre)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,24 +17,43 @@ from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._runtime import sorting
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled, with_defaults
+from mqjax._runtime.types import UserInput
 
 
-def ordered(values: Array, omit: bool) -> tuple[Array, Array, Array]:
-    """Samples sorted along a new first axis, which of them are present, and their positions n / (N + 1)."""
-    values = jnp.moveaxis(jnp.vectorize(lambda row: sorting.sort(row, False), signature="(n)->(n)")(values), -1, 0)
+class SortedSamples(NamedTuple):
+    """Each field is (length, *batch), so that it broadcasts against a batch of distributions."""
+
+    values: Array  # 0 where absent
+    present: Array
+    positions: Array  # n / (N + 1), and ½ where absent
+
+
+def ordered(values: Array, omit: bool) -> SortedSamples:
+    """Samples of shape (*batch, length), sorted along a new first axis."""
+    sort_rows = jnp.vectorize(lambda row: sorting.sort(row, False), signature="(n)->(n)")
+    values = jnp.moveaxis(sort_rows(values), -1, 0)
     present = ~jnp.isnan(values) if omit else jnp.ones(values.shape, bool)
     rank = jnp.arange(1, len(values) + 1, dtype=values.dtype).reshape(-1, *[1] * (values.ndim - 1))
-    return jnp.where(present, values, 0), present, jnp.where(present, rank / (present.sum(0) + 1), 0.5)
+    return SortedSamples(
+        values=jnp.where(present, values, 0),
+        present=present,
+        positions=jnp.where(present, rank / (present.sum(0) + 1), 0.5),
+    )
 
 
 def mean_where(terms: Array, present: Array) -> Array:
+    """The mean down the first axis of the terms that are present, or NaN if none is."""
     return jnp.where(present, terms, 0).sum(0) / present.sum(0).astype(terms.dtype)
 
 
 def _kolmogorov(dist: MixtureQuantile, y: Array, present: Array) -> Array:
-    rank, count = jnp.cumsum(present, axis=0, dtype=y.dtype), present.sum(0)
-    at, before = dist.cdf(y), dist._at_value(pointwise.cdf_below, y)
-    gap = jnp.where(present, jnp.maximum(rank / count - at, before - (rank - 1) / count), 0)
+    """The largest gap between the two CDFs. Either may jump at a value, so both sides of each are compared."""
+    rank = jnp.cumsum(present, axis=0, dtype=y.dtype)
+    count = present.sum(0)
+    at = dist.cdf(y)
+    before = dist._at_value(pointwise.cdf_below, y)
+    gap = jnp.maximum(rank / count - at, before - (rank - 1) / count)
+    gap = jnp.where(present, gap, 0)
     return jnp.where((count == 0) | jnp.isnan(gap).any(0), jnp.nan, gap.max(0))
 
 
@@ -53,8 +72,38 @@ def _past(rank: Array, level: float, span: Array, dtype: np.dtype) -> Array:
     return (rank - span).astype(dtype) + (1 - level) * span.astype(dtype)
 
 
+class _RankedSample(NamedTuple):
+    """Sorted values with their integer ranks, from which each tail is read."""
+
+    values: Array
+    present: Array
+    rank: Array  # from 1
+    size: Array
+
+    def in_tail(self, level: float) -> Array:
+        """Whether each position n / (N + 1) is at or above the level."""
+        dtype = self.values.dtype
+        # A position that equals the level is in the tail, however the level and the product were rounded.
+        rounding = 2 * float(jnp.finfo(dtype).eps) * min(level, 1 - level) + sys.float_info.epsilon
+        slack = rounding * (self.size + 1)
+        return self.present & (_past(self.rank, level, self.size + 1, dtype) >= -slack)
+
+    def quantile(self, level: float) -> Array:
+        """The sample quantile, which interpolates between the two ranks around the level."""
+        distance = jnp.abs(_past(self.rank - 1, level, self.size - 1, self.values.dtype))
+        nearness = jnp.maximum(1 - distance, 0)
+        return (jnp.where(self.present, nearness, 0) * self.values).sum(0)
+
+    def shortfall(self, level: float) -> Array:
+        """The mean of the sample's top 1 − level. The value that straddles the level counts in part."""
+        past = _past(self.rank, level, self.size, self.values.dtype)
+        share = jnp.where(self.present, jnp.clip(past, 0, 1), 0)
+        return (share * self.values).sum(0) / share.sum(0)
+
+
 @compiled("omit", "tails")
 def _report(dist: MixtureQuantile, values: Array, omit: bool, tails: tuple[float, ...]) -> dict[str, Array]:
+    """The entries of `scores`, for values of shape (*batch, length)."""
     y, present, p = ordered(values, omit)
     terms = {name: pointwise_score(name, dist, y, p) for name in ("mae", "mse", "log_likelihood", "crps")}
     report = {name: mean_where(each, present) for name, each in terms.items()}
@@ -62,20 +111,16 @@ def _report(dist: MixtureQuantile, values: Array, omit: bool, tails: tuple[float
     report["ks"] = _kolmogorov(dist, y, present)
     report["outside"] = outside.sum(0)
     report["log_likelihood_inside"] = mean_where(terms["log_likelihood"], present & ~outside)
-    count = present.sum(0)
-    rank = jnp.cumsum(present, axis=0)
+
+    sample = _RankedSample(y, present, size=present.sum(0), rank=jnp.cumsum(present, axis=0))
     for level, name in zip(tails, level_names(tails, digits=6), strict=True):
-        # A position that equals the level is in the tail, however the level and the product were rounded.
-        slack = (2 * float(jnp.finfo(y.dtype).eps) * min(level, 1 - level) + sys.float_info.epsilon) * (count + 1)
-        beyond = present & (_past(rank, level, count + 1, y.dtype) >= -slack)
-        # The sample quantile interpolates between the two ranks around the level.
-        nearness = jnp.maximum(1 - jnp.abs(_past(rank - 1, level, count - 1, y.dtype)), 0)
-        quantile = (jnp.where(present, nearness, 0) * y).sum(0)
-        share = jnp.where(present, jnp.clip(_past(rank, level, count, y.dtype), 0, 1), 0)  # of each value in the tail
-        shortfall = (share * y).sum(0) / share.sum(0)
-        report[f"tail_mae_{name}"] = mean_where(terms["mae"], beyond)
-        report[f"tail_mse_{name}"] = mean_where(terms["mse"], beyond)
-        report[f"var_difference_{name}"] = jnp.where(count > 0, jnp.abs(dist.quantile(level) - quantile), jnp.nan)
+        in_tail = sample.in_tail(level)
+        quantile = sample.quantile(level)
+        shortfall = sample.shortfall(level)
+        report[f"tail_mae_{name}"] = mean_where(terms["mae"], in_tail)
+        report[f"tail_mse_{name}"] = mean_where(terms["mse"], in_tail)
+        quantile_error = jnp.abs(dist.quantile(level) - quantile)
+        report[f"var_difference_{name}"] = jnp.where(sample.size > 0, quantile_error, jnp.nan)
         report[f"es_difference_{name}"] = jnp.abs(dist.cvar(level) - shortfall)
     return report
 
@@ -83,7 +128,7 @@ def _report(dist: MixtureQuantile, values: Array, omit: bool, tails: tuple[float
 @with_defaults
 def scores(
     dist: MixtureQuantile,
-    y: Any,
+    y: UserInput,
     *,
     axis: int | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
@@ -105,11 +150,11 @@ def scores(
     """
     check_distribution(dist, "dist")
     samples = read_samples(y, axis, nan_policy, None)
-    values, omit = samples.values, samples.omit
-    if not omit:
+    values = samples.values
+    if not samples.omit:
         refuse_nan(values, "y")
     levels = np.ravel(as_real(tails, "tails"))
     require(levels, lambda p: (p > 0) & (p < 1), "tails holds levels strictly inside (0, 1); divide percents by 100.")
     batch = broadcast_shapes(y=values.shape[:-1], dist=dist.batch_shape)
     values = jnp.broadcast_to(private(values), batch + values.shape[-1:])
-    return _report(dist._pruned(), values, omit, tuple(map(float, levels)))
+    return _report(dist._pruned(), values, samples.omit, tuple(map(float, levels)))

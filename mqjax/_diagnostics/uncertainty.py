@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,14 +22,15 @@ from mqjax._numerics.level import Level
 from mqjax._runtime import batching
 from mqjax._runtime.defaults import compiled, with_defaults
 from mqjax._runtime.pytree import is_traced
+from mqjax._runtime.types import UserInput
 
 _REMEDY = "Use mq.bootstrap, which covers every fit of samples."
-_CHUNK_ENTRIES = 2**23
+_CHUNK_ENTRIES = 2**23  # of the designs that are held at once, which is 64 MB in float64
 
 T = TypeVar("T")
 
 
-def _check(fit: Any) -> int:
+def _checked_length(fit: UserInput) -> int:
     """Refuse a fit that the formula doesn't cover; else return the number of ranks to lay out."""
     if not isinstance(fit, Fit):
         raise TypeError(f"Standard errors need the result of mq.fit, but got a {type(fit).__name__}.")
@@ -43,15 +44,23 @@ def _check(fit: Any) -> int:
         raise ValueError("Stated quantiles have no sample size, so no standard errors. Fit samples, or bootstrap them.")
     if reason := record.settings.nonlinearity():
         raise ValueError(f"The formula for standard errors does not hold with {reason}. {_REMEDY}")
-    if not is_traced((record.binding, fit.status)) and (binding := np.asarray(record.binding & fit.ok)).any():
+    _refuse_binding_constraints(fit)
+    return record.length
+
+
+def _refuse_binding_constraints(fit: Fit) -> None:
+    """A traced fit can't be refused. `_linearise_one` gives its binding series NaN instead."""
+    if is_traced((fit._record.binding, fit.status)):
+        return
+    binding = np.asarray(fit._record.binding & fit.ok)
+    if binding.any():
         raise ValueError(
             f"The formula for standard errors does not hold where a constraint binds, as in {binding.sum()} of "
             f"{binding.size} series. {_REMEDY}"
         )
-    return record.length
 
 
-class Interval(NamedTuple):
+class ConfidenceLimits(NamedTuple):
     lower: Array
     upper: Array
     doubts: Doubts  # of shape (levels, series), each flattened
@@ -93,21 +102,24 @@ def _errors_and_doubts(fit: Fit, p: Array, q: Array, length: int) -> tuple[Array
     def one(fit: Fit) -> tuple[Array, Doubts]:
         member, linear, root = _linearise_one(fit, length)
         errors = lax.stop_gradient(fit._record.spread.scale) * quantile_errors(member, root, level)
-        return errors, lax.stop_gradient(assess(member, fit._record, fit.objective, linear, root, level))
+        doubts = assess(member, fit._record, fit.objective, linear, root, level)
+        return errors, lax.stop_gradient(doubts)
 
     return jax.tree.map(jnp.transpose, _over_series(one, fit, length))
 
 
 @with_defaults
-def interval(fit: Fit, p: ArrayLike, confidence: float) -> Interval:
+def interval(fit: Fit, p: ArrayLike, confidence: float) -> ConfidenceLimits:
     """`quantile_interval`, with its doubts as data."""
-    length = _check(fit)
+    length = _checked_length(fit)
     if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
         raise ValueError(f"confidence must be a plain number strictly between 0 and 1, but got {confidence!r}.")
     quantiles = fit.dist.quantile(p)
-    errors, doubts = _errors_and_doubts(labelled(fit, None), *fit.dist._pair(p, "p"), length)
-    half = -NormalDist().inv_cdf((1 - float(confidence)) / 2) * errors.reshape(quantiles.shape)
-    return Interval(quantiles - half, quantiles + half, doubts)
+    below, above = fit.dist._pair(p, "p")
+    errors, doubts = _errors_and_doubts(labelled(fit, None), below, above, length)
+    critical_value = -NormalDist().inv_cdf((1 - float(confidence)) / 2)
+    half_width = critical_value * errors.reshape(quantiles.shape)
+    return ConfidenceLimits(quantiles - half_width, quantiles + half_width, doubts)
 
 
 def covariance(fit: Fit) -> Array:
@@ -118,7 +130,8 @@ def covariance(fit: Fit) -> Array:
 
     It refuses other losses, `max_terms` and binding constraints (under `jit`, those give NaN): use `mq.bootstrap`.
     """
-    return _covariance(length=_check(fit), fit=labelled(fit, None))
+    length = _checked_length(fit)
+    return _covariance(labelled(fit, None), length)  # labels are static, so each new set would compile again
 
 
 def quantile_interval(fit: Fit, p: ArrayLike, confidence: float = 0.9) -> tuple[Array, Array]:
