@@ -2,32 +2,54 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mqjax._data.labels import Labels
+from mqjax._runtime.types import Shape
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def to_frame(figures: dict[str, np.ndarray], shape: tuple[int, ...], labels: Labels | None) -> Any:
+def to_frame(figures: dict[str, np.ndarray], shape: Shape, labels: Labels | None) -> pd.DataFrame:
+    """A row for each series of a batch of this shape."""
     try:
         import pandas as pd
     except ImportError as error:
         raise ImportError("Fit.to_frame needs pandas. Install it with: pip install 'mqjax[plot]'") from error
-    # A level of the index for each batch axis. Labels take the place of the axis that they lie along.
-    levels = [[pd.Index(each.ravel())] for each in np.indices(shape)]
+    columns = {name: column.flatten() for name, column in figures.items()}
+    return pd.DataFrame(columns, index=_index(shape, labels))
+
+
+def _index(shape: Shape, labels: Labels | None) -> pd.Index | None:
+    """A level for each batch axis. Labels take the place of the axis that they lie along, or else come last."""
+    import pandas as pd
+
+    levels = [pd.Index(positions.ravel()) for positions in np.indices(shape)]
     if labels is not None and labels.read() is not None:
-        positions, names = np.asarray(labels.positions), labels.names
-        if len(names.titles) > 1:
-            whole = pd.MultiIndex.from_tuples(names.labels.tolist(), names=names.titles)
+        axis = _axis_of(np.asarray(labels.positions))
+        if axis is None:
+            levels += _label_levels(labels)
         else:
-            whole = pd.Index(names.labels.tolist(), name=names.titles[0], tupleize_cols=False)
-        own = [whole.get_level_values(n).take(positions.ravel()) for n in range(whole.nlevels)]
-        axis = _axis_of(positions)
-        levels[slice(len(shape), None) if axis is None else slice(axis, axis + 1)] = [own]
-    flat = [level for each in levels for level in each]
-    index = pd.MultiIndex.from_arrays(flat) if len(flat) > 1 else flat[0] if flat else None
-    return pd.DataFrame({name: column.flatten() for name, column in figures.items()}, index=index)
+            levels[axis : axis + 1] = _label_levels(labels)
+    if len(levels) > 1:
+        return pd.MultiIndex.from_arrays(levels)
+    return levels[0] if levels else None
+
+
+def _label_levels(labels: Labels) -> list[pd.Index]:
+    """Each series' label, with a level for each column that the labels came from."""
+    import pandas as pd
+
+    names = labels.names
+    if len(names.titles) > 1:
+        distinct = pd.MultiIndex.from_tuples(names.labels.tolist(), names=names.titles)
+    else:
+        distinct = pd.Index(names.labels.tolist(), name=names.titles[0], tupleize_cols=False)
+    positions = np.asarray(labels.positions).ravel()
+    return [distinct.get_level_values(level).take(positions) for level in range(distinct.nlevels)]
 
 
 def _axis_of(positions: np.ndarray) -> int | None:

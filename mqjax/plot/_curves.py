@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from scipy import special
 
-from mqjax._diagnostics.uncertainty import interval
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._distribution.terms import Term, terms
 from mqjax._fit.result import Fit
-from mqjax._report.summary import Ordered
+from mqjax._runtime.types import UserInput
 from mqjax.plot import _inputs, _style
-from mqjax.plot._inputs import evaluate, level_grid, one_distribution, thinned
+from mqjax.plot._bands import confidence_band
+from mqjax.plot._inputs import Model, evaluate, level_grid, one_distribution, thinned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_TERMS = 8
+_MAX_TERMS = 8  # so that each curve has a colour of its own, of matplotlib's ten
+_LEGEND_WIDTH = 40  # in characters
+
+# A distance from the median falls to 0 there, which a logarithmic axis can't show. So such a tail starts further out.
+_FIRST_MASS_OF_DISTANCE = 0.4
+_TAIL_EXTENSION = 5  # the model's tail goes on to probabilities this many times smaller than in the other pictures
 
 
 def _iqr(dist: MixtureQuantile) -> float:
@@ -28,12 +33,12 @@ def _iqr(dist: MixtureQuantile) -> float:
 
 
 def quantiles(
-    model: Any,
-    y: Any = None,
+    model: Model,
+    y: UserInput = None,
     *,
-    sample_weight: Any = None,
+    sample_weight: UserInput = None,
     confidence: float | None = 0.9,
-    replicates: Any = None,
+    replicates: Model | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Q(p) with a pointwise confidence band, over the sorted values of `y`.
@@ -42,15 +47,18 @@ def quantiles(
     where that holds and would not warn; else from the order statistics of `y`, which assumes no model. The
     legend says which. `confidence=None` draws none.
     """
-    dist, data = one_distribution(model), _inputs.optional_series(y, sample_weight)
+    dist = one_distribution(model)
+    data = _inputs.optional_series(y, sample_weight)
     levels = level_grid(model, data)
-    band = None if confidence is None else _band(model, data, replicates, levels, confidence)
+    band = None if confidence is None else confidence_band(model, data, replicates, levels, confidence)
     ax = _style.axes(ax)
-    shown = [evaluate(dist.icdf, levels)]
-    ax.plot(levels, shown[0], label="Q(p)", **_style.MODEL)
+    curve = evaluate(dist.icdf, levels)
+    ax.plot(levels, curve, label="Q(p)", **_style.MODEL)
+    shown = [curve]
     if band is not None:
-        ax.fill_between(levels, band[0], band[1], label=f"{_style.percent(confidence or 0)} {band[2]}", **_style.BAND)
-        shown += band[:2]
+        label = f"{_style.percent(confidence or 0)} {band.name}"
+        ax.fill_between(levels, band.lower, band.upper, label=label, **_style.BAND)
+        shown += [band.lower, band.upper]
     elif confidence is not None and isinstance(model, Fit):
         _style.note(ax, "no band: pass y, or replicates from mq.bootstrap")
     if data is not None:
@@ -64,62 +72,23 @@ def quantiles(
     return ax
 
 
-def _formula_band(
-    fit: Fit, levels: np.ndarray, confidence: float, has_data: bool
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The limits of `quantile_interval`, with a gap wherever it would warn. None if another band would be better."""
-    try:
-        lower, upper, doubts = interval(fit, levels, confidence)
-    except ValueError:
-        return None  # its formula does not hold for this fit
-    biased = np.ravel(doubts.misfit) > 1
-    shown = np.isfinite(lower) & ~biased & ~np.ravel(doubts.extrapolated)
-    if not shown.any() or (has_data and biased.any()):
-        return None
-    return np.where(shown, lower, np.nan), np.where(shown, upper, np.nan)
-
-
-def _band(
-    model: Any, data: Ordered | None, replicates: Any, levels: np.ndarray, confidence: float
-) -> tuple[np.ndarray, np.ndarray, str] | None:
-    beyond = _inputs.check_confidence(confidence)
-    if replicates is not None:
-        batch = _inputs.distribution(replicates)
-        if len(batch.batch_shape) != 1:
-            raise ValueError(
-                f"replicates must be one series' resampled fits, but has batch shape {batch.batch_shape}. Pick the "
-                "series, as in replicates[:, 0]."
-            )
-        curves = np.asarray(batch.quantile(levels))[:, np.isfinite(batch.loc)]
-        if not curves.size:
-            raise ValueError("None of the replicates could be fitted. See their status.")
-        lower, upper = np.quantile(curves, [beyond, 1 - beyond], axis=1)
-        return lower, upper, "bootstrap band"
-    if isinstance(model, Fit) and (limits := _formula_band(model, levels, confidence, data is not None)):
-        return *limits, "band"
-    if data is None:
-        return None
-    # The number of values below Q(p) is binomial, whatever the distribution.
-    from scipy.stats import binom  # slow to import
-
-    ends = data.counts.cumsum()
-    size = max(1, round(ends[-1]))
-    ranks = binom.ppf(beyond, size, levels), binom.ppf(1 - beyond, size, levels) + 1
-    lower, upper = (data.values[np.searchsorted(ends, rank - 0.5).clip(max=len(ends) - 1)] for rank in ranks)
-    known = (ranks[0] >= 1) & (ranks[1] <= size)
-    return np.where(known, lower, np.nan), np.where(known, upper, np.nan), "band from order statistics"
-
-
 def qq(
-    model: Any, y: Any, *, sample_weight: Any = None, confidence: float | None = 0.9, ax: Axes | None = None
+    model: Model,
+    y: UserInput,
+    *,
+    sample_weight: UserInput = None,
+    confidence: float | None = 0.9,
+    ax: Axes | None = None,
 ) -> Axes:
     """The sorted values of `y` against Q(n / (N + 1)).
 
     The band is where each value would lie, with this `confidence`, in a new sample of that size from the model.
     """
-    dist, whole = one_distribution(model), _inputs.one_series(y, sample_weight)
+    dist = one_distribution(model)
+    whole = _inputs.one_series(y, sample_weight)
     beyond = None if confidence is None else _inputs.check_confidence(confidence)
-    ax, data = _style.axes(ax), thinned(whole)
+    ax = _style.axes(ax)
+    data = thinned(whole)
     fitted = evaluate(dist.icdf, data.positions)
     both = np.concatenate([fitted, data.values])
     ends = np.array([both.min(), both.max()])
@@ -127,9 +96,8 @@ def qq(
     ax.plot(ends, ends, label="perfect fit", color=_style.MODEL["color"], linewidth=1)
     _style.value_scale(ax, "xy", both, _iqr(dist))
     if beyond is not None:
-        limits, size = ax.get_ylim(), whole.counts.sum() + 1
-        shapes = size * data.positions, size * (1 - data.positions)
-        lower, upper = (evaluate(dist.icdf, special.betaincinv(*shapes, p)) for p in (beyond, 1 - beyond))
+        limits = ax.get_ylim()  # the band may run off the axes, rather than squeeze the data
+        lower, upper = _order_statistic_limits(dist, data.positions, whole.counts.sum(), beyond)
         ax.fill_between(fitted, lower, upper, label=f"{_style.percent(1 - 2 * beyond)} of samples", **_style.BAND)
         ax.set_ylim(limits)
     ax.set(xlabel="fitted quantile", ylabel="sorted value")
@@ -137,11 +105,22 @@ def qq(
     return ax
 
 
+def _order_statistic_limits(
+    dist: MixtureQuantile, positions: np.ndarray, size: float, beyond: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The level of the n-th of N values has the distribution Beta(n, N + 1 − n)."""
+    rank = (size + 1) * positions
+    rank_from_top = (size + 1) * (1 - positions)
+    lower = special.betaincinv(rank, rank_from_top, beyond)
+    upper = special.betaincinv(rank, rank_from_top, 1 - beyond)
+    return evaluate(dist.icdf, lower), evaluate(dist.icdf, upper)
+
+
 def tail(
-    model: Any,
-    y: Any = None,
+    model: Model,
+    y: UserInput = None,
     *,
-    sample_weight: Any = None,
+    sample_weight: UserInput = None,
     side: Literal["upper", "lower"] = "upper",
     ax: Axes | None = None,
 ) -> Axes:
@@ -152,56 +131,67 @@ def tail(
     """
     if not isinstance(side, str) or side not in ("upper", "lower"):
         raise ValueError(f"side must be 'upper' or 'lower', but got {side!r}.")
-    dist, data = one_distribution(model), _inputs.optional_series(y, sample_weight)
-    ax, sign = _style.axes(ax), 1 if side == "upper" else -1
+    dist = one_distribution(model)
+    data = _inputs.optional_series(y, sample_weight)
+    ax = _style.axes(ax)
+    is_upper = side == "upper"
+    direction = "above" if is_upper else "below"
     median = evaluate(dist.icdf, np.array([0.5]))[0]
-    raw = sign > 0 and median > 0
-    origin, start = (0.0, 0.5) if raw else (median, 0.4)
-    masses = np.geomspace(start, level_grid(model, data)[0] / 5, _inputs.POINTS)
-    curves = [(sign * (evaluate(dist.isf if sign > 0 else dist.icdf, masses) - origin), masses, "model", _style.MODEL)]
+    against_value = is_upper and median > 0
+    origin = 0.0 if against_value else median
+    first_mass = 0.5 if against_value else _FIRST_MASS_OF_DISTANCE
+
+    def draw(values: np.ndarray, masses: np.ndarray, label: str, style: _style.LineStyle) -> None:
+        distances = values - origin if is_upper else origin - values
+        shown = (distances > 0) & np.isfinite(distances) & (masses <= first_mass)
+        if shown.any():
+            ax.loglog(distances[shown], masses[shown], label=label, **style)
+
+    last_mass = level_grid(model, data)[0] / _TAIL_EXTENSION
+    masses = np.geomspace(first_mass, last_mass, _inputs.POINTS)
+    draw(evaluate(dist.isf if is_upper else dist.icdf, masses), masses, "model", _style.MODEL)
     if data is not None:
         data = thinned(data)
-        beyond = 1 - data.positions if sign > 0 else data.positions
-        curves.append((sign * (data.values - origin), beyond, "data", _style.DATA))
-    for x, mass, label, style in curves:
-        if (shown := (x > 0) & np.isfinite(x) & (mass <= start)).any():
-            ax.loglog(x[shown], mass[shown], label=label, **style)
-    place = "value" if raw else f"distance {'above' if sign > 0 else 'below'} the median"
-    ax.set(xlabel=place, ylabel=f"probability {'above' if sign > 0 else 'below'}")
+        draw(data.values, 1 - data.positions if is_upper else data.positions, "data", _style.DATA)
+    ax.set(xlabel="value" if against_value else f"distance {direction} the median", ylabel=f"probability {direction}")
     if not ax.lines:
         _style.note(ax, f"no {side} tail beyond the median")
         return ax
-    left, right = ax.get_xlim()
-    if right < 30 * left:  # too few powers of ten to read the axis by
-        ticker = _style.matplotlib("ticker")
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(4) if right < 5 * left else ticker.LogLocator(subs=(1, 2, 5)))
-        ax.xaxis.set_major_formatter("{x:.10g}")
-        ax.xaxis.set_minor_locator(ticker.NullLocator())
+    _style.readable_log_ticks(ax)
     _style.legend(ax, "lower left")
     return ax
 
 
-def contributions(model: Any, *, ax: Axes | None = None) -> Axes:
+def contributions(model: Model, *, ax: Axes | None = None) -> Axes:
     """weight · column(p) for each column in use. They add up to Q(p) − loc.
 
     With more than eight columns in use, each spline is one curve, and so are the smallest of the other terms.
     """
-    dist, levels = one_distribution(model), level_grid(model, None)
-    ax, weights = _style.axes(ax), np.asarray(dist.weights, np.float64)
+    dist = one_distribution(model)
+    levels = level_grid(model, None)
+    ax = _style.axes(ax)
+    weights = np.asarray(dist.weights, np.float64)
     used = np.flatnonzero(weights > 0)
     values = np.zeros((len(levels), len(weights)))
     if used.size:
         values[:, used] = np.asarray(dist.basis[used](levels)) * weights[used]
+    total = values.sum(1)
+
+    ax.plot(levels, total, color="0.75", linewidth=4, label="Q(p) − loc")
     found = terms(dist.basis, weights > 0, merge_above=_MAX_TERMS if used.size <= _MAX_TERMS else 1)
-    if len(found) > _MAX_TERMS:
-        found.sort(key=lambda term: -np.ptp(values[:, term.columns].sum(1)))
-        rest = np.concatenate([term.columns for term in found[_MAX_TERMS - 1 :]])
-        found[_MAX_TERMS - 1 :] = [Term(f"{len(rest)} other columns", rest)]
-    ax.plot(levels, values.sum(1), color="0.75", linewidth=4, label="Q(p) − loc")
-    for term in found:
-        ax.plot(levels, values[:, term.columns].sum(1), linewidth=1.4, label=textwrap.fill(term.name, 40))
+    for term in _with_smallest_merged(found, values):
+        ax.plot(levels, values[:, term.columns].sum(1), linewidth=1.4, label=textwrap.fill(term.name, _LEGEND_WIDTH))
     _style.level_axis(ax, levels)
-    _style.value_scale(ax, "y", np.append(values.sum(1), 0), _iqr(dist))
+    _style.value_scale(ax, "y", np.append(total, 0), _iqr(dist))
     ax.set_ylabel(f"contribution (loc = {float(dist.loc):.5g})")
-    ax.legend(loc="upper left", fontsize="small", frameon=False)
+    _style.legend(ax, "upper left")
     return ax
+
+
+def _with_smallest_merged(found: list[Term], values: np.ndarray) -> list[Term]:
+    """At most `_MAX_TERMS` terms. Those that rise least over `values`, which is (levels, columns), become the last."""
+    if len(found) <= _MAX_TERMS:
+        return found
+    by_rise = sorted(found, key=lambda term: -np.ptp(values[:, term.columns].sum(1)))
+    rest = np.concatenate([term.columns for term in by_rise[_MAX_TERMS - 1 :]])
+    return [*by_rise[: _MAX_TERMS - 1], Term(f"{len(rest)} other columns", rest)]

@@ -4,23 +4,42 @@ from __future__ import annotations
 
 import datetime
 import itertools
+import math
 import numbers
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mqjax._data.arrays import as_real, require
+from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fit.result import Fit
+from mqjax._runtime.types import UserInput
 from mqjax.plot import _inputs, _style
+from mqjax.plot._inputs import Model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_TICKS = 30
+_MAX_UPRIGHT_CHARACTERS = 40  # of all the tick labels; more are turned on their side
+_BAR_WIDTH = 0.7
 
 
-def fan(model: Any, x: Any = None, *, coverage: Sequence[float] = (0.5, 0.8, 0.95), ax: Axes | None = None) -> Axes:
+class _Fan(NamedTuple):
+    coverage: np.ndarray  # (intervals,), widest first
+    median: np.ndarray  # (members,)
+    lower: np.ndarray  # (intervals, members)
+    upper: np.ndarray
+
+    def style(self, interval: int) -> _style.BandStyle:
+        """A narrower interval is darker."""
+        return {**_style.BAND, "alpha": 0.15 + 0.25 * interval / len(self.coverage)}
+
+
+def fan(
+    model: Model, x: UserInput = None, *, coverage: Sequence[float] = (0.5, 0.8, 0.95), ax: Axes | None = None
+) -> Axes:
     """The median and the central intervals of each member of a batch with one axis. A failed member is a gap.
 
     Args:
@@ -36,39 +55,73 @@ def fan(model: Any, x: Any = None, *, coverage: Sequence[float] = (0.5, 0.8, 0.9
         )
     shares = np.sort(np.ravel(as_real(coverage, "coverage")))[::-1]
     require(shares, lambda c: (c > 0) & (c < 1), "coverage holds probabilities inside (0, 1); divide percents by 100.")
-    size, title = dist.batch_shape[0], ""
-    if x is None and isinstance(model, Fit) and model._labels is not None:
-        x, title = model.labels, ", ".join(str(each) for each in model._labels.names.titles if each is not None)
-    places: list[Any] = list(range(size) if x is None else np.asarray(x) if hasattr(x, "device") else x)
-    if len(places) != size:
-        raise ValueError(f"x must have one entry for each of the {size} members, but has {len(places)}.")
+    places, title = _places(model, x, dist.batch_shape[0])
 
-    ax, joined = _style.axes(ax), _is_increasing(places)
-    median, *ends = np.asarray(dist.quantile(np.concatenate([[0.5], (1 - shares) / 2, (1 + shares) / 2])), np.float64)
-    for n, share in enumerate(shares):
-        lower, upper = ends[n], ends[n + len(shares)]
-        style: Any = _style.BAND | {"alpha": 0.15 + 0.25 * n / len(shares), "label": _style.percent(share)}
-        if joined:
-            ax.fill_between(places, lower, upper, **style)
-        else:
-            ax.bar(range(size), upper - lower, 0.7, lower, **style)
-    if joined:
-        ax.plot(places, median, label="median", marker="." if np.isnan(median).any() else "", **_style.MODEL)
-        if not isinstance(places[0], numbers.Real):
-            ax.xaxis.set_major_formatter(_style.matplotlib("dates").ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax = _style.axes(ax)
+    intervals = _central_intervals(dist, shares)
+    if _is_increasing(places):
+        _draw_bands(ax, places, intervals)
     else:
-        ax.hlines(median, np.arange(size) - 0.35, np.arange(size) + 0.35, label="median", **_style.MODEL)
-        ticks = range(0, size, -(-size // _MAX_TICKS))
-        names = [", ".join(map(str, places[n])) if isinstance(places[n], tuple) else str(places[n]) for n in ticks]
-        ax.set_xticks(ticks, names, rotation=90 if sum(map(len, names)) > 40 else 0)
-        ax.use_sticky_edges = False
-        ax.autoscale_view()
+        _draw_bars(ax, intervals)
+        _name_bars(ax, places)
     ax.set(xlabel=title, ylabel="value")
     _style.legend(ax)
     return ax
 
 
-def _is_increasing(places: list[Any]) -> bool:
+def _places(model: Model, x: UserInput, size: int) -> tuple[list[UserInput], str]:
+    """Each member's place or name, and the title of the axis."""
+    title = ""
+    if x is None and isinstance(model, Fit) and model._labels is not None:
+        x = model.labels
+        title = ", ".join(str(each) for each in model._labels.names.titles if each is not None)
+    if x is None:
+        x = range(size)
+    elif hasattr(x, "device"):  # the entries of a JAX array would be arrays, not numbers
+        x = np.asarray(x)
+    places = list(x)
+    if len(places) != size:
+        raise ValueError(f"x must have one entry for each of the {size} members, but has {len(places)}.")
+    return places, title
+
+
+def _central_intervals(dist: MixtureQuantile, coverage: np.ndarray) -> _Fan:
+    levels = np.concatenate([[0.5], (1 - coverage) / 2, (1 + coverage) / 2])
+    quantiles = np.asarray(dist.quantile(levels), np.float64)
+    lower, upper = np.split(quantiles[1:], 2)
+    return _Fan(coverage, quantiles[0], lower, upper)
+
+
+def _draw_bands(ax: Axes, places: list[UserInput], intervals: _Fan) -> None:
+    for n, share in enumerate(intervals.coverage):
+        ax.fill_between(
+            places, intervals.lower[n], intervals.upper[n], label=_style.percent(share), **intervals.style(n)
+        )
+    marker = "." if np.isnan(intervals.median).any() else ""  # a member between two gaps has no line
+    ax.plot(places, intervals.median, label="median", marker=marker, **_style.MODEL)
+    if not isinstance(places[0], numbers.Real):
+        formatter = _style.matplotlib("dates").ConciseDateFormatter(ax.xaxis.get_major_locator())
+        ax.xaxis.set_major_formatter(formatter)
+
+
+def _draw_bars(ax: Axes, intervals: _Fan) -> None:
+    centres = np.arange(len(intervals.median))
+    for n, share in enumerate(intervals.coverage):
+        heights = intervals.upper[n] - intervals.lower[n]
+        ax.bar(centres, heights, _BAR_WIDTH, intervals.lower[n], label=_style.percent(share), **intervals.style(n))
+    ax.hlines(intervals.median, centres - _BAR_WIDTH / 2, centres + _BAR_WIDTH / 2, label="median", **_style.MODEL)
+
+
+def _name_bars(ax: Axes, places: list[UserInput]) -> None:
+    step = math.ceil(len(places) / _MAX_TICKS)
+    names = [", ".join(map(str, place)) if isinstance(place, tuple) else str(place) for place in places[::step]]
+    crowded = sum(map(len, names)) > _MAX_UPRIGHT_CHARACTERS
+    ax.set_xticks(range(0, len(places), step), names, rotation=90 if crowded else 0)
+    ax.use_sticky_edges = False  # or the lowest bar would touch the axis
+    ax.autoscale_view()
+
+
+def _is_increasing(places: list[UserInput]) -> bool:
     kinds = (numbers.Real, datetime.date, np.datetime64)
     alike = any(all(isinstance(place, kind) for place in places) for kind in kinds)
     return alike and len(places) > 1 and all(first < second for first, second in itertools.pairwise(places))

@@ -2,24 +2,33 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from jax import Array
 from scipy import special
 
 from mqjax._data.samples import read_samples
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fit.result import Fit
-from mqjax._report.summary import Ordered, put_in_order
+from mqjax._report.ordered import Ordered, put_in_order
 from mqjax._runtime.pytree import is_traced
+from mqjax._runtime.types import UserInput
 
-POINTS = 1024
-_MAX_MARKERS = 600
+Model: TypeAlias = Fit | MixtureQuantile
+
+POINTS = 1024  # on a curve, and in each call that `evaluate` makes
+_MAX_MARKERS = 600  # more would only overlap
+
+# However small the sample, levels run at least this near to 0 and 1.
+_REACH_WITH_DATA = 0.01
+_REACH_WITHOUT_DATA = 1e-3
 
 
-def distribution(model: Any) -> MixtureQuantile:
+def distribution(model: Model) -> MixtureQuantile:
     dist = getattr(model, "dist", model)
     if not isinstance(dist, MixtureQuantile):
         raise TypeError(f"model comes first, and must be a Fit or a MixtureQuantile, but got a {type(model).__name__}.")
@@ -28,7 +37,7 @@ def distribution(model: Any) -> MixtureQuantile:
     return dist
 
 
-def one_distribution(model: Any) -> MixtureQuantile:
+def one_distribution(model: Model) -> MixtureQuantile:
     dist = distribution(model)
     if dist.batch_shape:
         raise ValueError(
@@ -41,43 +50,47 @@ def one_distribution(model: Any) -> MixtureQuantile:
     return dist
 
 
-def one_series(y: Any, sample_weight: Any) -> Ordered:
+def one_series(y: UserInput, sample_weight: UserInput) -> Ordered:
     """The values that are present, in order."""
     samples = read_samples(y, None, "omit", sample_weight)
     if samples.values.size != samples.values.shape[-1]:
         raise ValueError(f"y must be the one series to draw, but holds a batch of shape {samples.values.shape[:-1]}.")
     data = put_in_order(samples)
-    data = Ordered(*(array[data.counts > 0] for array in data))
+    data = data.at(data.counts > 0)
     if not len(data.values) or not np.isfinite(data.values).all():
         raise ValueError("y must hold at least one value, and no infinite ones. Remove those first.")
     return data
 
 
-def optional_series(y: Any, sample_weight: Any) -> Ordered | None:
+def optional_series(y: UserInput, sample_weight: UserInput) -> Ordered | None:
     if y is None and sample_weight is not None:
         raise ValueError("sample_weight counts the values of y, so it needs y.")
     return None if y is None else one_series(y, sample_weight)
 
 
-def check_confidence(confidence: Any) -> float:
+def check_confidence(confidence: UserInput) -> float:
     """The probability beyond each side of a band."""
     if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
         raise ValueError(f"confidence must be a number strictly between 0 and 1, or None, but got {confidence!r}.")
     return (1 - float(confidence)) / 2
 
 
-def evaluate(method: Callable[[Any], Any], points: np.ndarray) -> np.ndarray:
+def evaluate(method: Callable[[np.ndarray], Array], points: np.ndarray) -> np.ndarray:
     """An elementwise method in float64, called on pieces of one length."""
-    pieces = np.resize(points, (max(1, -(-len(points) // POINTS)), POINTS))
-    return np.concatenate([np.asarray(method(piece), np.float64) for piece in pieces])[: len(points)]
+    count = max(1, math.ceil(len(points) / POINTS))
+    pieces = np.resize(points, (count, POINTS))
+    values = [np.asarray(method(piece), np.float64) for piece in pieces]
+    return np.concatenate(values)[: len(points)]
 
 
-def level_grid(model: Any, data: Ordered | None) -> np.ndarray:
+def level_grid(model: Model, data: Ordered | None) -> np.ndarray:
     """Levels evenly spaced in their logit, reaching a little beyond the data."""
     if data is not None:
-        reach = min(0.01, 0.5 / (data.counts.sum() + 1))
+        reach = min(_REACH_WITH_DATA, 0.5 / (data.counts.sum() + 1))
+    elif isinstance(model, Fit):
+        reach = min(_REACH_WITHOUT_DATA, 0.5 / (float(model._record.spread.total) + 1))
     else:
-        reach = min(1e-3, 0.5 / (float(model._record.spread.total) + 1)) if isinstance(model, Fit) else 1e-3
+        reach = _REACH_WITHOUT_DATA
     return special.expit(np.linspace(1, -1, POINTS) * special.logit(reach))
 
 
@@ -86,5 +99,6 @@ def thinned(data: Ordered) -> Ordered:
     size = len(data.values)
     if size <= _MAX_MARKERS:
         return data
-    ranks = np.unique(np.round(size * special.expit(np.linspace(-1, 1, _MAX_MARKERS) * np.log(4 * size)) - 0.5))
-    return Ordered(*(array[np.clip(ranks.astype(int), 0, size - 1)] for array in data))
+    logits = np.linspace(-1, 1, _MAX_MARKERS) * np.log(4 * size)  # to a quarter of a rank from each end
+    ranks = np.unique(np.round(size * special.expit(logits) - 0.5))
+    return data.at(np.clip(ranks.astype(int), 0, size - 1))

@@ -3,27 +3,54 @@
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MODEL: dict[str, Any] = {"color": "C0", "linewidth": 1.6, "zorder": 3}
-BAND: dict[str, Any] = {"color": "C0", "alpha": 0.2, "linewidth": 0}
-DATA: dict[str, Any] = {"color": "0.25", "marker": ".", "markersize": 4, "linestyle": "none", "zorder": 2}
+
+class LineStyle(TypedDict, total=False):
+    color: str
+    linewidth: float
+    zorder: float
+
+
+class BandStyle(TypedDict):
+    color: str
+    alpha: float
+    linewidth: float
+
+
+class MarkerStyle(LineStyle):
+    marker: str
+    markersize: float
+    linestyle: str
+
+
+MODEL = LineStyle(color="C0", linewidth=1.6, zorder=3)
+BAND = BandStyle(color="C0", alpha=0.2, linewidth=0)
+DATA = MarkerStyle(color="0.25", marker=".", markersize=4, linestyle="none", zorder=2)
+
+_MAX_DECADES = 3  # a level axis that is deeper has room for only two ticks in each tail
 _FAT = 50  # a range of more IQRs than this would flatten the body on a linear axis
 
+# Ratios between the ends of a logarithmic axis. Under the first it is ticked at 1, 2 and 5; under the second, evenly.
+_FEW_DECADES = 30
+_NEARLY_LINEAR = 5
 
-def matplotlib(module: str) -> Any:
+
+def matplotlib(module: str) -> ModuleType:
     try:
         return importlib.import_module(f"matplotlib.{module}")
     except ImportError as error:
         raise ImportError("mq.plot needs matplotlib. Install it with: pip install 'mqjax[plot]'") from error
 
 
-def axes(ax: Any) -> Axes:
+def axes(ax: Axes | None) -> Axes:
+    """The axes given, or those of a new figure."""
     if ax is None:
         return matplotlib("pyplot").subplots(layout="constrained")[1]
     if not isinstance(ax, matplotlib("axes").Axes):
@@ -48,13 +75,26 @@ def percent(share: float) -> str:
 def level_axis(ax: Axes, levels: np.ndarray) -> None:
     """A logit axis, which gives the tails as much room as the body."""
     ax.set_xscale("logit")
-    depth = int(-np.log10(levels[0]) + 1e-9)
-    powers = range(depth, 0, -1) if depth <= 3 else (depth, depth // 2)
-    ticks = {10.0**-n: f"{10.0**-n:.{n}f}" for n in powers} | {0.5: "0.5"}
-    ticks |= {1 - 10.0**-n: f"{1 - 10.0**-n:.{n}f}" for n in reversed(powers)}
+    depth = int(-np.log10(levels[0]) + 1e-9)  # an exact power of ten must not round down
+    powers = range(depth, 0, -1) if depth <= _MAX_DECADES else (depth, depth // 2)
+    lower = {10.0**-n: f"{10.0**-n:.{n}f}" for n in powers}
+    upper = {1 - 10.0**-n: f"{1 - 10.0**-n:.{n}f}" for n in reversed(powers)}
+    ticks = lower | {0.5: "0.5"} | upper
     ax.set_xticks(list(ticks), list(ticks.values()))
     ax.set_xticks([], minor=True)
     ax.set(xlim=(levels[0], levels[-1]), xlabel="level p")
+
+
+def readable_log_ticks(ax: Axes) -> None:
+    """Put plain numbers on a logarithmic x axis that spans too few powers of ten to be read by them."""
+    left, right = ax.get_xlim()
+    if right >= _FEW_DECADES * left:
+        return
+    ticker = matplotlib("ticker")
+    locator = ticker.MaxNLocator(4) if right < _NEARLY_LINEAR * left else ticker.LogLocator(subs=(1, 2, 5))
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter("{x:.10g}")
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
 def value_scale(ax: Axes, which: str, values: np.ndarray, iqr: float) -> None:
