@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeGuard
 
 import jax
 import numpy as np
 
 from mqjax._data import columns
 from mqjax._fit.result import Fit, warn_of_failures
+from mqjax._runtime.types import EitherArray, Tree, UserInput
 
 
-def check_function(function: Any) -> None:
+def check_function(function: object) -> None:
     if not callable(function):
         raise TypeError(
             f"The function comes first, as in mq.autofit or lambda y: mq.fit(y, basis), but got a "
@@ -19,7 +20,7 @@ def check_function(function: Any) -> None:
         )
 
 
-def check_panel(panel: Any) -> None:
+def check_panel(panel: UserInput) -> None:
     if columns.library_of(panel) or isinstance(panel, np.ma.MaskedArray):
         raise TypeError(
             f"The series must be the rows of a plain array, but got a {type(panel).__name__}. Convert it, with NaN for "
@@ -29,7 +30,8 @@ def check_panel(panel: Any) -> None:
         raise ValueError(f"The series must be the rows of an array, but it has shape {panel.shape}. Fit one directly.")
 
 
-def check_rows(result: Any, rows: int | None) -> None:
+def check_rows(result: Tree, rows: int | None) -> None:
+    """Refuse a result whose arrays lack a first axis of `rows`, or of any length if that is None."""
     for leaf in jax.tree.leaves(result):
         if not np.ndim(leaf) or (rows is not None and len(leaf) != rows):
             raise ValueError(
@@ -39,15 +41,16 @@ def check_rows(result: Any, rows: int | None) -> None:
             )
 
 
-def is_fit(node: Any) -> bool:
+def is_fit(node: object) -> TypeGuard[Fit]:
     return isinstance(node, Fit)
 
 
-def warn(result: Any, given: Any = None) -> None:
+def warn(result: Tree, given: EitherArray | None = None) -> None:
+    """Warn of the failures of each fit in a result. `given` is the data before rounding, if they are at hand."""
     for node in jax.tree.leaves(result, is_leaf=is_fit):
         if is_fit(node):
-            matching = isinstance(given, np.ndarray) and given.shape[:-1] == node.status.shape
-            warn_of_failures(node, given if matching else None, stacklevel=4)
+            unrounded = given if isinstance(given, np.ndarray) and given.shape[:-1] == node.status.shape else None
+            warn_of_failures(node, unrounded, stacklevel=4)
 
 
 def within_range(array: np.ndarray) -> np.ndarray:

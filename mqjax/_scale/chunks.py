@@ -1,4 +1,8 @@
-"""A panel taken one chunk at a time."""
+"""A panel taken one chunk at a time.
+
+Each chunk's result is copied to the host before the next chunk is read, and the results are joined at the end. The
+warnings of the chunks are held back, so that the caller gets one, about the whole panel.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +21,15 @@ from jax.experimental import multihost_utils
 from mqjax._data.arrays import as_count
 from mqjax._data.labels import Names
 from mqjax._fit.result import Fit, FitWarning, labelled
+from mqjax._runtime.types import EitherArray, Shape, Tree, UserInput
 from mqjax._scale.checks import check_function, check_panel, check_rows, is_fit, warn, within_range
 
 T = TypeVar("T")
 
-_CHUNK_VALUES = 2**23
+_CHUNK_VALUES = 2**23  # 64 MB in float64
 
 
-def _chunks(panel: Any, chunk_size: int | None) -> tuple[Iterator[Any], int | None]:
+def _chunks(panel: UserInput, chunk_size: int | None) -> tuple[Iterator[UserInput], int | None]:
     """The chunks, and the number of series if that is known."""
     if isinstance(panel, str | os.PathLike):
         if not os.fspath(panel).endswith(".npy"):
@@ -39,49 +44,63 @@ def _chunks(panel: Any, chunk_size: int | None) -> tuple[Iterator[Any], int | No
             raise ValueError("An iterable's chunks are taken as they come, so it takes no chunk_size.")
         return iter(panel), None
     check_panel(panel)
-    fitting = max(1, _CHUNK_VALUES // max(1, math.prod(panel.shape[1:])))
-    step, count = fitting if chunk_size is None else as_count(chunk_size, "chunk_size", 1), panel.shape[0]
-    return (np.asarray(panel[start : start + step]) for start in range(0, max(count, 1), step)), count
+    step = _default_chunk_size(panel.shape) if chunk_size is None else as_count(chunk_size, "chunk_size", 1)
+    count = panel.shape[0]
+    starts = range(0, max(count, 1), step)  # an empty panel is one empty chunk, so that there is a result
+    return (np.asarray(panel[start : start + step]) for start in starts), count
+
+
+def _default_chunk_size(shape: Shape) -> int:
+    values_in_row = max(1, math.prod(shape[1:]))
+    return max(1, _CHUNK_VALUES // values_in_row)
 
 
 def _concatenate(*leaves: np.ndarray) -> jax.Array:
     return jnp.asarray(within_range(np.concatenate(leaves)))
 
 
-def _join(*nodes: Any) -> Any:
-    if not is_fit(nodes[0]):
-        return _concatenate(*nodes)
-    length = max((fit._record.length for fit in nodes), key=lambda each: each or 0)
+def _join(parts: list[T]) -> T:
+    """The chunks' results as one, along their first axis."""
 
-    def aligned(fit: Fit) -> Fit:
-        counts: Any = fit._record.counts
-        if counts is not None:  # absent values come last
-            counts = np.pad(counts, [(0, 0)] * (counts.ndim - 1) + [(0, length - counts.shape[-1])])
-        return labelled(fit, None)._replace(_record=fit._record._replace(length=length, counts=counts))
+    def join_nodes(*nodes: Tree) -> Tree:
+        return _join_fits(nodes) if is_fit(nodes[0]) else _concatenate(*nodes)
 
-    whole = jax.tree.map(_concatenate, *map(aligned, nodes))
-    if whole.status.ndim > 1 or any(fit._labels is None for fit in nodes):
+    return jax.tree.map(join_nodes, *parts, is_leaf=is_fit)
+
+
+def _join_fits(fits: tuple[Fit, ...]) -> Fit:
+    """A fit's labels and the length of its rows are part of its structure, and may differ between chunks."""
+    length = max((fit._record.length for fit in fits), key=lambda each: each or 0)
+    whole = jax.tree.map(_concatenate, *(_aligned(fit, length) for fit in fits))
+    names = [fit._labels.names for fit in fits if fit._labels is not None]
+    if whole.status.ndim > 1 or len(names) < len(fits):
         return whole
-    return labelled(whole, Names((label for fit in nodes for label in fit.labels), nodes[0]._labels.names.titles))
+    labels = (label for fit in fits for label in fit.labels)
+    return labelled(whole, Names(labels, names[0].titles))
 
 
-def _fetch(leaf: Any) -> np.ndarray:
-    whole = getattr(leaf, "is_fully_addressable", True)
+def _aligned(fit: Fit, length: int | None) -> Fit:
+    """The fit without labels, and as if its rows had been this long."""
+    counts: EitherArray | None = fit._record.counts
+    if counts is not None and length is not None:  # absent values come last
+        counts = np.pad(counts, [(0, 0)] * (counts.ndim - 1) + [(0, length - counts.shape[-1])])
+    return labelled(fit, None)._replace(_record=fit._record._replace(length=length, counts=counts))
+
+
+def _fetch(leaf: EitherArray) -> np.ndarray:
+    is_local = getattr(leaf, "is_fully_addressable", True)
     # A copy, because the leaf may be a view of a buffer that the next chunk is read into.
-    return np.array(leaf if whole else multihost_utils.process_allgather(leaf, tiled=True))
+    return np.array(leaf if is_local else multihost_utils.process_allgather(leaf, tiled=True))
 
 
-def _rows_of(part: Any, chunk: Any, earlier: list[Any]) -> int:
+def _rows_of(part: Tree, chunk: UserInput, earlier: list[Tree]) -> int:
     """How many series a chunk's result has, once it is seen to fit the chunk and the results before it."""
+    has_rows = isinstance(chunk, np.ndarray | jax.Array | list) and len(chunk) > 0
+    check_rows(part, len(chunk) if has_rows else None)
     leaves = jax.tree.leaves(part)
-    check_rows(part, len(chunk) if isinstance(chunk, np.ndarray | jax.Array | list) and len(chunk) else None)
-    check_rows(part, rows := len(leaves[0]) if leaves else 0)
-
-    def outline(result: Any) -> Any:
-        public = jax.tree.map(lambda node: node.dist if is_fit(node) else node, result, is_leaf=is_fit)
-        return jax.tree.structure(public), [leaf.shape[1:] for leaf in jax.tree.leaves(public)]
-
-    if earlier and outline(part) != outline(earlier[0]):
+    rows = len(leaves[0]) if leaves else 0
+    check_rows(part, rows)
+    if earlier and _outline(part) != _outline(earlier[0]):
         raise ValueError(
             "The function's results for two chunks differ in more than their first axis, so they can't be joined. "
             "Use one basis throughout, and put the series on the first axis."
@@ -89,19 +108,49 @@ def _rows_of(part: Any, chunk: Any, earlier: list[Any]) -> int:
     return rows
 
 
+def _outline(result: Tree) -> tuple[object, list[Shape]]:
+    """What must be the same in every chunk's result. Of a fit, that is only its distribution's."""
+    public = jax.tree.map(lambda node: node.dist if is_fit(node) else node, result, is_leaf=is_fit)
+    return jax.tree.structure(public), [leaf.shape[1:] for leaf in jax.tree.leaves(public)]
+
+
 @contextlib.contextmanager
 def _collecting(messages: list[str]) -> Iterator[None]:
     """Hold back the warnings of fits, and let all others through."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", FitWarning)
-        show = warnings.showwarning
-        warnings.showwarning = lambda message, kind, *rest, **more: (  # type: ignore[assignment]
-            messages.append(str(message)) if kind is FitWarning else show(message, kind, *rest, **more)
-        )
+        show: Callable[..., None] = warnings.showwarning
+
+        def hold_or_show(message: Warning | str, category: type[Warning], *where: object, **more: object) -> None:
+            if category is FitWarning:
+                messages.append(str(message))
+            else:
+                show(message, category, *where, **more)
+
+        warnings.showwarning = hold_or_show  # type: ignore[assignment]
         yield
 
 
-def stream(function: Callable[[Any], T], panel: Any, *, chunk_size: int | None = None, progress: bool = True) -> T:
+def _one_warning(result: Tree, of_chunks: list[str]) -> str:
+    """What the joined result warns of, and then whatever only the chunks did. It is empty if all is well."""
+    overall: list[str] = []
+    with _collecting(overall):
+        warn(result)
+    # Only the chunks' own warnings know of a fit that the function didn't return, or of the data before rounding.
+    if not overall:
+        unsaid = of_chunks
+    elif "barely" in overall[0]:
+        unsaid = []
+    else:
+        unsaid = [message for message in of_chunks if "barely resolve" in message]
+    if unsaid:
+        overall.append(f"The chunks gave {len(unsaid)} warnings. The first: {unsaid[0]}")
+    return " ".join(overall)
+
+
+def stream(
+    function: Callable[[UserInput], T], panel: UserInput, *, chunk_size: int | None = None, progress: bool = True
+) -> T:
     """Apply `function` to one chunk of series at a time, and join the results. Only they stay in memory.
 
     Failures give one warning, at the end. If anything raises, or you interrupt it, the exception's
@@ -122,7 +171,7 @@ def stream(function: Callable[[Any], T], panel: Any, *, chunk_size: int | None =
 
     check_function(function)
     chunks, total = _chunks(panel, chunk_size)
-    parts: list[Any] = []
+    parts: list[T] = []
     messages: list[str] = []
     done = 0
     try:
@@ -134,19 +183,12 @@ def stream(function: Callable[[Any], T], panel: Any, *, chunk_size: int | None =
                 done += rows
                 bar.update(rows)
     except (Exception, KeyboardInterrupt) as error:
-        error.partial_result = jax.tree.map(_join, *parts, is_leaf=is_fit) if parts else None  # type: ignore[union-attr]
+        error.partial_result = _join(parts) if parts else None  # type: ignore[union-attr]
         error.add_note(f"mq.stream had finished {done:,} series. This exception's partial_result holds their result.")
         raise
     if not parts:
         raise ValueError("The iterable gave no chunk. An iterator can be read only once, so make a new one.")
-    result = jax.tree.map(_join, *parts, is_leaf=is_fit)
-    overall: list[str] = []
-    with _collecting(overall):
-        warn(result)
-    # Only the chunks' own warnings know of a fit that the function didn't return, or of the data before rounding.
-    unsaid = [each for each in messages if not overall or ("barely resolve" in each and "barely" not in overall[0])]
-    if unsaid:
-        overall.append(f"The chunks gave {len(unsaid)} warnings. The first: {unsaid[0]}")
-    if overall:
-        warnings.warn(" ".join(overall), FitWarning, stacklevel=2)
+    result = _join(parts)
+    if message := _one_warning(result, messages):
+        warnings.warn(message, FitWarning, stacklevel=2)
     return result

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from mqjax._data.arrays import as_count, as_real, to_jax
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.pytree import Pytree
+from mqjax._runtime.types import UserInput
 from mqjax.bases._basis import Basis
 from mqjax.nn._raw import to_distribution, to_raw
 
@@ -39,8 +40,8 @@ class Head(Pytree):
 
     _static: ClassVar[tuple[str, ...]] = ("center", "scale")
     basis: Basis
-    kernel: Array
-    bias: Array
+    kernel: Array  # (in_features, *outputs, 1 + columns)
+    bias: Array  # (*outputs, 1 + columns)
     center: float
     scale: float
 
@@ -49,15 +50,18 @@ class Head(Pytree):
         self, in_features: int, start: Basis | MixtureQuantile, *, center: float = 0.0, scale: float = 1.0
     ) -> None:
         count = as_count(in_features, "in_features", 1)
-        center, scale = _as_number(center, "center"), _as_number(scale, "scale")
+        center = _as_number(center, "center")
+        scale = _as_number(scale, "scale")
         if scale <= 0:
             raise ValueError(f"scale must be positive, such as the targets' interquartile range, but got {scale}.")
         if isinstance(start, Basis):
-            basis, bias = start, jnp.zeros((*start.batch_shape, 1 + len(start)))
+            basis = start
+            bias = jnp.zeros((*start.batch_shape, 1 + len(start)))
         else:
             check_distribution(start, "start, unless it is a basis,")
             basis = start.basis
-            bias = to_raw(MixtureQuantile(basis, (start.loc - center) / scale, start.weights / scale))
+            standardised = MixtureQuantile(basis, (start.loc - center) / scale, start.weights / scale)
+            bias = to_raw(standardised)
         kernel = jnp.zeros((count, *bias.shape), bias.dtype)
         self._set(basis=basis, kernel=kernel, bias=bias, center=center, scale=scale)
 
@@ -78,11 +82,11 @@ class Head(Pytree):
         return MixtureQuantile(self.basis, self.center + self.scale * unit.loc, self.scale * unit.weights)
 
     def __repr__(self) -> str:
-        shape = getattr(self.kernel, "shape", self.kernel)
+        shape = getattr(self.kernel, "shape", self.kernel)  # a tree map may have put anything in the leaf
         return f"Head({self.basis!r}, kernel={shape}, center={self.center:g}, scale={self.scale:g})"
 
 
-def _as_number(value: Any, name: str) -> float:
+def _as_number(value: UserInput, name: str) -> float:
     array = as_real(value, name)
     if isinstance(array, jax.core.Tracer) or array.ndim:
         raise TypeError(f"{name} must be one plain number, known before tracing, but got {value!r}.")

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +13,7 @@ from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._distribution.transport import wasserstein
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.types import Shape
 
 
 @with_defaults
@@ -58,10 +57,12 @@ def pinball_loss(dist: MixtureQuantile, y: ArrayLike, levels: ArrayLike, *, mask
     if p.ndim > 1 or p.size == 0:
         raise ValueError(f"levels must be one level or a flat, nonempty list of them, but has shape {p.shape}.")
     require(p, lambda p: (p > 0) & (p < 1), "levels are probabilities, strictly between 0 and 1.")
-    quantiles = jnp.moveaxis(dist.quantile(levels).reshape(p.size, *dist.batch_shape), 0, -1)
+    by_level = dist.quantile(levels).reshape(p.size, *dist.batch_shape)
+    quantiles = jnp.moveaxis(by_level, 0, -1)
     error = jnp.where(kept[..., None], targets[..., None] - quantiles, 0)
     below, above = with_complement(p, error.dtype)
-    return _mean((error * jnp.where(error < 0, -above, below)).mean(-1), kept)
+    pinball = error * jnp.where(error < 0, -above, below)
+    return _mean(pinball.mean(-1), kept)
 
 
 @with_defaults
@@ -76,17 +77,20 @@ def wasserstein_loss(
     check_distribution(dist, "dist")
     check_distribution(target, "target")
     kept = _kept(dist, target.batch_shape, mask)
-    return _mean(jnp.where(kept, wasserstein(dist, target, q), 1) ** q, kept)
+    distances = jnp.where(kept, wasserstein(dist, target, q), 1)  # the power of a NaN would spoil the gradient
+    return _mean(distances**q, kept)
 
 
-def _targets(dist: MixtureQuantile, y: Any, mask: Any) -> tuple[Array, Array]:
+def _targets(dist: MixtureQuantile, y: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array]:
+    """The targets and which of them count, both in the shape of the scores."""
     check_distribution(dist, "dist")
     values = to_jax(as_real(y, "y"), argument_dtype(y, [dist.loc]))
     kept = _kept(dist, values.shape, mask)
     return jnp.where(kept, values, jnp.nan), kept  # the distribution's methods pass no gradient through a NaN
 
 
-def _kept(dist: MixtureQuantile, target_shape: tuple[int, ...], mask: Any) -> Array:
+def _kept(dist: MixtureQuantile, target_shape: Shape, mask: ArrayLike | None) -> Array:
+    """The mask in the shape of the scores, once the targets are seen to pair off with the predictions."""
     shape = broadcast_shapes(targets=target_shape, batch_shape=dist.batch_shape)
     if np.prod(shape) not in (np.prod(target_shape), np.prod(dist.batch_shape)):
         raise ValueError(

@@ -16,6 +16,9 @@ from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._runtime.defaults import with_defaults
 from mqjax.bases._basis import Basis, check_basis
 
+# Of the mean weight: the default least weight, which barely moves a fit and leaves softplus some slope.
+_LEAST_SHARE = 0.01
+
 
 @with_defaults
 def to_distribution(raw: ArrayLike, basis: Basis) -> MixtureQuantile:
@@ -42,7 +45,8 @@ def to_distribution(raw: ArrayLike, basis: Basis) -> MixtureQuantile:
     valid = jnp.isfinite(values).all(-1)
     values = jnp.where(valid[..., None], values, 0)
     limits = jnp.finfo(values.dtype)
-    weights = jnp.clip(jax.nn.softplus(values[..., 1:]) / _divisor(basis), limits.tiny**0.5, limits.max**0.5)
+    weights = jax.nn.softplus(values[..., 1:]) / _divisor(basis)
+    weights = jnp.clip(weights, limits.tiny**0.5, limits.max**0.5)
     return MixtureQuantile(basis, jnp.where(valid, values[..., 0], jnp.nan), weights)
 
 
@@ -62,18 +66,27 @@ def to_raw(dist: MixtureQuantile, min_weight: ArrayLike | None = None) -> Array:
     """
     check_distribution(dist, "dist")
     weights = jnp.broadcast_to(dist.weights, (*dist.batch_shape, len(dist.basis)))
+    softplus = jnp.maximum(weights, _least_weight(weights, min_weight)) * _divisor(dist.basis)
+    loc = jnp.broadcast_to(dist.loc, dist.batch_shape)
+    return jnp.concatenate([loc[..., None], _inverse_softplus(softplus)], axis=-1)
+
+
+def _least_weight(weights: Array, min_weight: ArrayLike | None) -> Array:
     if min_weight is None:
         mean = weights.mean(-1, keepdims=True)
-        floor = 0.01 * jnp.where(mean == 0, 1, mean)  # a point mass has no scale of its own
-    else:
-        floor = to_jax(as_real(min_weight, "min_weight"), weights.dtype)
-        require(floor, lambda w: (w > 0) & np.isfinite(w), "min_weight must be positive and finite.")
-        if floor.shape not in ((), weights.shape[-1:]):
-            raise ValueError(f"min_weight is one number, or one for each column, but has shape {floor.shape}.")
-    softplus = jnp.maximum(weights, floor) * _divisor(dist.basis)
-    loc = jnp.broadcast_to(dist.loc, dist.batch_shape)
-    return jnp.concatenate([loc[..., None], softplus + jnp.log(-jnp.expm1(-softplus))], axis=-1)
+        return _LEAST_SHARE * jnp.where(mean == 0, 1, mean)  # a point mass has no scale of its own
+    least = to_jax(as_real(min_weight, "min_weight"), weights.dtype)
+    require(least, lambda w: (w > 0) & np.isfinite(w), "min_weight must be positive and finite.")
+    if least.shape not in ((), weights.shape[-1:]):
+        raise ValueError(f"min_weight is one number, or one for each column, but has shape {least.shape}.")
+    return least
+
+
+def _inverse_softplus(y: Array) -> Array:
+    """log(eʸ − 1), in a form that doesn't overflow."""
+    return y + jnp.log(-jnp.expm1(-y))
 
 
 def _divisor(basis: Basis) -> float:
+    """softplus(0) is log 2, so this makes the weights of all-zero outputs sum to 1."""
     return len(basis) * math.log(2)

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,6 +21,7 @@ from mqjax._refine.ends import bounded_ends
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.pytree import is_traced
+from mqjax._runtime.types import Shape, Tree
 from mqjax.numpyro import _truncation
 
 
@@ -43,7 +43,7 @@ class QuantileDistribution(Distribution):
     3.000
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {  # type: ignore[misc]
         "loc": constraints.real,
         "weights": constraints.independent(constraints.nonnegative, 1),
     }
@@ -65,13 +65,15 @@ class QuantileDistribution(Distribution):
         validate_args: bool | None = None,
     ) -> None:
         check_distribution(dist, "dist")
-        self.dist, self._extent = dist, None
-        self.low, self.high = self._bound(low, "low"), self._bound(high, "high")
+        self.dist = dist
+        self.low = self._bound(low, "low")
+        self.high = self._bound(high, "high")
+        self._extent = None
         shape = broadcast_shapes(dist=dist.batch_shape, low=_shape(self.low), high=_shape(self.high))
         self._raise_rank(len(shape))
         super().__init__(validate_args=validate_args)
 
-    def _bound(self, value: Any, name: str) -> Array | None:
+    def _bound(self, value: ArrayLike | None, name: str) -> Array | None:
         if value is None:
             return None
         bound = as_real(value, name)
@@ -83,7 +85,8 @@ class QuantileDistribution(Distribution):
         missing = rank - len(self.dist.batch_shape)
         if missing:
             self.dist = self.dist[(None,) * missing]
-        self.low, self.high = jax.tree.map(lambda bound: bound[(None,) * (rank - bound.ndim)], (self.low, self.high))
+        self.low = _with_rank(self.low, rank)
+        self.high = _with_rank(self.high, rank)
 
     def validate_args(self, strict: bool = True) -> None:
         """Raise `ValueError` for NaN parameters, and for bounds with no probability between them."""
@@ -112,7 +115,7 @@ class QuantileDistribution(Distribution):
         return self.dist.weights
 
     @property
-    def batch_shape(self) -> tuple[int, ...]:
+    def batch_shape(self) -> Shape:
         return np.broadcast_shapes(
             self.dist.batch_shape, _shape(self.low), _shape(self.high), _shape(self._extent)[:-1]
         )
@@ -121,7 +124,8 @@ class QuantileDistribution(Distribution):
     @with_defaults
     def support(self) -> constraints.Constraint:
         below, above = bounded_ends(self.dist.basis)
-        below, above = below or self.low is not None, above or self.high is not None
+        below = below or self.low is not None
+        above = above or self.high is not None
         if not (below or above):
             return constraints.real
         lower, upper = self.dist.support()
@@ -133,7 +137,8 @@ class QuantileDistribution(Distribution):
 
     def expand(self, batch_shape: Sequence[int]) -> QuantileDistribution:
         """A larger batch that keeps `cdf` and `icdf`. Parameters are not copied, so its members share their work."""
-        shape, own = tuple(batch_shape), self.batch_shape
+        shape = tuple(batch_shape)
+        own = self.batch_shape
         if len(shape) < len(own):
             raise ValueError(f"Cannot broadcast distribution of shape {own} to shape {shape}.")
         shape = broadcast_shapes(batch_shape=own, requested=shape)
@@ -145,23 +150,24 @@ class QuantileDistribution(Distribution):
         return expanded
 
     @with_defaults
-    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array | None, sample_shape: Shape = ()) -> Array:
         if key is None:
             raise TypeError("Sampling needs a random key: pass one, or run the model under numpyro.handlers.seed.")
         if not self._truncated:
             loc = jnp.broadcast_to(self.loc, self.batch_shape)
             return MixtureQuantile(self.dist.basis, loc, self.weights).sample(key, sample_shape)
-        pair = uniform_pair(key, self.shape(tuple(sample_shape)), self.loc.dtype)
-        largest = jnp.finfo(self.loc.dtype).max
-        return jnp.clip(_truncation.icdf(self.dist, self._window(), *pair), -largest, largest)
+        p, q = uniform_pair(key, self.shape(tuple(sample_shape)), self.loc.dtype)
+        draws = _truncation.icdf(self.dist, self._window(), p, q)
+        largest = jnp.finfo(self.loc.dtype).max  # a very heavy tail can overflow
+        return jnp.clip(draws, -largest, largest)
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: Tree = None) -> Array:
         x = self._value(value, "value")
         if self._validate_args and not is_traced(x):
             self._validate_sample(x)  # only for its warning: the result is −inf outside the support anyway
         if self._truncated:
-            return self._spread(_truncation.log_prob(self.dist, self._window(), x))
-        return self._spread(self.dist.log_prob(x))
+            return self._over_batch(_truncation.log_prob(self.dist, self._window(), x))
+        return self._over_batch(self.dist.log_prob(x))
 
     def censored_log_prob(self, lower: ArrayLike, upper: ArrayLike) -> Array:
         """log P(lower < X ≤ upper), and `log_prob` where the two are equal. Give it to `numpyro.factor`.
@@ -169,38 +175,45 @@ class QuantileDistribution(Distribution):
         `lower = −inf` is a left-censored value and `upper = inf` a right-censored one. It stays accurate far into
         both tails, where a difference of `cdf` values would be 0.
         """
-        first, last = as_real(lower, "lower"), as_real(upper, "upper")
+        first = as_real(lower, "lower")
+        last = as_real(upper, "upper")
         broadcast_shapes(lower=first.shape, upper=last.shape, batch_shape=self.batch_shape)
         require(first > last, np.logical_not, "lower must not exceed upper; are they swapped?")
         dtype = argument_dtype((lower, upper), [self.loc])
-        first, last = to_jax(first, dtype), to_jax(last, dtype)
+        first = to_jax(first, dtype)
+        last = to_jax(last, dtype)
         if self._truncated:
-            return self._spread(_truncation.censored(self.dist, self._window(), first, last))
-        return self._spread(censored_log_prob(self.dist, first, last))
+            return self._over_batch(_truncation.censored(self.dist, self._window(), first, last))
+        return self._over_batch(censored_log_prob(self.dist, first, last))
 
     def cdf(self, value: ArrayLike) -> Array:
         x = self._value(value, "value")
-        return self._spread(_truncation.cdf(self.dist, self._window(), x) if self._truncated else self.dist.cdf(x))
+        if self._truncated:
+            return self._over_batch(_truncation.cdf(self.dist, self._window(), x))
+        return self._over_batch(self.dist.cdf(x))
 
     def icdf(self, q: ArrayLike) -> Array:
         if self._truncated:
-            return self._spread(_truncation.icdf(self.dist, self._window(), *probability_pair(q, "q", [self.loc])))
-        return self._spread(self.dist.icdf(q))
+            below, above = probability_pair(q, "q", [self.loc])
+            return self._over_batch(_truncation.icdf(self.dist, self._window(), below, above))
+        return self._over_batch(self.dist.icdf(q))
 
     @property
     def mean(self) -> Array:
-        return self._spread(_truncation.moment(self.dist, self._window(), 1) if self._truncated else self.dist.mean())
+        if self._truncated:
+            return self._over_batch(_truncation.moment(self.dist, self._window(), 1))
+        return self._over_batch(self.dist.mean())
 
     @property
     def variance(self) -> Array:
         if self._truncated:
-            return self._spread(_truncation.moment(self.dist, self._window(), 2))
-        return self._spread(self.dist.variance())
+            return self._over_batch(_truncation.moment(self.dist, self._window(), 2))
+        return self._over_batch(self.dist.variance())
 
     def entropy(self) -> Array:
         if self._truncated:
             raise NotImplementedError("A truncated distribution has no entropy method; average −log_prob over draws.")
-        return self._spread(self.dist.entropy())
+        return self._over_batch(self.dist.entropy())
 
     @property
     def _truncated(self) -> bool:
@@ -208,15 +221,21 @@ class QuantileDistribution(Distribution):
 
     def _window(self) -> _truncation.Window:
         infinity = jnp.full((), jnp.inf, self.loc.dtype)
-        low, high = -infinity if self.low is None else self.low, infinity if self.high is None else self.high
+        low = -infinity if self.low is None else self.low
+        high = infinity if self.high is None else self.high
         return _truncation.window(self.dist, low, high)
 
-    def _value(self, value: Any, name: str) -> Array:
+    def _value(self, value: ArrayLike, name: str) -> Array:
         return to_jax(as_real(value, name), argument_dtype(value, [self.loc]))
 
-    def _spread(self, result: Array) -> Array:
+    def _over_batch(self, result: Array) -> Array:
+        """A result at the full batch shape, which `expand` may have made larger than that of the parameters."""
         return jnp.broadcast_to(result, broadcast_shapes(argument=result.shape, batch_shape=self.batch_shape))
 
 
-def _shape(array: Array | None) -> tuple[int, ...]:
+def _with_rank(bound: Array | None, rank: int) -> Array | None:
+    return None if bound is None else bound[(None,) * (rank - bound.ndim)]
+
+
+def _shape(array: Array | None) -> Shape:
     return () if array is None else array.shape

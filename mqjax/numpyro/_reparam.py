@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 import numpyro
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, Uniform
 from numpyro.infer.reparam import Reparam
 
@@ -21,7 +22,8 @@ class QuantileReparam(Reparam):
     jumps, atoms or ends. Use it as `numpyro.handlers.reparam(model, config={"name": QuantileReparam()})`.
     """
 
-    def __call__(self, name: str, fn: Distribution, obs: Any) -> tuple[None, Array]:
+    def __call__(self, name: str, fn: Distribution, obs: ArrayLike | None) -> tuple[None, Array]:
+        """The site's value, with no distribution, which tells numpyro that the site is now deterministic."""
         if obs is not None:
             raise ValueError(f"QuantileReparam is for latent sites, but {name!r} is observed; take it out of config.")
         base, shape, event_dim = self._unwrap(fn)
@@ -30,6 +32,7 @@ class QuantileReparam(Reparam):
                 f"QuantileReparam needs a QuantileDistribution, but site {name!r} has a {type(base).__name__}; "
                 "take it out of config."
             )
-        level = jnp.asarray(numpyro.sample(f"{name}_base", self._wrap(Uniform(0.0, 1.0), shape, event_dim)))
+        uniform = self._wrap(Uniform(0.0, 1.0), shape, event_dim)
+        level = jnp.asarray(numpyro.sample(f"{name}_base", uniform))
         limits = jnp.finfo(level.dtype)
         return None, base.icdf(jnp.clip(level, limits.tiny, 1 - limits.epsneg))  # a draw of exactly 0 would be −inf

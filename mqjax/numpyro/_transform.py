@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any, final
+from typing import final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._runtime.pytree import is_traced
+from mqjax._runtime.types import Shape, Tree
 from mqjax.numpyro._distribution import QuantileDistribution
 
 
@@ -43,29 +45,31 @@ class QuantileTransform(Transform):
     def sign(self) -> int:
         return 1
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: ArrayLike) -> Array:
         return self.dist.icdf(x)
 
-    def _inverse(self, y: Any) -> Array:
+    def _inverse(self, y: ArrayLike) -> Array:
         return self.dist.cdf(y)
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(self, x: ArrayLike, y: ArrayLike, intermediates: Tree = None) -> Array:
         # From y, since the x of a value far in the upper tail, or outside the support, has been rounded to 1.
         return -self.dist.log_prob(y)
 
-    def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+    def forward_shape(self, shape: Shape) -> Shape:
         return np.broadcast_shapes(shape, self.dist.batch_shape)
 
-    def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+    def inverse_shape(self, shape: Shape) -> Shape:
         return self.forward_shape(shape)
 
-    def tree_flatten(self) -> tuple[Any, Any]:
+    def tree_flatten(self) -> tuple[tuple[MixtureQuantile], tuple[tuple[str], dict[str, object]]]:
+        """The children, and then their names and the static fields, as numpyro's `tree_unflatten` reads them."""
         return (self.dist,), (("dist",), {})
 
-    def eq(self, other: object, static: bool = False) -> Any:
+    def eq(self, other: object, static: bool = False) -> bool | Array:
+        """Whether the two are equal: a traced answer for traced leaves, or with `static` whether they are the same."""
         if not isinstance(other, QuantileTransform):
             return False
-        structure: Any = jax.tree.structure(self.dist)
+        structure: object = jax.tree.structure(self.dist)
         if structure != jax.tree.structure(other.dist):
             return False
         pairs = list(zip(jax.tree.leaves(self.dist), jax.tree.leaves(other.dist), strict=True))

@@ -1,11 +1,17 @@
-"""A distribution conditioned on low ≤ X ≤ high. Levels stay in logarithms, so the window may be far out in a tail."""
+"""A distribution conditioned on low ≤ X ≤ high.
+
+The bounds are inverted once, into a `Window`. A level u of the truncated distribution is then the level
+P(X < low) + u · P(low ≤ X ≤ high) of the whole one. Levels stay in logarithms, so the window may be far out in a tail.
+"""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from mqjax._distribution import pointwise
 from mqjax._distribution.inversion import survey
@@ -14,11 +20,14 @@ from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._distribution.moments import unless_divergent
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level, logit_limit
-from mqjax._numerics.quadrature import unit_interval_rule
+from mqjax._numerics.quadrature import Rule, unit_interval_rule
 from mqjax._refine.censoring import Place, locate, locate_pair, log_mass
 from mqjax._runtime import batching
 from mqjax._runtime.defaults import compiled
+from mqjax._runtime.types import Shape
 from mqjax.bases import _generic
+
+_ROUNDING = 4  # in units of eps: two values or masses that are this close are taken to be the same
 
 
 class Window(NamedTuple):
@@ -31,80 +40,108 @@ class Window(NamedTuple):
     log_mass: Array
 
 
+class _LogMasses(NamedTuple):
+    """The log probabilities of the three stretches that a window divides the line into."""
+
+    below: Array
+    above: Array
+    inside: Array
+
+
 @compiled()
 def window(dist: MixtureQuantile, low: Array, high: Array) -> Window:
+    """Locate the bounds, either of which may be infinite. They broadcast against the batch."""
     first, last = locate_pair(dist, low, high)
-    member = _member(dist, low.dtype)
-    atom = batching.elementwise(_atom_mass, member, member.loc.shape, (low,))
-    some = atom > 0
-    below = jnp.exp(jnp.where(some, first.log_cdf, 0)) - atom
-    below = jnp.where(below > 4 * jnp.finfo(low.dtype).eps * atom, below, 0)
-    first = Place(
-        jnp.where(some, elementary.log(below), first.log_cdf),
-        jnp.where(some, jnp.log1p(-jnp.where(some, below, 0)), first.log_sf),
-        first.log_prob,
-    )
-    mass = log_mass(first, last, elementary.finite_or_zero(high) - elementary.finite_or_zero(low))
-    return Window(low, high, first, last, jnp.where((low < high) & (mass > -jnp.inf), mass, jnp.nan))
+    first = _before_atom(dist, low, first)
+    mass = log_mass(first, last, _width(low, high))
+    has_mass = (low < high) & (mass > -jnp.inf)
+    return Window(low, high, first, last, jnp.where(has_mass, mass, jnp.nan))
 
 
-def _member(dist: MixtureQuantile, dtype: Any, batch_shape: tuple[int, ...] = ()) -> Member:
+def _width(start: Array, stop: Array) -> Array:
+    """`log_mass` reads this only for a very short interval, so an infinite end need only stay out of derivatives."""
+    return elementary.finite_or_zero(stop) - elementary.finite_or_zero(start)
+
+
+def _member(dist: MixtureQuantile, dtype: DTypeLike, batch_shape: Shape = ()) -> Member:
     return Member(dist.basis, dist.loc, dist.weights).whole(batch_shape, dtype)
 
 
+def _before_atom(dist: MixtureQuantile, x: Array, place: Place) -> Place:
+    """The place of x, with P(X < x) for P(X ≤ x). The two differ only where x is an atom."""
+    member = _member(dist, x.dtype)
+    atom = batching.elementwise(_atom_mass, member, member.loc.shape, (x,))
+    on_atom = atom > 0
+    below = jnp.exp(jnp.where(on_atom, place.log_cdf, 0)) - atom
+    below = jnp.where(below > _ROUNDING * jnp.finfo(x.dtype).eps * atom, below, 0)
+    return place._replace(
+        log_cdf=jnp.where(on_atom, elementary.log(below), place.log_cdf),
+        log_sf=jnp.where(on_atom, jnp.log1p(-jnp.where(on_atom, below, 0)), place.log_sf),
+    )
+
+
 def _atom_mass(member: Member, x: Array) -> Array:
+    """P(X = x) for one member, at values of shape (points,)."""
     member, _ = member.checked()
     atoms = survey(member, jnp.zeros(0, member.dtype)).atoms
-    slack = 4 * jnp.finfo(member.dtype).eps * jnp.abs(atoms.offset)
-    hits = (x[:, None] >= member.loc + (atoms.offset - slack)) & (x[:, None] <= member.loc + (atoms.offset + slack))
-    return jnp.where(hits, atoms.mass, 0).sum(-1)
+    slack = _ROUNDING * jnp.finfo(member.dtype).eps * jnp.abs(atoms.offset)
+    not_below = x[:, None] >= member.loc + (atoms.offset - slack)
+    not_above = x[:, None] <= member.loc + (atoms.offset + slack)
+    return jnp.where(not_below & not_above, atoms.mass, 0).sum(-1)
 
 
 @compiled()
 def log_prob(dist: MixtureQuantile, kept: Window, x: Array) -> Array:
-    return jnp.where((x < kept.low) | (x > kept.high), -jnp.inf, dist.log_prob(x)) - kept.log_mass
+    outside = (x < kept.low) | (x > kept.high)
+    return jnp.where(outside, -jnp.inf, dist.log_prob(x)) - kept.log_mass
 
 
 @compiled()
 def cdf(dist: MixtureQuantile, kept: Window, x: Array) -> Array:
-    width = elementary.finite_or_zero(x) - elementary.finite_or_zero(kept.low)
-    log_share = jnp.where(x < kept.low, -jnp.inf, log_mass(kept.first, locate(dist, x), width))
-    return jnp.exp(jnp.minimum(jnp.where(x >= kept.high, kept.log_mass, log_share) - kept.log_mass, 0))
+    width = _width(kept.low, x)
+    up_to_x = jnp.where(x < kept.low, -jnp.inf, log_mass(kept.first, locate(dist, x), width))
+    up_to_x = jnp.where(x >= kept.high, kept.log_mass, up_to_x)
+    return jnp.exp(jnp.minimum(up_to_x - kept.log_mass, 0))
 
 
 @compiled()
 def censored(dist: MixtureQuantile, kept: Window, lower: Array, upper: Array) -> Array:
-    start, stop = jnp.maximum(lower, kept.low), jnp.minimum(upper, kept.high)
+    """log P(lower < X ≤ upper) inside the window, and the log density where the two are equal."""
+    start = jnp.maximum(lower, kept.low)
+    stop = jnp.minimum(upper, kept.high)
     first, last = locate_pair(dist, start, stop)
-    first = Place(*(jnp.where(lower < kept.low, *pair) for pair in zip(kept.first, first, strict=True)))
-    mass = log_mass(first, last, elementary.finite_or_zero(stop) - elementary.finite_or_zero(start))
+    # An interval that begins before the window includes any atom at its lower end.
+    first = jax.tree.map(lambda of_window, own: jnp.where(lower < kept.low, of_window, own), kept.first, first)
+    mass = log_mass(first, last, _width(start, stop))
     value = jnp.where(start > stop, -jnp.inf, jnp.where(lower == upper, last.log_prob, mass))
     return jnp.where(lower <= upper, value, jnp.nan) - kept.log_mass
 
 
-def _log_parts(kept: Window) -> tuple[Array, Array, Array]:
-    """The log probabilities below, above and inside the window, with harmless stand-ins where it is empty."""
-    parts = kept.first.log_cdf, kept.last.log_sf, kept.log_mass
-    below, above, inside = (jnp.where(jnp.isnan(kept.log_mass), -1, part) for part in parts)
-    return below, above, inside
+def _log_masses(kept: Window) -> _LogMasses:
+    """With harmless stand-ins where the window is empty."""
+    masses = _LogMasses(below=kept.first.log_cdf, above=kept.last.log_sf, inside=kept.log_mass)
+    return jax.tree.map(lambda mass: jnp.where(jnp.isnan(kept.log_mass), -1, mass), masses)
 
 
-def _outer_logit(log_below: Array, log_above: Array, log_kept: Array, level: Level) -> Array:
+def _outer_logit(masses: _LogMasses, level: Level) -> Array:
     """The logit, in the whole distribution, of a level of the truncated one."""
-    floor = -2 * logit_limit(level.dtype)
-    log_p = jnp.logaddexp(jnp.maximum(log_below, floor), log_kept + level.log_p)
-    log_q = jnp.logaddexp(jnp.maximum(log_above, floor), log_kept + level.log_q)
+    floor = -2 * logit_limit(level.dtype)  # finite, and below the logarithm of any level
+    log_p = jnp.logaddexp(jnp.maximum(masses.below, floor), masses.inside + level.log_p)
+    log_q = jnp.logaddexp(jnp.maximum(masses.above, floor), masses.inside + level.log_q)
     return log_p - log_q
 
 
 @compiled()
 def icdf(dist: MixtureQuantile, kept: Window, p: Array, q: Array) -> Array:
+    """The truncated quantile at the level p = 1 − q, which broadcasts against the batch."""
+
     def one(member: Member, logit: Array) -> Array:
-        return pointwise.quantile(member.checked()[0], Level.from_logit(logit))
+        member, _ = member.checked()
+        return pointwise.quantile(member, Level.from_logit(logit))
 
     valid = (p >= 0) & (q >= 0) & ~jnp.isnan(kept.log_mass)
     level = Level.from_pair(jnp.where(valid, p, 0.5), jnp.where(valid, q, 0.5))
-    logit = _outer_logit(*_log_parts(kept), level)
+    logit = _outer_logit(_log_masses(kept), level)
     member = _member(dist, p.dtype)
     value = batching.elementwise(one, member, member.loc.shape, (logit,))
     return jnp.where(valid, jnp.clip(value, kept.low, kept.high), jnp.nan)
@@ -113,34 +150,56 @@ def icdf(dist: MixtureQuantile, kept: Window, p: Array, q: Array) -> Array:
 @compiled("power")
 def moment(dist: MixtureQuantile, kept: Window, power: int) -> Array:
     """The mean if `power` is 1, and the variance if it is 2."""
+
+    def one(pair: tuple[Member, _LogMasses]) -> Array:
+        member, masses = pair
+        return _moment(member, masses, power)
+
     shape = kept.log_mass.shape
     valid = ~jnp.isnan(kept.log_mass)
-    members = (_member(dist, kept.log_mass.dtype, shape), _log_parts(kept))
-    return jnp.where(
-        valid, batching.map_members(lambda each: _moment(each[0], each[1], power), members, shape), jnp.nan
-    )
+    members = _member(dist, kept.log_mass.dtype, shape)
+    return jnp.where(valid, batching.map_members(one, (members, _log_masses(kept)), shape), jnp.nan)
 
 
-def _moment(member: Member, parts: tuple[Array, Array, Array], power: int) -> Array:
-    log_below, log_above, log_kept = parts
+class _Integrand(NamedTuple):
+    """For the integral of one power of Q − loc over the window."""
+
+    offsets: Array  # at the rule's nodes, times that power's root of the rule's weights
+    diverges_below: Array
+    diverges_above: Array
+
+
+def _moment(member: Member, masses: _LogMasses, power: int) -> Array:
+    """For one member, by quadrature over the levels of the truncated distribution."""
     member, _ = member.checked()
-    kinks = Level.from_logit(jnp.append(member.basis._breakpoints(member.dtype), 0))
-    before, after = lax.stop_gradient((kinks.p - jnp.exp(log_below), kinks.q - jnp.exp(log_above)))
-    rule = unit_interval_rule(jnp.where((before > 0) & (after > 0), jnp.log(before / after), 0))
-    level = Level.from_logit(_outer_logit(log_below, log_above, log_kept, rule.level)).at(None)
+    rule = _rule_in_window(member, masses)
+    level = Level.from_logit(_outer_logit(masses, rule.level)).at(None)
 
-    def terms(order: int) -> tuple[Array, Array, Array]:
-        """Offsets times the order-th root of the rule's weights, and whether that power diverges in each open tail."""
+    def integrand(order: int) -> _Integrand:
         lower, upper = heavy_columns(member, order)
-        lower, upper = lower & (log_below == -jnp.inf), upper & (log_above == -jnp.inf)
+        # Only a tail that the window leaves open can diverge.
+        lower = lower & (masses.below == -jnp.inf)
+        upper = upper & (masses.above == -jnp.inf)
         log_scale = jnp.where(lower | upper, -jnp.inf, rule.log_weight / order)
         used = member.weights[:, None] != 0
         offsets = mix(member.weights, _generic.scaled_values(member.basis, level, log_scale))
-        return offsets, (used & lower).any(), (used & upper).any()
+        return _Integrand(offsets, (used & lower).any(), (used & upper).any())
 
-    offsets, lower, upper = terms(1)
+    first = integrand(1)
     if power == 1:
-        return unless_divergent(member.loc + offsets.sum(), lower, upper)
-    roots, wide_below, wide_above = terms(2)
-    variance = ((roots - offsets.sum() * jnp.exp(rule.log_weight / 2)) ** 2).sum()
-    return jnp.where(lower & upper, jnp.nan, jnp.where(wide_below | wide_above, jnp.inf, variance))
+        return unless_divergent(member.loc + first.offsets.sum(), first.diverges_below, first.diverges_above)
+    second = integrand(2)
+    deviations = second.offsets - first.offsets.sum() * jnp.exp(rule.log_weight / 2)
+    variance = (deviations**2).sum()
+    has_no_mean = first.diverges_below & first.diverges_above
+    is_infinite = second.diverges_below | second.diverges_above
+    return jnp.where(has_no_mean, jnp.nan, jnp.where(is_infinite, jnp.inf, variance))
+
+
+def _rule_in_window(member: Member, masses: _LogMasses) -> Rule:
+    """A rule over the truncated levels, cut at the median and the basis's kinks wherever those fall in the window."""
+    kinks = Level.from_logit(jnp.append(member.basis._breakpoints(member.dtype), 0))
+    before = lax.stop_gradient(kinks.p - jnp.exp(masses.below))
+    after = lax.stop_gradient(kinks.q - jnp.exp(masses.above))
+    inside = (before > 0) & (after > 0)
+    return unit_interval_rule(jnp.where(inside, jnp.log(before / after), 0))
