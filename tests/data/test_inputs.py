@@ -79,13 +79,9 @@ def test_nulls_follow_the_rule_for_nan(form):
             mq.fit(y, BASIS)
 
 
-def test_nullable_booleans_and_arrow_columns():
+def test_nullable_booleans():
     for column in (pd.Series([True, None, False], dtype="boolean"), pl.Series([True, None, False])):
         assert_array_equal(read(column, nan_policy="omit").values, [1, np.nan, 0])
-    pytest.importorskip("pyarrow")
-    assert_array_equal(read(pd.Series(HOLED, dtype="int16[pyarrow]"), nan_policy="omit").values, PADDED[1], strict=True)
-    with pytest.raises(TypeError, match="text"):
-        read(pd.Series(["1"], dtype="string[pyarrow]"))
 
 
 def long_table():

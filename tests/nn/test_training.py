@@ -1,10 +1,12 @@
 """Training a head in plain JAX, Equinox and Flax NNX."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import nnx
 from numpy.testing import assert_allclose
 
 from mqjax import bases, nn
@@ -43,7 +45,6 @@ def problem():
 
 
 def test_equinox_trains_it(problem):
-    eqx = pytest.importorskip("equinox")
     head, x, y, expected = problem
 
     class Model(eqx.Module):
@@ -65,7 +66,6 @@ def test_equinox_trains_it(problem):
 
 
 def test_flax_nnx_trains_it(problem):
-    nnx = pytest.importorskip("flax.nnx")
     head, x, y, expected = problem
 
     class Model(nnx.Module):
