@@ -173,8 +173,11 @@ def test_scores_match_scipy():
 def test_cross_validation_picks_each_series_its_own_penalty():
     rng, basis = np.random.default_rng(0), bases.ISpline(8, order=1)
     y = np.stack([rng.random(200), rng.normal(size=200) + 30 * (rng.random(200) < 0.5)])
-    result = mq.cross_validate(KEY, y, basis, smoothness=[1e-3, 1e3], score="mse", folds=200 // 20)
-    assert result.scores.shape == (2, 2) and result.best["smoothness"][1] == 1e-3
+    result = mq.cross_validate(KEY, y, basis, smoothness=[1e-3, 1e3], folds=10)
+    # A uniform's quantile function is straight, so smoothing only helps it. Two modes need a step.
+    assert_array_equal(result.best["smoothness"], [1e3, 1e-3])
+    assert result.scores.shape == (2, 2)
+    assert_allclose(result.scores[:, 0], 1 / 6, rtol=0.1)  # the expected CRPS of a standard uniform
     assert_array_equal(result.best["smoothness"], result.candidates["smoothness"][result.scores.argmin(0)])
     assert_allclose(result.fit.objective, mq.fit(y, basis, smoothness=result.best["smoothness"]).objective)
     # Leaving one out needs no shuffle, so it can be repeated by hand.

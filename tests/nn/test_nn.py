@@ -135,12 +135,15 @@ def test_losses_and_gradients_ignore_what_is_masked(name, dtype):
     assert np.isnan(step(head, np.ones(5, bool))[0])
 
 
-def test_the_closed_form_of_the_crps_is_right():
-    parts = (
-        integrate.quad(lambda t: stats.logistic.cdf(t, 1, 2) ** 2, -np.inf, 4)[0],
-        integrate.quad(lambda t: stats.logistic.sf(t, 1, 2) ** 2, 4, np.inf)[0],
-    )
-    assert logistic_scores(1, 2, 4)["crps"] == pytest.approx(sum(parts))
+@pytest.mark.parametrize("y", [-9.0, 1.0, 4.0])
+def test_the_crps_loss_and_its_slope_are_those_of_the_defining_integral(y):
+    peer = stats.logistic(1, 2)
+    below, _ = integrate.quad(lambda t: peer.cdf(t) ** 2, -np.inf, y)
+    above, _ = integrate.quad(lambda t: peer.sf(t) ** 2, y, np.inf)
+    loss, slope = jax.value_and_grad(lambda y: nn.crps_loss(logistic(1.0, 2.0), y))(y)
+    assert_allclose(loss, below + above, rtol=1e-8)
+    assert_allclose(slope, 2 * peer.cdf(y) - 1, atol=1e-9)
+    assert_allclose(logistic_scores(1, 2, y)["crps"], below + above, rtol=1e-8)  # the oracle of the tests above
 
 
 def test_pinball_scores_many_targets_against_one_distribution():
