@@ -135,7 +135,9 @@ class Posed:
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         rows, sides = (np.concatenate(each) for each in zip(*zeros, *cones, strict=True))
-        for tolerance in (1e-11, 1e-9, 1e-8):  # the tightest that Clarabel can reach on this problem
+        # At 1e-11 Clarabel stops with InsufficientProgress on some constrained subsets in test_subsets.py.
+        # Only a problem that it gives up on is tried at a looser tolerance.
+        for tolerance in (1e-11, 1e-9, 1e-8):
             settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
             matrices = sparse.csc_matrix(np.triu(hessian)), cost, sparse.csc_matrix(rows), sides
             result = clarabel.DefaultSolver(*matrices, kinds, settings).solve()

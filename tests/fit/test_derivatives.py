@@ -54,6 +54,7 @@ def test_counts_and_shapes_on_ragged_rows_with_few_points_too():
     y = np.where(np.arange(30) < np.array([30, 20, 9, 3])[:, None], workload(4, 30), np.nan)
 
     def function(y, counts, xi):
+        # At ξ = 0 a Pareto column is SMALL's exponential, and only the sum of their weights has a derivative.
         basis = bases.GeneralizedPareto(xi + 0.15) + bases.GEV(xi / 2) + SMALL
         return outputs(mq.fit(y, basis, nan_policy="omit", sample_weight=counts, weighting="normal"))
 
@@ -76,9 +77,10 @@ def test_losses_and_binding_constraints(loss):
 
     y = workload(6, 31)
     bound = np.quantile(y, 0.95, axis=1) + np.array([0.5, 0.5, 1, 1, -9, -9])
-    # Smoothness moves the fit so little that it needs a longer step.
     weighting = np.random.default_rng(2).uniform(0.5, 2, y.shape)
-    check(function, y, bound, np.full(6, 3.0), weighting, steps=[1e-6, 1e-6, 1e-3, 1e-6])
+    # Huber's fit is good to about 1e-11. Over a step of 1e-6, that is 2% of a small slope in smoothness.
+    steps = [1e-6, 1e-6, 1e-3, 1e-6] if isinstance(loss, mq.losses.Huber) else None
+    check(function, y, bound, np.full(6, 3.0), weighting, steps=steps)
 
 
 def test_selected_terms():
@@ -101,6 +103,12 @@ def test_ties_and_identical_columns_give_finite_gradients_that_respect_a_shift(d
     slopes = jax.vmap(jax.grad(lambda row: mq.fit(row, basis).dist.quantile(0.8)))(y)
     assert np.isfinite(slopes).all()
     assert_allclose(slopes.sum(-1), 1, rtol=1e-4)
+    assert np.abs(slopes[:3]).max() < 10
+    # The last series' slope in its fifth value really is 22, as a one-sided difference shows.
+    step = 2**-7
+    raised = y[3] + step * np.eye(6, dtype=dtype)[4]
+    before, after = mq.fit(np.stack([y[3], raised]), basis).dist.quantile(0.8)
+    assert_allclose(np.abs(slopes[3]).max(), (after - before) / step, rtol=1e-3)
 
 
 def test_without_callbacks_a_fit_can_be_exported():

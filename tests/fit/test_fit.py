@@ -48,8 +48,8 @@ def test_every_aircraft_is_optimal_and_as_when_fitted_alone(dtype):
     rows = [row.astype(dtype) for row in quickstart.load_delays()[1]]
     for smoothness in np.array([[0.0], [1.0]]):
         fit = mq.fit(rows, REFERENCE, smoothness=smoothness[0, ...])
-        assert_optimal(fit, rows, REFERENCE, dtype, every=23, smoothness=smoothness[0])
-        short = np.flatnonzero([3 < len(row) < 9 for row in rows])
+        assert_optimal(fit, rows, REFERENCE, dtype, every=7, smoothness=smoothness[0])
+        short = np.flatnonzero([len(row) < 12 for row in rows])
         assert_optimal(fit[short], [rows[n] for n in short], REFERENCE, dtype, smoothness=smoothness[0])
     quantiles = np.asarray(fit.dist.quantile(LEVELS))
     for n in np.unique([len(row) for row in rows], return_index=True)[1][:60]:
@@ -184,10 +184,11 @@ def test_stated_ends_rule_out_infinite_columns():
 
 def test_huge_smoothness_makes_the_spline_weights_equal(dtype):
     y = workload(1, 200)[0].astype(dtype)
-    huge = 1e9 if dtype is np.float64 else 1e6
+    # At 1e9 the exact weights differ by two float32 roundings, and a float32 fit reports STEP_LIMIT.
+    huge, tolerance = (1e9, 1e-6) if dtype is np.float64 else (1e7, 1e-5)
     fit = mq.fit(y, REFERENCE, smoothness=huge)
     assert_optimal(fit[None], [y], REFERENCE, dtype, smoothness=huge)
-    assert_allclose(fit.dist.weights[10:], fit.dist.weights[10], atol=1e3 / huge)
+    assert_allclose(fit.dist.weights[10:], fit.dist.weights[10], atol=tolerance)
 
 
 @pytest.mark.parametrize("backend", ["jaxopt.ProjectedGradient", "jaxopt.BoxOSQP"])

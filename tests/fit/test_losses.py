@@ -101,7 +101,8 @@ def test_objectives_and_constraints(loss, cone, formula, dtype, problems):
         problem = pose(y[n], BASIS, weighting=weighting, **{name: each[n] for name, each in penalties.items()})
         matrix, sides = rows_of(bounds, n)
         best = problem.clarabel(matrix=matrix, bounds=sides, **cone)
-        if dtype is np.float32 and status[n] == Status.STEP_LIMIT:
+        # In float32 the other losses fail their check on one or two of these series, and say so. float64 solves all.
+        if dtype is np.float32 and not isinstance(loss, Squared) and status[n] == Status.STEP_LIMIT:
             continue
         assert status[n] == (Status.INFEASIBLE if best is None else Status.OK), n
         if best is not None:
@@ -110,7 +111,8 @@ def test_objectives_and_constraints(loss, cone, formula, dtype, problems):
             expected = problem.objective(best, formula)
             assert_allclose([objective[n], problem.objective(x, formula)], expected, rtol=relative, atol=absolute)
             assert (matrix @ parameters >= sides - violation * problem.scale).all()
-    assert (status == Status.INFEASIBLE).any() and (status == Status.STEP_LIMIT).sum() <= 2
+    assert 0 < (status == Status.INFEASIBLE).sum() < SERIES // 3
+    assert (status == Status.STEP_LIMIT).sum() <= 2
 
 
 def test_absolute_loss_matches_highs_beside_an_outlier_and_leaves_exact_zeros(dtype):
@@ -149,7 +151,11 @@ def test_support(dtype):
         fit = mq.fit(y, small_basis(), constraints=[Support(lower, upper)])
     assert_array_equal(fit.status, [0, 0, Status.INFEASIBLE, Status.NON_FINITE, 0, 0])
     first, last = map(np.asarray, fit.dist.support())
-    assert first[0] == 0 and last[0] <= 1 and (fit.dist[0].log_prob([0, 0.5]) > -np.inf).all()
+    assert first[0] == 0 and last[0] <= 1
+    # The tied zeros leave only columns that start flat, so the density at 0 is rightly infinite.
+    assert not fit.dist.weights[0, :3].any()
+    at_zero, inside = fit.dist[0].log_prob([0, 0.5])
+    assert at_zero == np.inf and np.isfinite(inside)
     assert_allclose(fit.dist.weights[1], mq.fit(y[1], small_basis()).dist.weights, atol=1e-4)
     assert_allclose([first[4:], last[4:]], [[7, 8], [7, 8]], atol=1e-5)
 
