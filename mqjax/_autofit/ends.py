@@ -1,6 +1,8 @@
 """What lies beyond the grid: a tail on an open side, or the way to the bound on a closed one.
 
-Every pair holds the lower side, then the upper one.
+The last two cells on each side are continued as a generalised Pareto law. The outermost cell and the mass beyond it are
+then divided again, into cells of growing width that follow that law. Most arrays here are pairs, which hold the lower
+side and then the upper one.
 """
 
 from __future__ import annotations
@@ -11,9 +13,11 @@ import numpy as np
 
 from mqjax._autofit.backend import (
     Numbers,
+    between,
     column,
     differences,
     divide,
+    epsilon,
     largest,
     least_width,
     module,
@@ -23,8 +27,9 @@ from mqjax._autofit.backend import (
     sides,
     with_sides,
 )
+from mqjax._autofit.points import Marks
 from mqjax._autofit.tails import HEAVIEST, LIGHTEST
-from mqjax._autofit.ties import Atoms, Marks
+from mqjax._autofit.ties import PointMasses
 
 EXTRA = 3  # cells on each side, by which the outermost one is graded into a tail
 
@@ -33,9 +38,23 @@ _DECAYS = (0.3, 0.8)  # the range of the ratio by which masses are continued fro
 _HAZARDS = (0.1, 2.0)  # the range of one outer cell's hazard, when a tail's scale is read from it
 _DOUBT = 0.3  # over the root of the size, it is added to the shape: a little known tail predicts as a heavier one
 _WIDEST = 1.0  # the greatest scale of a tail, over its distance from the median
-_GRADED = (8.0, 2.0)  # scales of a tail that the spline covers, on the way to a distant bound and on an open side
 _MOST_EXCESS = 1.5  # that a sample may expect in all beyond its extreme, over that extreme's distance from the middle
 _NO_SHARE = 1e-15  # keeps the density positive in a cell that the tail would never reach
+
+# The farthest bound that the cells run to, in spreads. The upper one is nearer: levels are coarse near 1, where the
+# least mass that a cell can have would add to the variance if it were wide.
+_LOWER_REACH = 1e6
+_UPPER_REACH = 0.02  # over √eps
+
+# The scales of a tail that the spline covers before the Pareto column takes over.
+_GRADED_IF_OPEN = 2.0
+_GRADED_IF_BOUNDED = 8.0  # that column is nearly exponential if it faces a bound, so it starts further out
+
+_FLATTEST = 1e-2  # a tail's scale grows by at most the reciprocal of this, where the grid ends on its bound
+_MOST_LOG_SCALES = 60  # these two keep a distance in scales finite in float32
+_MOST_SCALES = 1e8
+
+_STEPS = np.arange(1, EXTRA + 2)[:, None]  # the new cells of a side, from the inside outward
 
 
 class Cells(NamedTuple):
@@ -49,91 +68,140 @@ class Cells(NamedTuple):
 
 
 def _outer_widths(edges: Numbers, depth: int) -> Numbers:
+    """Of the pair of cells at this depth from the ends."""
     return module(edges).maximum(sides(differences(edges), depth), least_width(edges))
 
 
 def openness(edges: Numbers, bounds: Numbers) -> Numbers:
     """From 0 where the grid ends on its bound, to 1 where there is room for another cell."""
     width = _outer_widths(edges, 0)
-    return divide(module(edges).clip(outward(edges) * (bounds - sides(edges)), 0, width), width)
+    to_bound = outward(edges) * (bounds - sides(edges))
+    return divide(module(edges).clip(to_bound, 0, width), width)
 
 
 def with_mass_beyond(masses: Numbers, size: Numbers, room: Numbers) -> Numbers:
     """The masses, between those that the last two cells on each side leave for the rest of a geometric series."""
     xp = module(masses)
     decay = xp.clip(divide(sides(masses), sides(masses, 1)), *_DECAYS)
-    beyond = room * xp.minimum(sides(masses) * decay / (1 - decay), _UNSEEN / (size + 1))
-    masses = xp.concatenate([beyond[:1], masses, beyond[1:]])
+    rest_of_series = sides(masses) * decay / (1 - decay)
+    beyond = room * xp.minimum(rest_of_series, _UNSEEN / (size + 1))
+    masses = between(beyond, masses)
     return masses / masses.sum(0)
 
 
 def _extrapolate(edges: Numbers, masses: Numbers, marks: Marks, size: Numbers) -> tuple[Numbers, Numbers]:
     """The scale and the shape of the Pareto tail that starts with the outermost cell, and continues the last two."""
     xp = module(edges)
-    beyond, last, previous = (sides(masses, depth) + _NO_SHARE for depth in range(3))
-    last_hazard = xp.clip(xp.log(beyond + last) - xp.log(beyond), *_HAZARDS)
-    previous_hazard = xp.clip(xp.log(beyond + last + previous) - xp.log(beyond + last), *_HAZARDS)
+    beyond = sides(masses) + _NO_SHARE
+    from_last = beyond + (sides(masses, 1) + _NO_SHARE)
+    from_previous = from_last + (sides(masses, 2) + _NO_SHARE)
+    last_hazard = xp.clip(xp.log(from_last) - xp.log(beyond), *_HAZARDS)
+    previous_hazard = xp.clip(xp.log(from_previous) - xp.log(from_last), *_HAZARDS)
     last_scale = _outer_widths(edges, 0) / last_hazard
     previous_scale = _outer_widths(edges, 1) / previous_hazard
-    # A Pareto tail's scale grows as exp(shape · hazard).
+
+    # A Pareto tail's scale grows as exp(shape · hazard). These two scales belong to the middles of their cells.
     growth = xp.log(last_scale) - xp.log(previous_scale)
-    shape = xp.clip(growth / ((last_hazard + previous_hazard) / 2) + _DOUBT / xp.sqrt(size), LIGHTEST, HEAVIEST)
+    hazard_between = (last_hazard + previous_hazard) / 2
+    shape = xp.clip(growth / hazard_between + _DOUBT / xp.sqrt(size), LIGHTEST, HEAVIEST)
     scale = last_scale * xp.exp(-shape * last_hazard / 2)
     distance = xp.abs(sides(edges, 1) - marks.median) + marks.spread
     return xp.minimum(scale, _WIDEST * distance), shape
 
 
-def extend(
-    edges: Numbers, masses: Numbers, atoms: Atoms, marks: Marks, size: Numbers, bounds: Numbers, reach: Numbers
-) -> Cells:
+def _to_farthest_atom(start: Numbers, atoms: PointMasses) -> Numbers:
+    """The distance outward from each of a pair of places. An empty slot counts as 0."""
+    offsets = module(start).where(atoms.masses > 0, atoms.values - start[:, None], 0)
+    return largest(outward(start)[:, None] * offsets, 1)
+
+
+def _graded_distances(scale: Numbers, length: Numbers, reached: Numbers) -> Numbers:
+    """Of the new edges, as (EXTRA + 1, sides, batch). They grow up to `length`.
+
+    On a side that is not reached, the last cell is left for the Pareto column, so one edge fewer covers the length.
+    """
+    xp = module(scale)
+    to_bound = column(_STEPS / (EXTRA + 1), scale)
+    to_tail = column(np.minimum(_STEPS / EXTRA, 1), scale)
+    progress = xp.where(reached, to_bound, to_tail)
+    log_scales = xp.log(scale + length) - xp.log(scale)
+    graded = scale * xp.expm1(xp.minimum(progress * xp.sqrt(progress) * log_scales, _MOST_LOG_SCALES))
+    return xp.where(progress < 1, xp.minimum(graded, length), length)
+
+
+def _pareto_shares(distances: Numbers, scale: Numbers, shape: Numbers, is_tail: Numbers) -> Numbers:
+    """The share of a Pareto law in each new cell. A cell that is a tail takes all that is left."""
+    xp = module(scale)
+    in_scales = divide(xp.minimum(distances, _MOST_SCALES * scale), scale)
+    hazard = pad(xp.log1p(shape * in_scales) / shape, 1, 0)
+    surviving = xp.exp(-hazard[:-1])
+    stopping = xp.where(is_tail, 1, -xp.expm1(-differences(hazard)))
+    shares = surviving * stopping + _NO_SHARE
+    return shares / shares.sum(0)
+
+
+def _around(outer: Numbers, inner: Numbers) -> Numbers:
+    """The inner rows, between the two sides of `outer`, which has shape (rows, sides, batch) and runs outward."""
+    return module(inner).concatenate([outer[::-1, 0], inner, outer[:, 1]])
+
+
+def extend(edges: Numbers, masses: Numbers, atoms: PointMasses, marks: Marks, size: Numbers, bounds: Numbers) -> Cells:
     """Divide the outermost cells, with the masses beyond them, into `EXTRA` + 1 cells that follow their tails.
 
-    These run to a bound that is within `reach`, or that holds an atom. An open side's bound is beyond both.
+    These run to a bound that is within reach, or that holds an atom. An open side's bound is beyond both. `masses` has
+    a row a cell, and one for what lies beyond the grid on each side.
     """
     xp = module(edges)
-    away, start = outward(edges), sides(edges, 1)
-    scale, shape = _extrapolate(edges, masses, marks, size)
+    away = outward(edges)
+    start = sides(edges, 1)
     width = _outer_widths(edges, 0)
+    scale, shape = _extrapolate(edges, masses, marks, size)
+
     room = xp.maximum(away * (bounds - start), least_width(edges))
-    to_atom = largest(away[:, None] * xp.where(atoms.masses > 0, atoms.values - start[:, None], 0), 1)
+    reach = marks.spread * column([_LOWER_REACH, _UPPER_REACH / epsilon(bounds) ** 0.5], bounds)
+    to_atom = _to_farthest_atom(start, atoms)
     reached = (room <= reach + 2 * width) | (to_atom >= room)
+    to_column = xp.where(xp.isfinite(bounds), _GRADED_IF_BOUNDED * scale, _GRADED_IF_OPEN * scale)
+    length = xp.where(reached, room, xp.maximum(xp.minimum(to_column, room / 2), to_atom))
 
-    # The new edges are at growing distances, up to the bound, or else up to where the Pareto column takes over.
-    # That column is nearly exponential if it faces a bound, so it then starts further out.
-    graded_length = xp.where(xp.isfinite(bounds), _GRADED[0] * scale, _GRADED[1] * scale)
-    length = xp.where(reached, room, xp.maximum(xp.minimum(graded_length, room / 2), to_atom))
-    # Where the grid itself ends on the bound, its outermost cell is divided evenly instead.
-    scale = scale / xp.clip(divide(xp.minimum(room, 2 * width), width) - 1, 1e-2, 1)
-    steps = np.arange(1, EXTRA + 2)[:, None]
-    progress = xp.where(reached, column(steps / (EXTRA + 1), edges), column(np.minimum(steps / EXTRA, 1), edges))
-    in_scales = xp.log(scale + length) - xp.log(scale)
-    graded = xp.minimum(scale * xp.expm1(xp.minimum(progress * xp.sqrt(progress) * in_scales, 60)), length)
-    distance = xp.where(progress < 1, graded, length)
+    # Where the grid itself ends on the bound, a far larger scale divides its outermost cell evenly instead.
+    cells_of_room = divide(xp.minimum(room, 2 * width), width) - 1
+    scale = scale / xp.clip(cells_of_room, _FLATTEST, 1)
 
-    is_tail = (steps[..., None] > EXTRA) & ~reached
-    hazard = pad(xp.log1p(shape * divide(xp.minimum(distance, 1e8 * scale), scale)) / shape, 1, 0)
-    shares = xp.exp(-hazard[:-1]) * xp.where(is_tail, 1, -xp.expm1(-differences(hazard))) + _NO_SHARE
-    added = shares / shares.sum(0) * (sides(masses) + sides(masses, 1))
+    distances = _graded_distances(scale, length, reached)
+    is_tail = (_STEPS[..., None] > EXTRA) & ~reached
+    new_masses = _pareto_shares(distances, scale, shape, is_tail) * (sides(masses) + sides(masses, 1))
+    column_scale = scale + shape * length
+    new_edges = start + away * xp.where(is_tail, length + column_scale, distances)
 
-    scale = scale + shape * length
-    places = start + away * xp.where(is_tail, length + scale, distance)
-    edges = xp.concatenate([places[::-1, 0], edges[1:-1], places[:, 1]])
-    masses = xp.concatenate([added[::-1, 0], masses[2:-2], added[:, 1]])
-    return Cells(running_maximum(edges), masses / masses.sum(0), reached, scale, shape)
+    masses = _around(new_masses, masses[2:-2])
+    return Cells(
+        edges=running_maximum(_around(new_edges, edges[1:-1])),
+        masses=masses / masses.sum(0),
+        reached=reached,
+        scale=column_scale,
+        shape=shape,
+    )
+
+
+def _edges_with_even_tails(cells: Cells) -> Numbers:
+    """A tail's cell is as wide as its scale, and has the mean of an even one that is 2 / (1 − shape) times as wide."""
+    tail_ends = sides(cells.edges, 1) + outward(cells.edges) * cells.scale * 2 / (1 - cells.shape)
+    return with_sides(cells.edges, module(cells.edges).where(cells.reached, sides(cells.edges), tail_ends))
 
 
 def restrain(cells: Cells, marks: Marks, size: Numbers) -> Cells:
     """Lower the mass beyond each extreme, if it would add more to the mean than another such value or two."""
     xp = module(cells.edges)
-    away, extremes = outward(size), sides(marks.values)
-    # A tail's cell is as wide as its scale, and has the mean of an even one that is 2 / (1 − shape) times as wide.
-    tail_ends = sides(cells.edges, 1) + away * cells.scale * 2 / (1 - cells.shape)
-    edges = with_sides(cells.edges, xp.where(cells.reached, sides(cells.edges), tail_ends))
-    past = xp.maximum(away[:, None] * (edges - extremes[:, None]), 0)
+    extremes = marks.extremes
+    edges = _edges_with_even_tails(cells)
     widths = xp.maximum(differences(edges), least_width(edges))
-    outside = divide(xp.minimum(xp.abs(past[:, 1:] - past[:, :-1]), widths), widths)
-    excess = size * (cells.masses * outside * (past[:, 1:] + past[:, :-1]) / 2).sum(1)
+
+    past = xp.maximum(outward(size)[:, None] * (edges - extremes[:, None]), 0)  # (sides, edges, batch)
+    share_outside = divide(xp.minimum(xp.abs(past[:, 1:] - past[:, :-1]), widths), widths)
+    excess = size * (cells.masses * share_outside * (past[:, 1:] + past[:, :-1]) / 2).sum(1)
+
     allowed = _MOST_EXCESS * (xp.abs(extremes - marks.median) + marks.spread)
     removed = 1 - divide(allowed, xp.maximum(excess, allowed))
-    masses = cells.masses * (1 - (removed[:, None] * outside).sum(0))
+    masses = cells.masses * (1 - (removed[:, None] * share_outside).sum(0))
     return cells._replace(masses=masses / masses.sum(0))

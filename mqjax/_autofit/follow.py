@@ -1,0 +1,87 @@
+"""Taking from the counts what no smooth estimate can follow: a sharp edge, a gap, a far cluster or an outlier.
+
+Each cell keeps a share of its expected count, and takes the rest from its observed one. That share is near 1 wherever
+chance explains the difference, and it changes continuously with the counts.
+"""
+
+from __future__ import annotations
+
+from mqjax._autofit.backend import Numbers, largest, logistic, module, outward, ramp, running_total
+from mqjax._autofit.lookup import interpolate
+from mqjax._autofit.tilt import deviance
+
+_WIDEST_GAP = 6.0  # the count expected between two neighbouring values, which chance gives to 1 gap in 400
+_LEFT_IN_GAP = 1.5  # the count that a far wider gap keeps
+_SIGNIFICANT = 6.0  # the mean deviance of neighbouring cells that chance can't explain
+_SURPRISE = 7.0  # the log odds against one cell having a rate of its own, as an outlier's does
+_LEAST_PART = 0.05  # of an outlier, whose surprise is scaled up to that of the whole
+_UNFORESEEN = 6.0  # the log of a count over the first guess's, beyond which it belongs to a cluster of its own
+_OCCUPIED = 0.1  # the count from which that applies in full
+_OVERCONFIDENCE = 2.0  # what it gains for each e-fold of the size: a guess from many values is too sure of its tails
+_MANY = 100  # the size from which those e-folds are counted
+_EMPTY = 0.02  # the count that a cell keeps, if it was expected to hold values and holds none
+_CLOSE = 1.2  # the most by which cumulative masses may miss the counts', over √n; a fit that is sound stays under 1
+_TINY = 1e-15  # a count that keeps logarithms and quotients finite
+
+
+def _thin_gaps(expected: Numbers, counts: Numbers) -> Numbers:
+    """Lower the expected counts in a run of empty cells, which may be too many in all though few in each."""
+    xp = module(counts)
+    seen = running_total(counts)
+    middles = (seen[:-1] + seen[1:]) / 2
+    half_a_value_away = middles + outward(counts)[:, None] / 2
+    before, after = interpolate(half_a_value_away, seen, running_total(expected))
+    in_gap = xp.maximum(after - before, _WIDEST_GAP)
+    kept = xp.maximum((_WIDEST_GAP / in_gap) ** 3, _LEFT_IN_GAP / in_gap)
+    emptiness = 1 - ramp(counts, 0, 1)
+    return expected * (1 - (1 - kept) * emptiness)
+
+
+def _kept_among_neighbours(deviances: Numbers) -> Numbers:
+    """The share that a cell keeps, given how badly it and the cells beside it fit, as at a sharp edge."""
+    xp = module(deviances)
+    before = xp.concatenate([deviances[:1], deviances[:-1]])
+    after = xp.concatenate([deviances[1:], deviances[-1:]])
+    local_mean = deviances / 2 + (before + after) / 4
+    return _SIGNIFICANT / xp.maximum(local_mean, _SIGNIFICANT)
+
+
+def _odds_against_outlier(deviances: Numbers, expected: Numbers, counts: Numbers) -> Numbers:
+    """As a logarithm. An outlier that two cells share is as surprising as one that is whole."""
+    xp = module(counts)
+    part = xp.where(counts > expected, xp.clip(counts, _LEAST_PART, 1), 1)
+    return _SURPRISE - deviances / 2 / part
+
+
+def _odds_against_cluster(first_guess: Numbers, counts: Numbers, size: Numbers) -> Numbers:
+    """As a logarithm. Where the first guess saw no chance of a value, the counts are all there is to go on."""
+    xp = module(counts)
+    unforeseen = xp.log((counts + _TINY) / (size * first_guess + _TINY)) * ramp(counts, 0, _OCCUPIED)
+    unforeseen -= _OVERCONFIDENCE * xp.log1p(size / _MANY)
+    return 2 * (_UNFORESEEN - unforeseen)
+
+
+def _kept_overall(masses: Numbers, counts: Numbers, size: Numbers) -> Numbers:
+    """The share that every cell keeps, by Kolmogorov's distance, since small misfits of one sign may still add up."""
+    xp = module(counts)
+    distance = largest(xp.abs(xp.cumsum(masses - counts / size, axis=0)), 0) * xp.sqrt(size)
+    return _CLOSE / xp.maximum(distance, _CLOSE)
+
+
+def follow_counts(masses: Numbers, first_guess: Numbers, counts: Numbers) -> Numbers:
+    """The masses, moved towards the counts wherever chance can't explain those. Each array has a row a cell."""
+    xp = module(counts)
+    size = counts.sum(0)
+    expected = _thin_gaps(size * masses, counts) + _TINY
+    observed = counts + _EMPTY * expected / (1 + expected)
+    deviances = deviance(counts, expected)
+
+    odds = xp.minimum(
+        _odds_against_outlier(deviances, expected, counts), _odds_against_cluster(first_guess, counts, size)
+    )
+    kept = xp.minimum(_kept_among_neighbours(deviances), logistic(odds))
+    blended = kept * expected + (1 - kept) * observed
+    masses = blended / blended.sum(0)
+
+    kept = _kept_overall(masses, counts, size)
+    return kept * masses + (1 - kept) * observed / observed.sum(0)

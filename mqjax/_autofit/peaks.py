@@ -1,0 +1,232 @@
+"""Peaks over threshold: generalised Pareto laws, fitted above three thresholds on each side.
+
+The thresholds go deeper as the sample grows, while the counts beyond them grow too, so the estimate tends to the truth
+for any regular tail.
+
+Above its threshold, a law has the cumulative hazard log(1 + θx) / ξ. For a given θ the likeliest ξ has a closed form,
+and θ is averaged over a grid by its posterior. The likelihood is that of a few order statistics, the *rungs*. x is 1 at
+the last of them, so θ > −1, and the grid is laid in the *growth* log(1 + θ).
+
+Both sides are handled as upper tails, side by side in one batch of twice the size. A *depth* is a count of the values
+that lie further out.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mqjax._autofit.backend import (
+    Numbers,
+    column,
+    differences,
+    divide,
+    epsilon,
+    least_width,
+    module,
+    pad,
+    running_maximum,
+    scan,
+    softmax,
+)
+from mqjax._autofit.lookup import gather, interpolate
+from mqjax._autofit.points import Points
+
+# Where the thresholds lie. These constants and the prior's were tuned as docs/autofit.md describes.
+PLENTY = 1000.0  # the size beyond which the first threshold's share of the sample falls
+_THRESHOLDS = 3
+_SHARE = 0.47  # that share, in a small sample
+_DECAY = 0.63  # the power of the size by which it then falls
+_DEEPER = 5.3  # each further threshold has this many times fewer values beyond it
+_TOP = 0.56  # the depth given to the most extreme value. Its expected log depth is that of 0.56
+LEAST_DEPTH = 2  # of a threshold
+
+# The prior on the shape is Student's t.
+_PRIOR_SHAPE = 0.18
+_PRIOR_SCALE = 0.31
+_PRIOR_DF = 5.0
+
+# The rungs.
+_RUNGS = 14  # with fewer, a large sample's shape is read less well than L-moments read it
+_FENCE = 8.0  # outliers are drawn in to this many times the excess at `_FENCE_DEPTH`, so that two can't set the shape
+_FENCE_DEPTH = 2.5
+_APART = 1e-5  # the share of x that is spaced evenly, since rungs that tie would have no likelihood
+_LEAST_STEP = 1e-7  # between rungs, should rounding undo that
+
+# The search. A law of shape ξ has a growth of about ξ times the span of log depths.
+_GRID = np.linspace(-1, 1, 9)
+_FIRST_CENTRE = 0.3  # as a shape
+_FIRST_REACH = 1.7  # so the first grid covers shapes from −1.4 to 2
+_NEXT_REACH = 2.5  # in deviations of the posterior
+_PASSES = 2  # it is laid wide, and then about the posterior; a third pass gains only 1%
+_GROWTH_LIMITS = (-12, 25)  # within which float32 keeps 1 + θ positive and its square finite
+_BLUR = 0.4  # the posterior's least deviation, in steps of the grid, or its mean would jump from node to node
+_LEAST_RANGE = 1e-6  # of shapes around a node, which is none where the limits have merged it with its neighbours
+
+
+class Rungs(NamedTuple):
+    """Each has shape (rungs, thresholds, 2 · batch), from the threshold outward, evenly in the log of the depth."""
+
+    depths: Numbers
+    values: Numbers
+
+    @property
+    def span(self) -> Numbers:
+        """Of the log depths, which is the cumulative hazard from the threshold to the last rung."""
+        return module(self.depths).log(self.depths[0] / self.depths[-1])
+
+    def excess_at(self, depth: float) -> Numbers:
+        """Over the threshold. It is read at least a third of the way out, so that it isn't 0 in a small sample."""
+        xp = module(self.values)
+        share = xp.log(self.depths[0] / depth) / self.span
+        position = (_RUNGS - 1) * xp.maximum(share, 1 / 3)
+        nearness = xp.maximum(1 - xp.abs(column(np.arange(_RUNGS), position)[..., None] - position), 0)
+        return (nearness * (self.values - self.values[0])).sum(0)
+
+
+class ParetoLaw(NamedTuple):
+    """One for each threshold, as (thresholds, 2 · batch)."""
+
+    depth: Numbers  # of the threshold
+    threshold: Numbers
+    extent: Numbers  # from the threshold to the last rung, which is the unit of x
+    theta: Numbers
+    rate: Numbers  # of the hazard, at the threshold
+
+    @property
+    def shape(self) -> Numbers:
+        return self.theta / self.rate
+
+
+class _Spacings(NamedTuple):
+    """What the likelihood needs of the stretches between rungs. The first four have a row a stretch."""
+
+    starts: Numbers  # in x
+    steps: Numbers  # in x
+    counts: Numbers  # of the values within it
+    exposure: Numbers  # the mean count of the values further out, along it
+    total: Numbers  # of the counts
+    span: Numbers  # of the log depths
+
+
+class _Profile(NamedTuple):
+    """The likeliest law for a given θ."""
+
+    theta: Numbers
+    rate: Numbers
+    hazards: Numbers  # of each stretch, over the rate. The stretches are on the third axis from the end
+
+
+class _GrowthRange(NamedTuple):
+    centre: Numbers
+    reach: Numbers
+
+
+def as_upper_tails(array: Numbers, sign: int = 1) -> Numbers:
+    """From (entries, batch) in increasing order, to (entries, 2 · batch): the mirror image, and then the array."""
+    return module(array).concatenate([sign * array[::-1], array], axis=-1)
+
+
+def log1p_over(theta: Numbers, x: Numbers) -> Numbers:
+    """log(1 + θx) / θ, which is x at θ = 0. θ is kept away from there, where the derivative would be all rounding."""
+    xp = module(x)
+    least = epsilon(x) ** 0.5
+    theta = xp.where(xp.abs(theta) < least, least, theta)
+    return xp.log1p(theta * x) * (1 / theta)
+
+
+def _rung_depths(size: Numbers) -> Numbers:
+    first_threshold = _SHARE * size * (1 + size / PLENTY) ** -_DECAY
+    ratios = column(_DEEPER ** -np.arange(_THRESHOLDS, dtype=float), size)
+    thresholds = module(size).maximum(first_threshold * ratios, LEAST_DEPTH)
+    progress = column(np.linspace(0, 1, _RUNGS), size)[..., None]
+    return thresholds ** (1 - progress) * _TOP**progress
+
+
+def find_rungs(points: Points, size: Numbers) -> Rungs:
+    """The sample is interpolated between the middles of its ties, which undoes rounding. `size` is for both sides."""
+    xp = module(size)
+    weights = as_upper_tails(points.weights)
+    values = as_upper_tails(points.values, -1)
+    at_or_beyond = xp.cumsum(weights[::-1], axis=0)[::-1]
+    middle_depths = at_or_beyond - weights / 2 + (_TOP - 0.5)
+
+    # A value with no weight, such as an atom, takes the place of its inner neighbour.
+    present = weights > 0
+    position = xp.where(present, column(np.arange(len(values)), values), 0)
+    owner = xp.maximum(running_maximum(position), present.argmax(0)).astype(np.int32)
+
+    depths = _rung_depths(size)
+    return Rungs(depths, interpolate(-depths, -gather(middle_depths, owner), gather(values, owner)))
+
+
+def _spacings(rungs: Rungs, x: Numbers) -> _Spacings:
+    counts = -differences(rungs.depths)
+    span = rungs.span
+    return _Spacings(
+        starts=x[:-1],
+        steps=module(x).maximum(differences(x), _LEAST_STEP),
+        counts=counts,
+        exposure=counts * ((_RUNGS - 1) / span),
+        total=counts.sum(0),
+        span=span,
+    )
+
+
+def _profile(growth: Numbers, spacings: _Spacings) -> _Profile:
+    """For log(1 + θ) = growth, which may have a first axis for the grid."""
+    xp = module(growth)
+    theta = xp.expm1(growth)
+    at_start = (1 - spacings.starts) + spacings.starts * xp.exp(growth)[..., None, :, :]  # 1 + θx, with no cancellation
+    hazards = log1p_over(theta[..., None, :, :], spacings.steps / at_start)
+    rate = spacings.total / (spacings.exposure * hazards).sum(-3)
+    return _Profile(theta, rate, hazards)
+
+
+def _posterior(growth: Numbers, grid_step: Numbers, spacings: _Spacings) -> Numbers:
+    """The weight of each node of the grid. It is tempered wherever it would be narrower than the grid can resolve."""
+    xp = module(growth)
+    theta, rate, hazards = _profile(growth, spacings)
+    shape = theta / rate
+    log_likelihood = (spacings.counts * xp.log(hazards)).sum(-3) + spacings.total * xp.log(rate)
+    surprise = ((shape - _PRIOR_SHAPE) / _PRIOR_SCALE) ** 2
+    log_prior = -(_PRIOR_DF + 1) / 2 * xp.log1p(surprise / _PRIOR_DF)
+    temper = xp.minimum(1, (spacings.span / (_BLUR * grid_step)) ** 2 / spacings.total)
+
+    # The prior is on the shape, so each node stands for the range of shapes around it.
+    gaps = pad(xp.abs(differences(shape)), 1, 1)
+    log_range = xp.log(gaps[:-1] + gaps[1:] + _LEAST_RANGE)
+    return softmax(temper * (log_likelihood + log_prior) + log_range)
+
+
+def _mean_growth(spacings: _Spacings) -> Numbers:
+    """The posterior mean, from a grid that narrows about it at each pass."""
+    span = spacings.span
+    xp = module(span)
+
+    def narrow(search: _GrowthRange, _: Numbers) -> tuple[_GrowthRange, tuple[()]]:
+        growth = xp.clip(search.centre + search.reach * column(_GRID, span)[..., None], *_GROWTH_LIMITS)
+        grid_step = search.reach * (_GRID[1] - _GRID[0]).item()
+        posterior = _posterior(growth, grid_step, spacings)
+        mean = (posterior * growth).sum(0)
+        variance = (posterior * (growth - mean) ** 2).sum(0)
+        deviation = xp.sqrt(variance + (grid_step / 4) ** 2)  # never 0, even if one node has all the weight
+        return _GrowthRange(mean, _NEXT_REACH * deviation), ()
+
+    widest = _GrowthRange(_FIRST_CENTRE * span, _FIRST_REACH * span)
+    narrowest, _ = scan(narrow, widest, np.arange(_PASSES), span)
+    return narrowest.centre
+
+
+def fit_laws(rungs: Rungs) -> ParetoLaw:
+    """The law above each threshold."""
+    xp = module(rungs.values)
+    excess = xp.minimum(rungs.values - rungs.values[0], _FENCE * rungs.excess_at(_FENCE_DEPTH))
+    extent = xp.maximum(excess[-1], least_width(excess))
+    even = column(np.linspace(0, 1, _RUNGS), excess)[..., None]
+    x = divide(excess, extent) * (1 - _APART) + _APART * even
+
+    spacings = _spacings(rungs, x)
+    best = _profile(_mean_growth(spacings), spacings)
+    return ParetoLaw(depth=rungs.depths[0], threshold=rungs.values[0], extent=extent, theta=best.theta, rate=best.rate)
