@@ -7,30 +7,36 @@ from typing import Any, Literal
 import numpy as np
 
 from mqjax._autofit.dispatch import run
-from mqjax._data.arrays import as_real
+from mqjax._data.arrays import as_real, module_of
 from mqjax._data.ragged import Batch, read_batch
-from mqjax._data.samples import Samples, module_of, read_samples, refuse_nan
+from mqjax._data.samples import Samples, read_samples, refuse_nan
 from mqjax._fit.ragged import join_fits
 from mqjax._fit.result import Fit, conclude
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.sharding import is_spread
+from mqjax._runtime.types import EitherArray, Shape, UserInput
 
 _DEFAULTS = {"axis": None, "nan_policy": "raise", "sample_weight": None, "support": (-np.inf, np.inf)}
+_EXAMPLE = "as in support=(0, np.inf)"
 
 
-def _read_support(support: Any, batch: tuple[int, ...], dtype: np.dtype) -> Any:
-    """The bounds, as `batch_shape + (2,)`."""
-    example = "as in support=(0, np.inf)"
+def _read_pair(support: UserInput) -> list[EitherArray]:
+    """The lower bounds and the upper ones, each in its own shape."""
     if isinstance(support, str | dict | set) or not hasattr(support, "__len__") or getattr(support, "ndim", 1) == 0:
-        raise TypeError(f"support must be a pair (lower, upper), {example}, but got {support!r}.")
+        raise TypeError(f"support must be a pair (lower, upper), {_EXAMPLE}, but got {support!r}.")
     if len(support) != 2:
-        raise ValueError(f"support must be a pair (lower, upper), {example}, but has {len(support)} entries.")
+        raise ValueError(f"support must be a pair (lower, upper), {_EXAMPLE}, but has {len(support)} entries.")
     if any(bound is None for bound in support):
-        raise TypeError(f"An open side of support is infinite, not None, {example}.")
-    pair = [as_real(bound, "support") for bound in support]
+        raise TypeError(f"An open side of support is infinite, not None, {_EXAMPLE}.")
+    return [as_real(bound, "support") for bound in support]
+
+
+def _read_support(support: UserInput, batch: Shape, dtype: np.dtype) -> EitherArray:
+    """The bounds, of shape (*batch, 2). They stay in NumPy unless they are traced."""
+    pair = _read_pair(support)
     xp = module_of(*pair) if is_traced(pair) else np
     try:
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore"):  # a bound beyond this precision is an open side
             bounds = xp.stack([xp.broadcast_to(xp.asarray(bound).astype(dtype), batch) for bound in pair], axis=-1)
     except ValueError:
         raise ValueError(
@@ -39,11 +45,13 @@ def _read_support(support: Any, batch: tuple[int, ...], dtype: np.dtype) -> Any:
         ) from None
     if xp is np and (wrong := ~(bounds[..., 0] < bounds[..., 1])).any():
         lower, upper = bounds[wrong][0]
-        raise ValueError(f"support must have lower < upper in {dtype}, with no NaN, {example}. Got ({lower}, {upper}).")
+        raise ValueError(
+            f"support must have lower < upper in {dtype}, with no NaN, {_EXAMPLE}. Got ({lower}, {upper})."
+        )
     return bounds
 
 
-def _outside(samples: Samples, bounds: Any) -> np.ndarray | None:
+def _outside(samples: Samples, bounds: EitherArray) -> np.ndarray | None:
     """Which values lie outside their bounds; None if none can, or if that can't be told here."""
     if is_traced((samples.values, samples.counts, bounds)) or not np.isfinite(bounds).any():
         return None
@@ -56,7 +64,8 @@ def _outside(samples: Samples, bounds: Any) -> np.ndarray | None:
     return outside
 
 
-def _refuse_outside(groups: list[tuple[Samples, Any]]) -> None:
+def _refuse_outside(groups: list[tuple[Samples, EitherArray]]) -> None:
+    """Count the values that lie outside their bounds in every group, and quote the first."""
     masks = [_outside(samples, bounds) for samples, bounds in groups]
     for (samples, bounds), outside in zip(groups, masks, strict=True):
         if outside is None or not outside.any():
@@ -71,7 +80,7 @@ def _refuse_outside(groups: list[tuple[Samples, Any]]) -> None:
         )
 
 
-def _with_bounds(batch: Batch, support: Any) -> list[tuple[Samples, Any]]:
+def _with_bounds(batch: Batch, support: UserInput) -> list[tuple[Samples, EitherArray]]:
     """Each group of the batch, checked, with the bounds of its own series."""
     for samples in batch.groups:
         if not samples.omit:
@@ -83,8 +92,8 @@ def _with_bounds(batch: Batch, support: Any) -> list[tuple[Samples, Any]]:
     return groups
 
 
-def prepare(y: Any, options: dict[str, Any]) -> tuple[Samples, Any]:
-    """Read and check the arguments of `autofit`. The bounds come with the shape of the batch."""
+def prepare(y: UserInput, options: dict[str, UserInput]) -> tuple[Samples, Any]:
+    """Read and check the arguments of `autofit`, as one padded batch and its bounds, of shape (*batch, 2)."""
     if unknown := sorted(options.keys() - _DEFAULTS.keys()):
         raise TypeError(f"Unknown option {unknown[0]!r}. With no basis, the options are {', '.join(_DEFAULTS)}.")
     options = _DEFAULTS | options
@@ -93,12 +102,12 @@ def prepare(y: Any, options: dict[str, Any]) -> tuple[Samples, Any]:
 
 
 def autofit(
-    y: Any,
+    y: UserInput,
     *,
     axis: int | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
-    sample_weight: Any = None,
-    support: tuple[Any, Any] = (-np.inf, np.inf),
+    sample_weight: UserInput = None,
+    support: tuple[UserInput, UserInput] = (-np.inf, np.inf),
 ) -> Fit:
     """Fit a distribution to each series of samples, with no basis or penalty to choose.
 

@@ -5,72 +5,100 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
 from mqjax._data import columns
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.pytree import Constant, Parameter, is_traced
+from mqjax._runtime.types import EitherArray, UserInput
 
 
-def as_real(value: Any, name: str) -> Any:
-    """A JAX array if `value` holds any, else a NumPy array. Masked entries, nulls and None become NaN."""
-    if type(value) is np.ndarray or isinstance(value, jax.Array):
-        array: Any = value
-    elif isinstance(value, float | int):
-        array = np.asarray(value)
-    elif isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, as_real(value.data, name))
-    elif isinstance(value, list | tuple):
-        array = _from_list(value, name)
-    elif columns.is_frame(value):
-        array = columns.from_frame(value, name)
-    elif columns.is_column(value):
-        array = columns.from_column(value, name)
-    else:
-        array = _rectangular(value, name)
+def module_of(*arrays: object) -> ModuleType:
+    """NumPy, unless any of the arrays belongs to JAX."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def as_real(value: UserInput, name: str) -> Any:
+    """A JAX array if `value` holds any, else a NumPy array. Masked entries, nulls and None become NaN.
+
+    Booleans and integers keep their type. Anything that is not real raises a `TypeError` with the argument's name.
+    """
+    array = _as_array(value, name)
     if array.dtype == object and value is not None:
-        array = columns.from_objects(array, name)
-    if getattr(array.dtype, "kind", "V") in "biuf" or jnp.issubdtype(array.dtype, jnp.floating):
+        array = columns.from_objects(np.asarray(array), name)
+    kind = getattr(array.dtype, "kind", "V")  # the type of a JAX random key has none
+    if kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating):
         return array
     other = f"a {type(value).__name__}; pass a number or an array of numbers"
-    columns.refuse(name, columns.NOT_REAL.get(getattr(array.dtype, "kind", "V"), other))
+    columns.refuse(name, columns.NOT_REAL.get(kind, other))
+
+
+def _as_array(value: UserInput, name: str) -> EitherArray:
+    """An array of any type. The commonest inputs are tried first."""
+    if type(value) is np.ndarray or isinstance(value, jax.Array):
+        return value
+    if isinstance(value, float | int):
+        return np.asarray(value)
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, as_real(value.data, name))
+    if isinstance(value, list | tuple):
+        return _from_list(value, name)
+    if columns.is_frame(value):
+        return columns.from_frame(value, name)
+    if columns.is_column(value):
+        return columns.from_column(value, name)
+    return _rectangular(value, name)
 
 
 @with_defaults
-def _from_list(items: Any, name: str) -> Any:
+def _from_list(items: UserInput, name: str) -> EitherArray:
+    """A list or a tuple, of numbers, nulls or rows."""
     kinds = set(map(type, items))
     if kinds <= {float, int}:
         return np.asarray(items)
-    if not all(issubclass(kind, np.generic | float | int | str) or columns.is_null(kind) for kind in kinds):
+    if not all(map(_is_scalar_type, kinds)):
         # NumPy would drop a row's mask, and read a categorical row as its values.
-        given, items = items, [as_real(item, name) if _is_row(item) else item for item in items]
-        if is_traced(items):
-            return jnp.asarray(_private_leaves(given))
+        rows = [as_real(item, name) if _is_row(item) else item for item in items]
+        if is_traced(rows):
+            return jnp.asarray(_private_leaves(items))
+        items = rows
     if any(map(columns.is_null, kinds)):
         items = [np.nan if columns.is_null(type(item)) else item for item in items]
     return _rectangular(items, name)
 
 
-def _private_leaves(items: Any) -> Any:
-    return jax.tree.map(lambda leaf: private(leaf) if isinstance(leaf, np.ndarray) else leaf, items)
+def _is_scalar_type(kind: type) -> bool:
+    return issubclass(kind, np.generic | float | int | str) or columns.is_null(kind)
 
 
-def _is_row(item: Any) -> bool:
+def _is_row(item: UserInput) -> bool:
     return not isinstance(item, jax.Array) and np.iterable(item)
 
 
-def _rectangular(value: Any, name: str) -> np.ndarray:
+def _private_leaves(items: UserInput) -> UserInput:
+    return jax.tree.map(lambda leaf: private(leaf) if isinstance(leaf, np.ndarray) else leaf, items)
+
+
+def _rectangular(value: UserInput, name: str) -> np.ndarray:
     try:
         return np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} has rows of unequal lengths; pass a rectangular array.") from error
 
 
-def private(array: Any, dtype: Any = None) -> Any:
+@overload
+def private(array: None, dtype: DTypeLike | None = None) -> None: ...
+@overload
+def private(array: jax.Array, dtype: DTypeLike | None = None) -> jax.Array: ...
+@overload
+def private(array: UserInput, dtype: DTypeLike | None = None) -> EitherArray: ...
+def private(array: UserInput, dtype: DTypeLike | None = None) -> EitherArray | None:
     """An array that its owner can't change afterwards: a copy, unless it belongs to JAX and so is immutable.
 
     On a CPU, JAX may keep a NumPy array's own memory, and may read it after the call that took it has returned. So
@@ -79,27 +107,28 @@ def private(array: Any, dtype: Any = None) -> Any:
     return array if array is None or isinstance(array, jax.Array) else np.array(array, dtype)
 
 
-def to_jax(array: Any, dtype: Any = None) -> jax.Array:
+def to_jax(array: UserInput, dtype: DTypeLike | None = None) -> jax.Array:
     """`jnp.asarray`, sharing no memory with a NumPy array."""
     return jnp.asarray(private(array, dtype), dtype)
 
 
 @functools.cache
-def _is_floating(dtype: Any) -> bool:
+def _is_floating(dtype: np.dtype) -> bool:
     return jnp.issubdtype(dtype, jnp.floating)
 
 
-def float_dtype(*arrays: Any) -> np.dtype:
+def float_dtype(*arrays: UserInput) -> np.dtype:
     """float32 if every array with a precision of its own is float32 or narrower, else JAX's default float."""
     sizes = [
         array.dtype.itemsize
         for array in arrays
         if hasattr(array, "dtype") and _is_floating(array.dtype) and not getattr(array, "weak_type", 0)
     ]
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if sizes and max(sizes) <= 4 else np.float64))
+    is_single = bool(sizes) and max(sizes) <= 4
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if is_single else np.float64))
 
 
-def as_parameter(value: Any, name: str) -> Parameter:
+def as_parameter(value: UserInput, name: str) -> Parameter:
     """JAX arrays become floating-point leaves, and everything else a `Constant`."""
     array = as_real(value, name)
     if isinstance(value, list | tuple) and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
@@ -109,7 +138,7 @@ def as_parameter(value: Any, name: str) -> Parameter:
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
-def require(array: Any, holds: Callable[[np.ndarray], Any], message: str) -> None:
+def require(array: ArrayLike, holds: Callable[[np.ndarray], ArrayLike], message: str) -> None:
     """Raise `ValueError`, quoting the first offender, unless `holds` for every entry. Traced arrays pass."""
     if isinstance(array, jax.core.Tracer):
         return
@@ -119,7 +148,7 @@ def require(array: Any, holds: Callable[[np.ndarray], Any], message: str) -> Non
         raise ValueError(f"{message} Got {values[~good].flat[0]}.")
 
 
-def as_count(value: Any, name: str, minimum: int) -> int:
+def as_count(value: UserInput, name: str, minimum: int) -> int:
     """A Python integer of at least `minimum`. Counts set array shapes, so they can't be traced."""
     try:
         count = operator.index(None if isinstance(value, bool) else value)  # type: ignore[arg-type]

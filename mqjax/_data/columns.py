@@ -5,9 +5,16 @@ from __future__ import annotations
 import datetime
 import decimal
 import numbers
-from typing import Any, NoReturn
+from collections.abc import Hashable
+from types import UnionType
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
+
+from mqjax._runtime.types import UserInput
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _TEXT = "text; convert it to numbers first"
 _DATES = "dates or times; convert them to numbers, such as days since a start"
@@ -27,7 +34,7 @@ _POLARS_NOT_REAL = {
     "Duration": _DURATIONS,
 }
 # NumPy would turn each of these into a float without complaint, or complain without naming the cause.
-_OBJECTS_NOT_REAL: tuple[tuple[Any, str], ...] = (
+_OBJECTS_NOT_REAL: tuple[tuple[type | UnionType, str], ...] = (
     (str | bytes, _TEXT),
     (datetime.date | datetime.time | np.datetime64, _DATES),
     (datetime.timedelta | np.timedelta64, _DURATIONS),
@@ -35,7 +42,7 @@ _OBJECTS_NOT_REAL: tuple[tuple[Any, str], ...] = (
 )
 
 
-def library_of(value: Any) -> str | None:
+def library_of(value: object) -> str | None:
     """The name of the library that a table or a column comes from, if that is pandas or Polars."""
     for kind in type(value).__mro__:
         if (package := kind.__module__.partition(".")[0]) in ("pandas", "polars"):
@@ -43,26 +50,27 @@ def library_of(value: Any) -> str | None:
     return None
 
 
-def is_frame(value: Any) -> bool:
+def is_frame(value: object) -> bool:
     kind = type(value)  # the attributes of a pandas object include its labels
     return library_of(value) is not None and hasattr(kind, "to_numpy") and hasattr(kind, "columns")
 
 
-def is_column(value: Any) -> bool:
+def is_column(value: object) -> bool:
     return library_of(value) is not None and hasattr(type(value), "dtype") and len(getattr(value, "shape", ())) == 1
 
 
-def column_name(column: Any) -> Any:
+def column_name(column: object) -> Hashable:
     """None for a column without a name, and for anything that is not a column."""
     name = getattr(column, "name", None) if is_column(column) else None
     return None if isinstance(name, str) and not name else name
 
 
-def columns_of(frame: Any) -> list[Any]:
+def columns_of(frame: UserInput) -> list[UserInput]:
     return frame.get_columns() if library_of(frame) == "polars" else [column for _, column in frame.items()]
 
 
 def is_null(kind: type) -> bool:
+    """Whether this is the type of None, `pd.NA` or `np.ma.masked`."""
     return kind is type(None) or kind.__name__ in ("NAType", "MaskedConstant")
 
 
@@ -89,14 +97,15 @@ def from_objects(array: np.ndarray, name: str) -> np.ndarray:
         raise TypeError(f"{name} must be real numbers ({error}); pass a number or an array of numbers.") from error
 
 
-def from_column(column: Any, name: str) -> np.ndarray:
+def from_column(column: UserInput, name: str) -> np.ndarray:
     """A float array with NaN for nulls. It is float32 only if the column is, whether or not there are nulls."""
     if (label := column_name(column)) is not None:
         name = f"{name} (column {label!r})"
     return _from_polars(column, name) if library_of(column) == "polars" else _from_pandas(column, name)
 
 
-def _from_polars(column: Any, name: str) -> np.ndarray:
+def _from_polars(column: UserInput, name: str) -> np.ndarray:
+    """A column of fixed-size arrays keeps their axes, after its own."""
     kind = column.dtype.base_type().__name__
     if kind in _POLARS_NOT_REAL:
         refuse(name, _POLARS_NOT_REAL[kind])
@@ -105,13 +114,15 @@ def _from_polars(column: Any, name: str) -> np.ndarray:
     if column.dtype.is_numeric() or kind in ("Boolean", "Null"):
         return column.cast(float).to_numpy()
     if kind == "Array":
-        return from_column(column.reshape((-1,)).alias(""), name).reshape(len(column), *column.dtype.shape)
+        flat = column.reshape((-1,)).alias("")  # `name` has the column's already
+        return from_column(flat, name).reshape(len(column), *column.dtype.shape)
     if kind != "Object":
         refuse(name, f"a column of type {column.dtype}; pass a column of numbers")
     return from_objects(column.to_numpy(), name)
 
 
-def _from_pandas(column: Any, name: str) -> np.ndarray:
+def _from_pandas(column: pd.Series, name: str) -> np.ndarray:
+    """A column of a NumPy, nullable, Arrow or sparse type."""
     dtype = column.dtype
     if str(dtype).startswith(("category", "dictionary")):
         refuse(name, _CATEGORIES)
@@ -121,14 +132,14 @@ def _from_pandas(column: Any, name: str) -> np.ndarray:
         refuse(name, NOT_REAL[dtype.kind])
     if dtype.kind not in "biuf":
         return from_objects(column.to_numpy(dtype=object), name)
-    single = dtype.kind == "f" and getattr(dtype, "subtype", dtype).itemsize <= 4  # a sparse type has a subtype
-    precision = np.float32 if single else np.float64
+    is_single = dtype.kind == "f" and getattr(dtype, "subtype", dtype).itemsize <= 4  # a sparse type has a subtype
+    precision = np.float32 if is_single else np.float64
     if isinstance(dtype, np.dtype):
         return column.to_numpy(dtype=precision)
     return column.to_numpy(dtype=precision, na_value=np.nan)
 
 
-def from_frame(frame: Any, name: str) -> np.ndarray:
+def from_frame(frame: UserInput, name: str) -> np.ndarray:
     """The table as (rows, columns)."""
     if library_of(frame) == "pandas":  # thousands of columns are slow to visit one by one
         kinds = {dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in set(frame.dtypes)}

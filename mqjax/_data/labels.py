@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
-from typing import Any, ClassVar, final
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, ClassVar, final
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,10 @@ from jax import Array
 
 from mqjax._data import columns
 from mqjax._runtime.pytree import Pytree, is_traced
+from mqjax._runtime.types import Shape, UserInput
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @final
@@ -21,7 +25,7 @@ class Names:
     With several titles each label is a tuple. It compares by value, so that it can sit in a tree's structure.
     """
 
-    def __init__(self, labels: Iterable[Any], titles: Iterable[Any] = (None,)) -> None:
+    def __init__(self, labels: Iterable[Hashable], titles: Iterable[Hashable] = (None,)) -> None:
         self.labels = np.fromiter(labels, object)
         self.titles = tuple(titles)
 
@@ -51,7 +55,8 @@ class Labels(Pytree):
     def __init__(self, names: Names, positions: Array) -> None:
         self._set(names=names, positions=positions)
 
-    def read(self) -> Any:
+    def read(self) -> UserInput:
+        """The labels as the caller gave them: an object array of the batch's shape, or one label; or None."""
         if is_traced(self.positions):
             raise TypeError("Labels are Python objects, so they can't be read under jit or vmap. Read them outside.")
         positions = np.asarray(self.positions)
@@ -60,17 +65,18 @@ class Labels(Pytree):
         return self.names.labels[positions]
 
 
-def label_batch(names: Names, batch_shape: tuple[int, ...]) -> Labels:
+def label_batch(names: Names, batch_shape: Shape) -> Labels:
+    """The names, along the last batch axis. A single name labels every entry."""
     positions = np.int32(0) if len(names.labels) == 1 else np.arange(len(names.labels), dtype=np.int32)
     return Labels(names, jnp.asarray(np.broadcast_to(positions, batch_shape)))
 
 
-def names_of_index(index: Any) -> Names:
+def names_of_index(index: pd.Index) -> Names:
     """From a pandas index."""
     return Names(index.tolist(), index.names)
 
 
-def names_in(y: Any, sample_axis: int) -> Names | None:
+def names_in(y: UserInput, sample_axis: int) -> Names | None:
     """The labels of a table's or a column's series, which lie along `sample_axis`."""
     if columns.is_frame(y):
         if columns.library_of(y) == "pandas":

@@ -11,23 +11,30 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from mqjax._data.arrays import as_real, float_dtype
+from mqjax._runtime.types import EitherArray, UserInput
 
 
-def argument_dtype(value: Any, company: Sequence[Any]) -> np.dtype:
+def argument_dtype(value: UserInput, company: Sequence[UserInput]) -> np.dtype:
     """The working precision. Python numbers and lists adopt that of the arrays in their company."""
     return float_dtype(*company, *jax.tree.leaves(value))
 
 
-def with_complement(p: Any, dtype: Any) -> tuple[Any, Any]:
+def with_complement(p: EitherArray, dtype: DTypeLike) -> tuple[Any, Any]:
     """An array p and 1 − p in this precision. The subtraction comes before the rounding."""
-    finer = isinstance(p, jax.Array) and p.dtype.itemsize > np.dtype(dtype).itemsize
-    precise = p if finer else p.astype(dtype if isinstance(p, jax.Array) else np.float64)
+    precise: EitherArray
+    if not isinstance(p, jax.Array):
+        precise = p.astype(np.float64)
+    elif p.dtype.itemsize > np.dtype(dtype).itemsize:
+        precise = p
+    else:
+        precise = p.astype(dtype)
     return precise.astype(dtype), (1 - precise).astype(dtype)
 
 
-def probability_pair(p: Any, name: str, company: Sequence[Any]) -> tuple[Any, Any]:
+def probability_pair(p: UserInput, name: str, company: Sequence[UserInput]) -> tuple[Any, Any]:
     """p and 1 − p in the working precision, so that 1 − 1e-12 survives in float32."""
     return with_complement(as_real(p, name), argument_dtype(p, company))
 

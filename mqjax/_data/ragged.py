@@ -11,13 +11,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from mqjax._data import layouts
-from mqjax._data.arrays import to_jax
+from mqjax._data.arrays import module_of, to_jax
+from mqjax._data.containers import Contents, real_rows, unpack
+from mqjax._data.counts import counts_of_table, in_order_of, separate_counts
 from mqjax._data.groups import Grouped, check_aligned, gather
 from mqjax._data.labels import Names
-from mqjax._data.layouts import Layout, Pieces
+from mqjax._data.layouts import Layout
 from mqjax._data.padding import check_padding, group_by_length, is_wasteful
-from mqjax._data.samples import Samples, check_nan_policy, module_of, read_padded, refuse_nan, to_samples
+from mqjax._data.samples import Samples, check_nan_policy, read_padded, refuse_nan, to_samples
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, Shape, UserInput
@@ -86,51 +87,53 @@ class _EndToEnd(NamedTuple):
 def read_batch(y: UserInput, axis: int | None, nan_policy: str, sample_weight: UserInput) -> Batch:
     """As `read_samples`, but in groups of like length if padding to the longest series would be wasteful."""
     omit = check_nan_policy(nan_policy)
-    pieces = layouts.find_pieces(y)
-    lengths = _lengths(pieces)
+    contents = unpack(y)
+    lengths = _lengths(contents)
     if lengths is None or not is_wasteful(lengths):
-        samples = read_padded(y, pieces, axis, omit, sample_weight)
+        samples = read_padded(y, contents, axis, omit, sample_weight)
         return Batch([samples], labels=samples.labels)
 
-    layouts.refuse_axis(axis, pieces)
+    contents.refuse_axis(axis)
     positions = group_by_length(lengths)
     for own in positions:
         check_padding(len(own), int(lengths[own].max()), int(lengths[own].sum()))
-    column = _from_list(y, pieces, sample_weight) if pieces.table is None else _from_table(pieces.table, sample_weight)
+    if contents.table is None:
+        column = _from_list(y, contents, sample_weight)
+    else:
+        column = _from_table(contents.table, sample_weight)
     if not omit:
         _refuse_nan(column)
     starts = np.cumsum(lengths) - lengths
     groups = [_gather_group(column, starts[own], lengths[own], omit) for own in positions]
-    return Batch(groups, positions, pieces.labels)
+    return Batch(groups, positions, contents.labels)
 
 
-def _lengths(pieces: Pieces) -> np.ndarray | None:
-    if pieces.table is not None:
-        groups = pieces.table.groups
-        return np.bincount(groups[groups >= 0], minlength=len(pieces.table.names.labels))
-    return None if pieces.series is None else np.fromiter(map(len, pieces.series), np.int64)
+def _lengths(contents: Contents) -> np.ndarray | None:
+    if contents.table is not None:
+        return contents.table.sizes()
+    return None if contents.series is None else np.fromiter(map(len, contents.series), np.int64)
 
 
 def _from_table(table: Grouped, sample_weight: UserInput) -> _EndToEnd:
-    order = np.argsort(table.groups, kind="stable")[np.count_nonzero(table.groups < 0) :]
-    counts = None if sample_weight is None else layouts.counts_of_table(sample_weight, table)[order]
+    order = table.order()
+    counts = None if sample_weight is None else counts_of_table(sample_weight, table)[order]
     return _EndToEnd(table.values[order], _mask_of(table.column)[order], counts)
 
 
-def _from_list(y: UserInput, pieces: Pieces, sample_weight: UserInput) -> _EndToEnd:
-    series = pieces.series or []
-    values = _concatenate(series, "y", pieces.labels)
+def _from_list(y: UserInput, contents: Contents, sample_weight: UserInput) -> _EndToEnd:
+    series = contents.series or []
+    values = _concatenate(series, "y", contents.labels)
     masked = np.concatenate([_mask_of(row) for row in series])
     if sample_weight is None:
         return _EndToEnd(values, masked, None)
-    sample_weight = layouts.in_order_of(y, sample_weight)
+    sample_weight = in_order_of(y, sample_weight)
     check_aligned(y, sample_weight, "y", "sample_weight")
-    counts, labels = layouts.separate_counts(sample_weight, list(map(len, series)))
+    _, counts, labels = separate_counts(sample_weight, list(map(len, series)))
     return _EndToEnd(values, masked, _concatenate(counts or [], "sample_weight", labels))
 
 
 def _concatenate(series: list[UserInput], name: str, labels: Names | None) -> EitherArray:
-    rows, dtype = layouts.real_rows(series, name, labels)
+    rows, dtype = real_rows(series, name, labels)
     if is_traced(rows):
         return jnp.concatenate([to_jax(row, dtype) for row in rows])
     return np.concatenate([np.asarray(row, dtype) for row in rows])

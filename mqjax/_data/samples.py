@@ -1,41 +1,46 @@
-"""Reading the data: any layout becomes equal rows, with NaN where a value is missing."""
+"""Reading the data: any layout becomes equal rows in the working precision, with NaN where a value is missing.
+
+Padding and masked entries are NaN too, so they switch `omit` on. A NaN that the caller didn't ask to omit is refused
+before that could hide it.
+"""
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mqjax._data.arrays import float_dtype, require
+from mqjax._data.arrays import float_dtype, module_of
+from mqjax._data.containers import Contents, unpack
+from mqjax._data.counts import check_counts, read_counts
 from mqjax._data.labels import Names
-from mqjax._data.layouts import Layout, Pieces, find_pieces, lay_out, lay_out_counts
+from mqjax._data.layouts import Layout, lay_out
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.sharding import is_spread
+from mqjax._runtime.types import EitherArray, UserInput
 
 
 class Samples(NamedTuple):
-    values: Any  # (*batch, length), in the working precision
+    """A batch of series, as every fit takes them."""
+
+    values: Any  # a NumPy or JAX array of shape (*batch, length), in the working precision
     counts: Any  # the same shape, or None
     omit: bool  # whether NaN means missing
-    unrounded: Any  # the values as given, if rounding to the working precision may have changed them
+    unrounded: np.ndarray | None  # the values as given, if rounding to the working precision may have changed them
     labels: Names | None = None  # of the series, if the data name them
 
 
-def module_of(*arrays: Any) -> Any:
-    """NumPy, unless any of the arrays belongs to JAX."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
-
-
-def check_nan_policy(nan_policy: Any) -> bool:
+def check_nan_policy(nan_policy: UserInput) -> bool:
+    """Whether NaN is to be omitted."""
     if not isinstance(nan_policy, str) or nan_policy not in ("raise", "omit"):
         raise ValueError(f"nan_policy must be 'raise' or 'omit', but got {nan_policy!r}.")
     return nan_policy == "omit"
 
 
-def refuse_nan(values: Any, name: str, counts: Any = None) -> None:
+def refuse_nan(values: EitherArray, name: str, counts: EitherArray | None = None) -> None:
+    """Raise if any value with a count is NaN. Traced values pass."""
     if is_traced((values, counts)) or values.size == 0:
         return
     xp = jnp if is_spread(values) else np  # other processes may hold some of it
@@ -49,33 +54,38 @@ def refuse_nan(values: Any, name: str, counts: Any = None) -> None:
         )
 
 
-def _read_counts(sample_weight: Any, y: Any, layout: Layout) -> Any:
-    counts = lay_out_counts(sample_weight, y, layout)
-    shape = layout.values.shape
-    if counts.shape == shape:
-        counts = module_of(counts).moveaxis(counts, layout.axis, -1)
-    elif counts.shape != (shape[layout.axis],):
-        raise ValueError(
-            f"sample_weight must have y's shape {shape}, or one count for each of its {shape[layout.axis]} "
-            f"values a series, but has shape {counts.shape}."
-        )
-    return counts
+@with_defaults
+def read_samples(y: UserInput, axis: int | None, nan_policy: str, sample_weight: UserInput) -> Samples:
+    """NaN under nan_policy='raise' is refused here only where the padding would hide it; see `refuse_nan`."""
+    omit = check_nan_policy(nan_policy)
+    return read_padded(y, unpack(y), axis, omit, sample_weight)
 
 
-def _check_counts(counts: Any) -> None:
-    require(
-        counts, lambda c: ~((c < 0) | np.isinf(c)), "sample_weight must be finite and nonnegative: they are counts."
-    )
-    if not is_traced(counts):
-        given = np.nan_to_num(np.asarray(counts, np.float64))
-        if ((given.sum(-1) <= 1 + 1e-5) & ((given > 0) & (given < 1)).any(-1)).any():
-            raise ValueError(
-                "sample_weight sums to 1 or less, but it holds counts, not shares: their total is the sample size. "
-                "Multiply the shares by the number of values, or by the effective sample size."
-            )
+def read_padded(y: UserInput, contents: Contents, axis: int | None, omit: bool, sample_weight: UserInput) -> Samples:
+    """`read_samples`, for a caller that has unpacked y already."""
+    layout = lay_out(y, axis, contents)
+    counts = None if sample_weight is None else read_counts(sample_weight, y, layout)
+    return to_samples(layout, counts, omit)
 
 
-def _refuse_nan_beside_gaps(values: Any, gaps: np.ndarray, axis: int, counts: Any) -> Any:
+def to_samples(layout: Layout, counts: EitherArray | None, omit: bool) -> Samples:
+    """Check the values and their counts, and move the samples to the last axis, where the counts have theirs."""
+    values = layout.values
+    if counts is not None:
+        check_counts(counts)
+        if not omit:
+            refuse_nan(counts, "sample_weight")
+    has_gaps = layout.gaps is not None
+    if layout.gaps is not None and not omit:
+        values = _refuse_nan_beside_gaps(values, layout.gaps, layout.axis, counts)
+    if layout.axis != values.ndim - 1:
+        values = module_of(values).moveaxis(values, layout.axis, -1)
+    return _in_working_precision(values, counts, omit or has_gaps, layout.labels)
+
+
+def _refuse_nan_beside_gaps(
+    values: EitherArray, gaps: np.ndarray, axis: int, counts: EitherArray | None
+) -> EitherArray:
     if is_traced(values):  # nothing can be raised, so make sure that the series is flagged
         return jnp.where(jnp.isnan(values) & ~gaps, jnp.inf, values)
     if (np.isnan(values) > gaps).any():
@@ -83,39 +93,18 @@ def _refuse_nan_beside_gaps(values: Any, gaps: np.ndarray, axis: int, counts: An
     return values
 
 
-@with_defaults
-def read_samples(y: Any, axis: Any, nan_policy: Any, sample_weight: Any) -> Samples:
-    """NaN under nan_policy='raise' is refused here only where the padding would hide it; see `refuse_nan`."""
-    omit = check_nan_policy(nan_policy)
-    return read_padded(y, find_pieces(y), axis, omit, sample_weight)
-
-
-def read_padded(y: Any, pieces: Pieces, axis: Any, omit: bool, sample_weight: Any) -> Samples:
-    layout = lay_out(y, axis, pieces)
-    counts = None if sample_weight is None else _read_counts(sample_weight, y, layout)
-    return to_samples(layout, counts, omit)
-
-
-def to_samples(layout: Layout, counts: Any, omit: bool) -> Samples:
-    values, axis, labels = layout.values, layout.axis, layout.labels
-    if counts is not None:
-        _check_counts(counts)
-    if not omit and counts is not None:
-        refuse_nan(counts, "sample_weight")
-    if layout.gaps is not None:
-        if not omit:
-            values = _refuse_nan_beside_gaps(values, layout.gaps, axis, counts)
-        omit = True
-
-    xp = jnp if isinstance(values, jax.Array) else np
-    values = values if axis == values.ndim - 1 else xp.moveaxis(values, axis, -1)
+def _in_working_precision(values: EitherArray, counts: EitherArray | None, omit: bool, labels: Names | None) -> Samples:
+    """Series of no values become series of one missing value, so that no program meets an empty axis."""
     dtype = float_dtype(values)
     if values.shape[-1] == 0:
-        return Samples(np.full((*values.shape[:-1], 1), np.nan, dtype), None, True, None, labels)
+        missing = np.full((*values.shape[:-1], 1), np.nan, dtype)
+        return Samples(missing, counts=None, omit=True, unrounded=None, labels=labels)
     if counts is not None:
         counts = module_of(counts).broadcast_to(counts.astype(dtype), values.shape)
     if values.dtype == dtype:
-        return Samples(values, counts, omit, None, labels)
-    with np.errstate(over="ignore"):
+        return Samples(values, counts, omit, unrounded=None, labels=labels)
+    with np.errstate(over="ignore"):  # a value that overflows is flagged by the fit
         rounded = values.astype(dtype)
-    return Samples(rounded, counts, omit, values if xp is np and values.dtype.itemsize > 2 else None, labels)
+    # float32 holds every number of two bytes exactly.
+    unrounded = values if isinstance(values, np.ndarray) and values.dtype.itemsize > 2 else None
+    return Samples(rounded, counts, omit, unrounded, labels)

@@ -1,0 +1,129 @@
+"""Recognising the containers that hold series one by one: lists, dicts, columns of lists and long tables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence, ValuesView
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from mqjax._data import columns
+from mqjax._data.arrays import as_real, float_dtype
+from mqjax._data.groups import Grouped, from_pandas
+from mqjax._data.labels import Names, names_of_index
+from mqjax._runtime.pytree import is_traced
+from mqjax._runtime.types import EitherArray, UserInput
+
+
+class Contents(NamedTuple):
+    """What a container holds: a long table, or a list of series. For anything else, every field is None."""
+
+    table: Grouped | None = None
+    series: list[UserInput] | None = None
+    labels: Names | None = None
+
+    def refuse_axis(self, axis: int | None) -> None:
+        """Series that come one by one have no axis to choose."""
+        if axis in (None, -1, 1):
+            return
+        listed = "A ragged batch" if self.labels is None else "A labelled batch"
+        what = listed if self.table is None else "A grouped column"
+        raise ValueError(f"{what} is a list of series, so axis must be None, but got {axis!r}.")
+
+
+def is_plain_array(y: UserInput) -> bool:
+    return isinstance(y, jax.Array) or (type(y) is np.ndarray and y.dtype != object)
+
+
+def is_ragged(series: list[UserInput]) -> bool:
+    return len(set(map(len, series))) > 1
+
+
+def unpack(y: UserInput) -> Contents:
+    """Find the series of y, without reading the values of a list."""
+    if is_plain_array(y):
+        return Contents()
+    table = _long_table(y)
+    return separate_series(y) if table is None else Contents(table=table, labels=table.names)
+
+
+def _long_table(y: UserInput) -> Grouped | None:
+    if isinstance(y, Grouped):
+        return y
+    if columns.library_of(y) is None:
+        return None
+    kind = type(y).__name__
+    if kind == "SeriesGroupBy":
+        return from_pandas(y)
+    if kind.endswith(("GroupBy", "Resampler")):
+        raise TypeError("y is a grouped table. Name its columns, as in mq.grouped(table['price'], by=table['state']).")
+    if kind == "LazyFrame":
+        raise TypeError("y is a LazyFrame, which holds no values yet. Pass y.collect().")
+    return None
+
+
+def separate_series(y: UserInput) -> Contents:
+    """The series of a dict, a column of lists or a list, and their labels."""
+    if isinstance(y, Mapping):
+        return _from_mapping(y)
+    if columns.is_column(y):
+        return _from_column(y)
+    if isinstance(y, ValuesView):
+        y = list(y)
+    is_listed = isinstance(y, list | tuple) or (isinstance(y, np.ndarray) and y.dtype == object and y.ndim == 1)
+    if is_listed and _holds_only_series(y):
+        return Contents(series=list(y), labels=_distinct_names(y))
+    return Contents()
+
+
+def _is_series(item: UserInput) -> bool:
+    if type(item) is np.ndarray:
+        return item.ndim > 0
+    return hasattr(item, "__len__") and getattr(item, "ndim", 1) != 0 and not isinstance(item, str | bytes)
+
+
+def _holds_only_series(items: UserInput) -> bool:
+    return len(items) > 0 and all(map(_is_series, items))
+
+
+def _from_mapping(y: Mapping[object, UserInput]) -> Contents:
+    for label, item in y.items():
+        if not _is_series(item):
+            raise TypeError(f"y must hold a series of real numbers under each label, but {label!r} holds {item!r}.")
+    return Contents(series=list(y.values()), labels=Names(y))
+
+
+def _from_column(column: UserInput) -> Contents:
+    dtype = str(column.dtype)
+    if dtype.startswith("List"):  # Polars, where a null list is an empty series
+        return Contents(series=[[] if row is None else row for row in column])
+    if dtype.startswith(("object", "list", "large_list")) and _holds_only_series(column):
+        labels = names_of_index(column.index) if hasattr(column, "axes") else None
+        return Contents(series=list(column), labels=labels)
+    return Contents()
+
+
+def _distinct_names(series: Sequence[UserInput]) -> Names | None:
+    """The columns' own names, if all differ. Pieces of one column all bear its name, which then labels nothing."""
+    if columns.column_name(series[0]) is None:
+        return None
+    names = [columns.column_name(row) for row in series]
+    distinct = set(names)
+    return Names(names) if None not in distinct and len(distinct) == len(names) else None
+
+
+def real_rows(series: list[UserInput], name: str, labels: Names | None) -> tuple[list[EitherArray], DTypeLike]:
+    """Each series as real numbers, and the precision that they share: single only if every one is."""
+    keys = range(len(series)) if labels is None else labels.labels
+    rows = [
+        row if type(row) is np.ndarray and row.dtype.kind in "fi" else as_real(row, f"{name}[{key!r}]")
+        for key, row in zip(keys, series, strict=True)
+    ]
+    if any(row.ndim != 1 for row in rows):
+        raise ValueError(f"A ragged {name} must be a list of one-dimensional series. Flatten the batch into one list.")
+    is_single = all(row.dtype.kind == "f" and row.dtype.itemsize <= 4 for row in rows if len(row))
+    if is_traced(rows):
+        return rows, float_dtype(*rows) if is_single else float
+    return rows, np.float32 if is_single else np.float64

@@ -1,0 +1,98 @@
+"""Reading `sample_weight`: counts that come in the same form as their samples, and are paired with them by position."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mqjax._data import columns
+from mqjax._data.arrays import as_real, module_of, require
+from mqjax._data.containers import Contents, is_ragged, separate_series
+from mqjax._data.groups import Grouped, check_aligned, gather
+from mqjax._data.layouts import Layout, pad_series
+from mqjax._runtime.pytree import is_traced
+from mqjax._runtime.types import EitherArray, UserInput
+
+_ONE = 1 + 1e-5  # what shares may add up to, after rounding
+
+
+def read_counts(sample_weight: UserInput, y: UserInput, layout: Layout) -> EitherArray:
+    """The counts, of shape (*batch, length) or (length,). Padding has count 0."""
+    counts = _lay_out(sample_weight, y, layout)
+    shape = layout.values.shape
+    if counts.shape == shape:
+        return module_of(counts).moveaxis(counts, layout.axis, -1)
+    if counts.shape != (shape[layout.axis],):
+        raise ValueError(
+            f"sample_weight must have y's shape {shape}, or one count for each of its {shape[layout.axis]} "
+            f"values a series, but has shape {counts.shape}."
+        )
+    return counts
+
+
+def check_counts(counts: EitherArray) -> None:
+    """Refuse what can't be counts, with the series along the last axis. NaN is left for `nan_policy` to judge."""
+    require(
+        counts, lambda c: ~((c < 0) | np.isinf(c)), "sample_weight must be finite and nonnegative: they are counts."
+    )
+    if is_traced(counts):
+        return
+    given = np.nan_to_num(np.asarray(counts, np.float64))
+    has_fractions = ((given > 0) & (given < 1)).any(-1)
+    if (has_fractions & (given.sum(-1) <= _ONE)).any():
+        raise ValueError(
+            "sample_weight sums to 1 or less, but it holds counts, not shares: their total is the sample size. "
+            "Multiply the shares by the number of values, or by the effective sample size."
+        )
+
+
+def _lay_out(sample_weight: UserInput, y: UserInput, layout: Layout) -> EitherArray:
+    """The counts as one array, which is in the shape of `layout.values` if they came in y's own form."""
+    if layout.table is not None:
+        return gather(counts_of_table(sample_weight, layout.table), layout.table.rows(), 0.0)
+    sample_weight = in_order_of(y, sample_weight)
+    runs_across_table = layout.axis == 1 and columns.is_frame(y) and columns.is_column(sample_weight)
+    if not runs_across_table:  # its index would be compared with the table's rows, and it belongs to the columns
+        check_aligned(y, sample_weight, "y", "sample_weight")
+    _, series, labels = separate_counts(sample_weight, layout.lengths)
+    if series is not None and layout.lengths is not None:
+        return pad_series(series, "sample_weight", labels, 0.0)
+    return as_real(sample_weight if series is None else series, "sample_weight")
+
+
+def counts_of_table(sample_weight: UserInput, table: Grouped) -> EitherArray:
+    """One count for each row of a long table."""
+    if isinstance(sample_weight, Grouped) or type(sample_weight).__name__.endswith("GroupBy"):
+        raise TypeError("With grouped values, sample_weight is a plain column of the same table. Don't group it.")
+    check_aligned(table.column, sample_weight, "y", "sample_weight")
+    counts = as_real(sample_weight, "sample_weight")
+    if counts.shape != table.groups.shape:
+        raise ValueError(
+            f"With grouped values, sample_weight must be a column with one count for each of the table's "
+            f"{len(table.groups)} rows, but has shape {counts.shape}."
+        )
+    return counts
+
+
+def in_order_of(y: UserInput, sample_weight: UserInput) -> UserInput:
+    """A dict of counts, in the order of y's keys. Anything else is left as it is."""
+    if not isinstance(sample_weight, Mapping):
+        return sample_weight
+    if not isinstance(y, Mapping) or y.keys() != sample_weight.keys():
+        raise ValueError("sample_weight can be a dict only if y is a dict with the same keys.")
+    return {label: sample_weight[label] for label in y}
+
+
+def separate_counts(sample_weight: UserInput, lengths: list[int] | None) -> Contents:
+    """Each series' counts, if they came one by one. `lengths` are those of y's series, if they did too."""
+    contents = separate_series(sample_weight)
+    if contents.series is None:
+        matches = len(set(lengths or ())) <= 1
+    elif lengths is None:
+        matches = not is_ragged(contents.series)
+    else:
+        matches = lengths == list(map(len, contents.series))
+    if not matches:
+        raise ValueError("With a ragged batch, sample_weight must be a list of series with the same lengths as y's.")
+    return contents
