@@ -122,8 +122,10 @@ def _try_some(search: _PairSearch, firsts: Array, bounds: Array, screen: _Screen
 
     alive = _prune(search.loss, screen.alive, firsts, trials.certificate, bounds, best)
     alive = alive.at[rows, entries].set(False)  # even a failed solve removes its pair, so the loop ends
-    memory = len(screen.certificates)
-    certificates = jnp.concatenate([trials.certificate, screen.certificates])[:memory]
+    certificates = screen.certificates
+    # An empty array can't be marked as varying between devices, so under `shard_map` it must pass through untouched.
+    if len(certificates):
+        certificates = jnp.concatenate([trials.certificate, certificates])[: len(certificates)]
     return _Screen(best, certificates, alive)
 
 

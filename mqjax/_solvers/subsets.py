@@ -153,11 +153,12 @@ def _finish_leaf(search: _SubsetSearch, branch: _Branch, candidates: Array, best
     """If `due`, try every pair of candidates beside the chosen columns."""
     held = jnp.concatenate([search.uncounted, branch.chosen])
 
-    def add_best_pair() -> Incumbent:
-        # Under `vmap` both sides of a `cond` run. With no candidates, this one ends at once.
+    def add_best_pair(_: Array, best: Incumbent) -> Incumbent:
+        # Under `vmap` this runs whenever any series is due. With no candidates, the others end at once.
         return best_addition(search.problem, search.loss, search.options, held, candidates & due, best, pairs=True)
 
-    return lax.cond(due, add_best_pair, lambda: best)
+    # A loop of one pass or none, since JAX can't batch this as a `cond` under `shard_map`.
+    return lax.fori_loop(0, due.astype(jnp.int32), add_best_pair, best)
 
 
 def _choose(branch: _Branch, column: Array) -> _Branch:

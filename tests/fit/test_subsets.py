@@ -3,8 +3,10 @@
 import dataclasses
 import itertools
 
+import jax
 import numpy as np
 import pytest
+from jax.sharding import AxisType, PartitionSpec
 from numpy.testing import assert_allclose
 
 import mqjax as mq
@@ -63,6 +65,17 @@ def test_splines_are_not_counted_and_constraints_still_hold(dtype):
 
         best = brute_force(pose(row, basis, **options), 9, 2, solve, np.square)
         assert_allclose(objective, best, rtol=1e-6 if dtype is np.float64 else 1e-3)
+
+
+@pytest.mark.parametrize("terms", [1, pytest.param(3, marks=pytest.mark.exhaustive)])
+def test_under_shard_map(terms):
+    def objective(y):
+        return mq.fit(y, DICTIONARY, max_terms=terms).objective
+
+    mesh, rows = jax.make_mesh((1,), ("rows",), (AxisType.Auto,)), PartitionSpec("rows")
+    sharded = jax.jit(jax.shard_map(objective, mesh=mesh, in_specs=rows, out_specs=rows))
+    y = rich_series(2)
+    assert_allclose(sharded(y), objective(y), rtol=1e-8)
 
 
 def test_past_its_budget_the_search_says_so():
