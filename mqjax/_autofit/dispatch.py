@@ -16,9 +16,8 @@ from mqjax._autofit.recipe import Estimate, fit_sketches
 from mqjax._autofit.sketch import Sketch, sketch
 from mqjax._data.samples import Samples
 from mqjax._fit.result import Fit, Record
-from mqjax._runtime import batching, blocks, sharding
+from mqjax._runtime import batching, blocks, device, sharding
 from mqjax._runtime.defaults import compiled, with_defaults
-from mqjax._runtime.host import on_host
 
 _CPU_CHUNK, _DEVICE_CHUNK = 64, 8192  # series that a program works on at once: a cache's worth, or under 1 GB
 
@@ -83,7 +82,7 @@ def _fit_traced(omit: bool, values: Array, counts: Array | None, bounds: Array) 
     batch = values.shape[:-1]
     rows, counts, bounds = batching.flatten((values, counts, bounds), batch)
     inputs = _batch_first(sketch(rows, counts, omit, callbacks=True)), jnp.asarray(bounds)
-    limit = _CPU_CHUNK if jax.default_backend() == "cpu" else _DEVICE_CHUNK
+    limit = _CPU_CHUNK if device.is_cpu() else _DEVICE_CHUNK
     return _result(batching.unflatten(batching.in_chunks(fit_chunk, inputs, limit), batch))
 
 
@@ -94,7 +93,7 @@ def run(samples: Samples, bounds: Any) -> Fit:
     if 0 in batch:  # a basis can't be built from empty parameters
         model = run(Samples(np.zeros(1, bounds.dtype), None, False, None), np.array([-np.inf, np.inf]))
         return jax.tree.map(lambda leaf: jnp.zeros(batch + leaf.shape, leaf.dtype), model)
-    if not all(map(on_host, jax.tree.leaves(arrays))):
+    if not all(map(device.in_main_memory, jax.tree.leaves(arrays))):
         if split := sharding.batch_sharding(samples.values):
             return sharding.on_shards(_fit_traced, (samples.omit,), split, (), arrays)
         return sharding.automatically(partial(_fit_traced, samples.omit), *arrays)

@@ -24,7 +24,7 @@ from mqjax._autofit.tails import fit_tails
 from mqjax._autofit.ties import find_atoms
 from mqjax._autofit.tilt import deviance, tilt
 from mqjax._autofit.transforms import standardise
-from mqjax._fit.targets import Spread
+from mqjax._fit.reduce.spread import Spread
 from mqjax._solvers.status import Status
 
 _WIDEST = 2.0**80  # the most units from end to end of a series, which leaves float32 room for its tails

@@ -18,10 +18,10 @@ from mqjax._diagnostics.replicates import resample, resample_and_simulate
 from mqjax._diagnostics.scores import mean_where, ordered, pointwise_score
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fit.api import prepare
-from mqjax._fit.dispatch import run
+from mqjax._fit.batch import run
 from mqjax._fit.result import Fit, conclude, labelled, warn_of_failures
 from mqjax._fit.settings import Settings, spline_columns
-from mqjax._fit.weighting import normal_weights
+from mqjax._fit.reduce.weighting import normal_weights
 from mqjax._numerics.level import Level
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled, with_defaults

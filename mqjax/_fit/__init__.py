@@ -1,1 +1,1 @@
-"""From samples to one convex problem a series, and from its solution to a distribution."""
+"""Fitting a stated basis. `pipeline.py` takes one series through the stages, and `batch.py` runs that over a batch."""

@@ -14,9 +14,10 @@ from mqjax._data.labels import names_in
 from mqjax._data.probability import with_complement
 from mqjax._data.ragged import read_batch
 from mqjax._data.samples import Samples, check_nan_policy, module_of, read_samples, refuse_nan
-from mqjax._fit import programs
-from mqjax._fit.constraints import Constraint, LMoments
+from mqjax._fit.batch import run_stated
+from mqjax._fit.constraints import Constraint
 from mqjax._fit.ragged import fit_by_length
+from mqjax._fit.reduce.series import Pairs
 from mqjax._fit.result import Fit, conclude, labelled, warn_of_failures
 from mqjax._fit.settings import Settings, spline_columns
 from mqjax._runtime.batching import broadcast_shapes
@@ -152,11 +153,11 @@ def fit_quantiles(
         max_terms=max_terms,
         solver=solver,
     )
-    if any(isinstance(each, LMoments) for each in settings.constraints):
+    if settings.l_moment_count:
         raise ValueError("LMoments compares with a sample's L-moments, and stated quantiles have none. Use mq.fit.")
     with np.errstate(over="ignore"):
-        pairs = (*with_complement(levels, dtype), values.astype(dtype))
-        result = programs.fit_pairs(basis, settings, *pairs, omit=omit, batch=batch)
+        pairs = Pairs._make((*with_complement(levels, dtype), values.astype(dtype)))
+        result = run_stated(pairs, basis, settings, omit, batch)
     warn_of_failures(result, values if module_of(values) is np else None)
     return labelled(result, names_in(q, values.ndim - 1))
 

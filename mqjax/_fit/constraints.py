@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple, final
 
 import jax
@@ -36,7 +35,7 @@ class Rows(NamedTuple):
 class Context(NamedTuple):
     basis: Basis
     dtype: Any
-    sample_l_moments: Callable[[int], Array]
+    sample_l_moments: Array | None  # as many as any constraint asks for
 
     @property
     def member(self) -> Member:
@@ -204,7 +203,9 @@ class LMoments(Constraint):
         identity = jnp.eye(self.order, dtype=context.dtype)
         model = jnp.concatenate([identity[:, :1], columns], axis=1)
         matrix = jnp.block([[model, identity], [model, -identity], [jnp.zeros_like(model[:1]), identity.sum(0)[None]]])
-        sample, free = context.sample_l_moments(self.order), jnp.full(self.order, jnp.inf, context.dtype)
+        assert context.sample_l_moments is not None
+        sample = context.sample_l_moments[: self.order]
+        free = jnp.full(self.order, jnp.inf, context.dtype)
         off = self.tolerance == jnp.inf
         lower = jnp.concatenate([jnp.where(off, -jnp.inf, sample), -free, -free[:1]])
         return Rows(matrix, lower, jnp.append(jnp.concatenate([free, jnp.where(off, jnp.inf, sample)]), self.tolerance))

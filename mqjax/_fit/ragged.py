@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from mqjax._data.ragged import Batch
-from mqjax._fit.dispatch import run
+from mqjax._fit.batch import run
 from mqjax._fit.result import Fit
 from mqjax._fit.settings import Settings
 from mqjax._runtime.batching import broadcast_shapes
@@ -52,8 +52,6 @@ def join_fits(fits: list[Fit], batch: Batch) -> Fit:
     """The fits of a batch's groups as one fit in the caller's order."""
     if batch.positions is None:
         return fits[0]
-    # Groups may take different routes, which set a record's fields in different orders. That is part of its structure.
-    fits = [fit._replace(_record=fits[0]._record._replace(**vars(fit._record))) for fit in fits]
     series_axis = fits[0].status.ndim - 1
     return jax.tree.map(lambda *leaves: jnp.asarray(batch.join(list(leaves), series_axis)), *fits)
 

@@ -13,8 +13,8 @@ from jax import Array
 from mqjax._data.labels import Labels, Names, label_batch
 from mqjax._data.samples import Samples
 from mqjax._distribution.mixture import MixtureQuantile, index_batch
+from mqjax._fit.reduce.spread import Spread
 from mqjax._fit.settings import Settings
-from mqjax._fit.targets import Spread
 from mqjax._report.summary import describe, figures
 from mqjax._report.table import to_frame
 from mqjax._runtime.pytree import Pytree, is_traced

@@ -12,7 +12,7 @@ from jax import Array
 
 from mqjax._data.arrays import as_count, as_real, require
 from mqjax._data.probability import with_complement
-from mqjax._fit.constraints import Constraint
+from mqjax._fit.constraints import Constraint, LMoments
 from mqjax._fit.limits import check_size
 from mqjax._fit.weight_matrix import factorise
 from mqjax._runtime.defaults import with_defaults
@@ -175,6 +175,11 @@ class Settings(Pytree):
         )
         splines = sum(len(part) for part in basis._parts if isinstance(part, ISpline))
         check_size(len(basis), splines, terms, self.l2 is not None, self.max_terms)
+
+    @property
+    def l_moment_count(self) -> int:
+        """How many of the sample's L-moments the constraints need."""
+        return max((each.order for each in self.constraints if isinstance(each, LMoments)), default=0)
 
     def batch_ranks(self) -> Settings:
         """This tree, with each leaf replaced by how many of its axes are batch axes."""

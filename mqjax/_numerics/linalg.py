@@ -8,7 +8,7 @@ batch one matrix at a time, which never enters the pool. Other devices get the b
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,28 +16,27 @@ import numpy as np
 from jax import Array, lax
 
 from mqjax._numerics.elementary import matmul
+from mqjax._runtime import device
 from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.types import Tree
+from mqjax._runtime.vmapping import all_batched, separate
 
-_MAX_PRODUCTS = 2**22
+T = TypeVar("T")
+
+_MAX_PRODUCTS = 2**22  # of pairs of columns, which are all in memory at once
 
 
-def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, whose `vmap` is a loop on a CPU. It has no reverse-mode derivative."""
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
     @with_defaults
-    def _(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        (leaves, structure), flags = jax.tree.flatten(arguments), jax.tree.leaves(batched)
-        cpu = jax.default_backend() == "cpu" and size > 0
-
-        def one(own: dict[int, Array]) -> Any:
-            filled = jax.tree.unflatten(structure, [own.get(n, leaf) for n, leaf in enumerate(leaves)])
-            return (wrapped if cpu else function)(*filled)
-
-        own = {n: leaf for n, leaf in enumerate(leaves) if flags[n]}
-        result = lax.map(one, own) if cpu else jax.vmap(one)(own)
-        return result, jax.tree.map(lambda _: True, result)
+    def _(size: int, batched: Tree, *arguments: Tree) -> tuple[T, Tree]:
+        rows, rebuild = separate(arguments, batched)
+        if device.is_cpu() and size > 0:
+            return all_batched(lax.map(lambda own: wrapped(*rebuild(own)), rows))
+        return all_batched(jax.vmap(lambda own: function(*rebuild(own)))(rows))
 
     return wrapped
 

@@ -17,6 +17,9 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
+from mqjax._runtime import device
+from mqjax._runtime.types import Tree
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -45,6 +48,18 @@ def with_defaults(function: Callable[P, T]) -> Callable[P, T]:
 def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """A decorator for `jax.jit` under `with_defaults`, given the names of the static arguments.
 
-    The result takes NumPy arrays and numbers wherever the function is typed for JAX arrays.
+    The program is laid out for the device that holds its arguments. It takes NumPy arrays and numbers wherever the
+    function is typed for JAX arrays.
     """
-    return lambda function: with_defaults(jax.jit(function, static_argnames=static))
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        program = jax.jit(function, static_argnames=static)
+
+        @functools.wraps(function)
+        def call(*arguments: Tree, **keywords: Tree) -> T:
+            with device.following(arguments):
+                return program(*arguments, **keywords)
+
+        return with_defaults(call)
+
+    return decorate

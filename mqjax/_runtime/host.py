@@ -4,29 +4,23 @@ from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.types import Shape, Tree
 
 T = TypeVar("T")
 
 _compiling = threading.Lock()  # so that two threads don't each compile the same program
 
 
-def on_host(array: Any) -> bool:
-    """Whether an array is in main memory now, and work on it would run on one CPU device."""
-    if not isinstance(array, jax.Array):
-        return jax.default_backend() == "cpu"
-    devices: Any = () if isinstance(array, jax.core.Tracer) else array.sharding.device_set
-    return [device.platform for device in devices] == ["cpu"]
-
-
-def cpu_device() -> Any:
+def cpu_device() -> jax.Device | None:
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS may exclude the CPU
@@ -49,23 +43,20 @@ def eagerly(task: Callable[[], T], x64: bool = True) -> T:
 
 
 @functools.lru_cache(maxsize=128)
-def _compile(function: Callable[..., Any], structure: Any, shapes: tuple[tuple[int, ...], ...], *options: Any) -> Any:
-    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes])
-    return eagerly(lambda: jax.jit(functools.partial(function, *options)).lower(*arguments).compile())
+def _compile(
+    function: Callable[..., Tree], options: Hashable, structure: PyTreeDef, types: tuple[tuple[Shape, np.dtype], ...]
+) -> jax.stages.Compiled:
+    def of_leaves(*leaves: jax.Array) -> Tree:
+        return function(options, *jax.tree.unflatten(structure, leaves))
+
+    leaves = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in types]
+    return eagerly(lambda: jax.jit(of_leaves).lower(*leaves).compile())
 
 
-def compile_in_float64(function: Callable[..., Any], options: tuple[Any, ...], *like: Any) -> Callable[..., Any]:
-    """`function(*options, ...)` for float64 arrays like these. It is compiled ahead of time, so no trace sees it."""
-    leaves, structure = jax.tree.flatten(like)
+def call_now(function: Callable[..., T], options: Hashable, *arguments: Tree) -> T:
+    """`function(options, *arguments)` on the CPU, with 64-bit types on. It is compiled ahead, so no trace sees it."""
+    leaves, structure = jax.tree.flatten(arguments)
     with _compiling:
-        program = _compile(function, structure, tuple(leaf.shape for leaf in leaves), *options)
-
-    def call(*arguments: Any) -> Any:
-        with jax.enable_x64(True):
-            return program(*arguments)
-
-    return call
-
-
-def call_in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
-    return compile_in_float64(function, (), *arguments)(*arguments)
+        program = _compile(function, options, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+    with jax.enable_x64(True):
+        return program(*leaves)

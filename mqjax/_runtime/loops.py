@@ -3,38 +3,72 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mqjax._runtime import device
 from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.types import Tree
 
 State = TypeVar("State")
+Constants = TypeVar("Constants")
 
 
-def varying_like(tree: State, *sources: Any) -> State:
+class _Queue(NamedTuple):
+    states: Tree  # of the whole batch
+    members: Array  # the one in each lane; past the end of the batch if the lane is idle
+    following: Array  # the first member that has not had a lane yet
+
+
+def varying_like(tree: State, *sources: Tree) -> State:
     """`tree`, marked as differing between devices wherever `sources` do. Loop carries need that under `shard_map`."""
     leaves = jax.tree.leaves(sources)
     varying = [leaf for leaf in leaves if jax.typeof(leaf).manual_axis_type.varying]
+    if not varying:
+        return tree
     never = sum(jnp.zeros_like(leaf, dtype=jnp.int32, shape=()) for leaf in varying)
-    return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), tree) if varying else tree
+    return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), tree)
 
 
 def select(keep: Array, new: State, old: State) -> State:
     """`new` where `keep`, else `old`. `keep` covers the leading axes of every leaf."""
-    return jax.tree.map(lambda a, b: jnp.where(keep.reshape(keep.shape + (1,) * (a.ndim - keep.ndim)), a, b), new, old)
+
+    def select_leaf(new: Array, old: Array) -> Array:
+        return jnp.where(keep.reshape(keep.shape + (1,) * (new.ndim - keep.ndim)), new, old)
+
+    return jax.tree.map(select_leaf, new, old)
 
 
-def until_done(step: Callable[[Any, Any], Any], constants: Any, state: State, lanes: int) -> State:
+def _advance(step: Callable[[Tree, Tree], Tree], constants: Tree, batched: Tree, queue: _Queue) -> _Queue:
+    """Take one step in every lane, and give each lane that has finished to the next member."""
+    size = len(queue.states.done)
+
+    def in_lanes(leaf: Array) -> Array:
+        return jnp.take(leaf, queue.members, axis=0, mode="clip")
+
+    own = jax.tree.map(lambda leaf, is_own: in_lanes(leaf) if is_own else leaf, constants, batched)
+    axes = jax.tree.map(lambda is_own: 0 if is_own else None, batched)
+    old = jax.tree.map(in_lanes, queue.states)
+    new = jax.vmap(step, (axes, 0))(own, old)
+
+    places = jnp.where(old.done, size, queue.members)  # a member that was done to begin with keeps its state
+    states = jax.tree.map(lambda whole, part: whole.at[places].set(part, mode="drop"), queue.states, new)
+    is_free = (old.done | new.done) & (queue.members < size)
+    tickets = queue.following + jnp.cumsum(is_free, dtype=jnp.int32)
+    return _Queue(states, jnp.where(is_free, tickets - 1, queue.members), tickets[-1])
+
+
+def until_done(step: Callable[[Constants, State], State], constants: Constants, state: State, lanes: int) -> State:
     """Repeat `state = step(constants, state)` until `state.done`. `step` must close over no traced value.
 
     Under `vmap` on a CPU, `lanes` members advance together, and one that finishes hands its lane to the next in the
     queue. The cost is then the mean number of steps, not the largest, and the work stays in cache.
     """
 
-    def plain(constants: Any, state: Any) -> Any:
+    def plain(constants: Tree, state: Tree) -> Tree:
         first = varying_like(state, constants, state)
         return lax.while_loop(lambda state: ~state.done, lambda state: step(constants, state), first)
 
@@ -42,29 +76,22 @@ def until_done(step: Callable[[Any, Any], Any], constants: Any, state: State, la
 
     @loop.def_vmap
     @with_defaults
-    def _(size: int, batched: Any, constants: Any, state: Any) -> tuple[Any, Any]:
-        axes = jax.tree.map(lambda own: 0 if own else None, batched[0])
-        state = jax.tree.map(lambda x, own: x if own else jnp.broadcast_to(x, (size, *x.shape)), state, batched[1])
-        everything = jax.tree.map(lambda _: True, state)
-        if size <= lanes or jax.default_backend() != "cpu":
-            return jax.vmap(plain, (axes, 0))(constants, state), everything
+    def _(size: int, batched: Tree, constants: Tree, state: Tree) -> tuple[Tree, Tree]:
+        def with_batch_axis(leaf: Array, has_one: bool) -> Array:
+            return leaf if has_one else jnp.broadcast_to(leaf, (size, *leaf.shape))
 
-        def advance(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-            states, members, waiting = carry
+        states = jax.tree.map(with_batch_axis, state, batched[1])
+        everything = jax.tree.map(lambda _: True, states)
+        if size <= lanes or not device.is_cpu():
+            axes = jax.tree.map(lambda is_own: 0 if is_own else None, batched[0])
+            return jax.vmap(plain, (axes, 0))(constants, states), everything
 
-            def take(leaf: Array) -> Array:
-                return jnp.take(leaf, members, axis=0, mode="clip")
-
-            own = jax.tree.map(lambda leaf, own: take(leaf) if own else leaf, constants, batched[0])
-            old = jax.tree.map(take, states)
-            new = jax.vmap(step, (axes, 0))(own, old)
-            slots = jnp.where(old.done, size, members)
-            states = jax.tree.map(lambda whole, part: whole.at[slots].set(part, mode="drop"), states, new)
-            free = (old.done | new.done) & (members < size)
-            queue = waiting + jnp.cumsum(free, dtype=jnp.int32)
-            return states, jnp.where(free, queue - 1, members), queue[-1]
-
-        first = varying_like((state, jnp.arange(lanes, dtype=jnp.int32), jnp.int32(lanes)), constants, state)
-        return lax.while_loop(lambda carry: (carry[1] < size).any(), advance, first)[0], everything
+        first = _Queue(states, jnp.arange(lanes, dtype=jnp.int32), jnp.int32(lanes))
+        last = lax.while_loop(
+            lambda queue: (queue.members < size).any(),
+            lambda queue: _advance(step, constants, batched[0], queue),
+            varying_like(first, constants, states),
+        )
+        return last.states, everything
 
     return loop(constants, state)

@@ -1,27 +1,69 @@
-"""The one derivative rule of every solver: differentiate the optimality conditions on the face where it ended.
+"""The one derivative rule of every kernel: differentiate the optimality conditions on the face where it ended.
 
 Columns at zero stay at zero, and constraints that bind stay binding. At a degenerate point that is one of the
 one-sided derivatives. The tie-break keeps the system nonsingular, so the result is always finite.
+
+The linear system is solved by QR. Where the Gram matrix is known to be sound, a CPU eliminates on that instead.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from functools import partial
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mqjax._numerics import linalg
 from mqjax._numerics.elementary import matmul
+from mqjax._runtime import device
 from mqjax._runtime.defaults import with_defaults
+from mqjax._solvers import tableau
 from mqjax._solvers.problem import Problem, Solution
 
+# A binding constraint is a row that outweighs the data by eps to this power. It then holds to within the error of a
+# derivative, and leaves the data enough digits.
+_HEAVY_POWER = -0.3
 
-@jax.custom_jvp
-def differentiable(problem: Problem, solution: Solution) -> Array:
+
+class _Factorised(NamedTuple):
+    """The rows of the quadratic model on the free columns, as `outer @ inner @ R`."""
+
+    heavy: Array  # each constraint's weight
+    root: Array  # each data row's weight
+    outer: Array
+    inner: Array
+    inverse: Array  # of R
+
+    def solve(self, gradient: Array) -> Array:
+        """(RᵀR)⁻¹ gradient."""
+        return matmul(self.inverse, matmul(gradient, self.inverse))
+
+    def regress(self, misfit: Array) -> Array:
+        """The least-squares answer to a misfit of the constraints and the data, without squaring their condition."""
+        rotated = matmul(misfit, self.outer[: len(misfit)])
+        return matmul(self.inverse, matmul(rotated, self.inner[: len(self.inverse)]))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(by_gram: bool, problem: Problem, solution: Solution) -> Array:
     """`solution.x`, as a function of the problem."""
     return solution.x
+
+
+@differentiable.defjvp
+@with_defaults
+def _differentiable_jvp(
+    by_gram: bool, primals: tuple[Problem, Solution], tangents: tuple[Problem, Solution]
+) -> tuple[Array, Array]:
+    problem, solution = primals
+    x = differentiable(by_gram, problem, solution)
+    is_smooth = solution.curvature is None and not len(problem.bounds)
+    point = x if is_smooth else _once(x)
+    free = problem.allowed & (problem.signed | (solution.x > 0))
+    change = _change_by_gram if by_gram else _change_by_qr
+    return x, change(problem, solution, free, point, tangents[0])
 
 
 @jax.custom_jvp
@@ -30,7 +72,7 @@ def _once(x: Array) -> Array:
 
 
 @_once.defjvp
-def _once_jvp(primals: Any, tangents: Any) -> Any:
+def _once_jvp(primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
     raise NotImplementedError(
         "A fit has second derivatives only under squared loss with no constraints. Take first derivatives, or "
         "differentiate the fitted distribution in its own parameters."
@@ -41,46 +83,59 @@ def _root(x: Array) -> Array:
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
-@differentiable.defjvp
-@with_defaults
-def _differentiable_jvp(primals: tuple[Problem, Solution], tangents: tuple[Problem, Any]) -> tuple[Array, Array]:
-    problem, solution = primals
-    x, dtype = differentiable(problem, solution), problem.dtype
-    smooth = solution.curvature is None and not len(problem.bounds)
-    point = x if smooth else _once(x)
-    free = problem.allowed & (problem.signed | (solution.x > 0))
+def _factorise(problem: Problem, solution: Solution, free: Array) -> _Factorised:
+    dtype = problem.dtype
     root = _root(problem.weights if solution.curvature is None else problem.weights * solution.curvature)
-    data, penalty = root[:, None] * problem.matrix, _root(problem.smoothness) * problem.penalty
-    tie_break = solution.strength * problem.tie_break
-    ridge = jnp.sqrt(problem.ridge + tie_break)
-    # A binding constraint is a row so heavy that it holds to within the error of a derivative.
-    size = jnp.sqrt(jnp.where(free, (data**2).sum(0) + (penalty**2).sum(0), 0).max()) if len(problem.bounds) else 0
-    heavy = jnp.where(solution.multipliers > 0, jnp.finfo(dtype).eps ** -0.3 * size, 0).astype(dtype)
+    data = root[:, None] * problem.matrix
+    penalty = _root(problem.smoothness) * problem.penalty
+    ridge = jnp.diag(jnp.sqrt(problem.ridge + solution.strength * problem.tie_break))
+    heavy = jnp.zeros(0, dtype)
+    if len(problem.bounds):
+        largest_norm = jnp.sqrt(jnp.where(free, (data**2).sum(0) + (penalty**2).sum(0), 0).max())
+        weight = jnp.finfo(dtype).eps ** _HEAVY_POWER * largest_norm
+        heavy = jnp.where(solution.multipliers > 0, weight, 0).astype(dtype)
 
-    rows = jnp.concatenate([heavy[:, None] * problem.constraints, data, penalty, jnp.diag(ridge)])
-    outer, factor = linalg.qr(rows)
-    inner, triangle = linalg.qr(jnp.concatenate([jnp.where(free, factor, 0), jnp.diag(~free).astype(dtype)]))
-
+    outer, factor = linalg.qr(jnp.concatenate([heavy[:, None] * problem.constraints, data, penalty, ridge]))
+    on_face = jnp.concatenate([jnp.where(free, factor, 0), jnp.diag(~free).astype(dtype)])
+    inner, triangle = linalg.qr(on_face)
     inverse = jnp.where(free[:, None] & free, linalg.invert_triangle(triangle), 0)
+    return _Factorised(heavy, root, outer, inner, inverse)
 
-    def damped(gradient: Array) -> Array:
-        return matmul(inverse, matmul(gradient, inverse))
 
+def _change_by_qr(problem: Problem, solution: Solution, free: Array, x: Array, tangent: Problem) -> Array:
+    system = _factorise(problem, solution, free)
+    tie_break = solution.strength * problem.tie_break
     influence = solution.influence
     if solution.curvature is None:
         # The residual of the problem with its tie-break still in: with fewer rows than columns, that small residual
         # is what turns the least-norm solution as the columns turn.
-        influence = 2 * problem.residual(point - damped(tie_break * point))
+        influence = 2 * problem.residual(x - system.solve(tie_break * x))
 
     def conditions(problem: Problem) -> tuple[Array, Array]:
-        bounds = jnp.where(heavy > 0, problem.bounds, 0)
-        misfit = jnp.concatenate(
-            [heavy * (bounds - matmul(problem.constraints, point)), root * problem.residual(point)]
-        )
-        return misfit, problem.gradient(point, influence, solution.multipliers)
+        shortfall = jnp.where(system.heavy > 0, problem.bounds, 0) - matmul(problem.constraints, x)
+        misfit = jnp.concatenate([system.heavy * shortfall, system.root * problem.residual(x)])
+        return misfit, problem.gradient(x, influence, solution.multipliers)
 
-    misfit, gradient = jax.jvp(conditions, (problem,), (tangents[0],))[1]
-    change = matmul(inverse, matmul(matmul(misfit, outer[: len(misfit)]), inner[: len(x)])) - damped(gradient / 2)
+    _, (misfit, gradient) = jax.jvp(conditions, (problem,), (tangent,))
+    change = system.regress(misfit) - system.solve(gradient / 2)
     if solution.curvature is None:
-        change += damped(tie_break * change)  # as the solver removes the tie-break's bias
-    return x, change
+        change += system.solve(tie_break * change)  # as the solver removes the tie-break's bias
+    return change
+
+
+def _change_by_gram(problem: Problem, solution: Solution, free: Array, x: Array, tangent: Problem) -> Array:
+    def conditions(problem: Problem) -> Array:
+        return problem.gradient(x, 2 * problem.residual(x), solution.multipliers)
+
+    def on_face(change: Array) -> Array:
+        return jnp.where(free, problem.curvature_times(jnp.where(free, change, 0)), change)
+
+    def portable(problem: Problem, free: Array, right: Array) -> Array:
+        return _factorise(problem, lax.stop_gradient(solution), free).solve(right)
+
+    def solve(_: object, right: Array) -> Array:
+        change = device.cpu_or_else(tableau.solve_on_face, portable, lax.stop_gradient(problem), free, right)
+        return jnp.where(free, change, right)
+
+    _, gradient = jax.jvp(conditions, (problem,), (tangent,))
+    return lax.custom_linear_solve(on_face, jnp.where(free, -gradient / 2, 0), solve, symmetric=True)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from mqjax._numerics.elementary import matmul
 from mqjax._solvers.losses import Loss
@@ -43,7 +45,7 @@ class Problem(NamedTuple):
     unique: Unique | None = None  # then `tie_break` must be negligible beside every column
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.target.dtype
 
     @property
@@ -53,12 +55,19 @@ class Problem(NamedTuple):
     def take(self, columns: Array) -> Problem:
         """The problem on some of its columns. An index past the end stands for a column that isn't allowed."""
 
-        def pick(array: Any) -> Any:
-            return None if array is None else jnp.take(array, columns, axis=-1, mode="fill", fill_value=0)
+        def pick(array: Array) -> Array:
+            return jnp.take(array, columns, axis=-1, mode="fill", fill_value=0)
 
-        names = ("matrix", "penalty", "ridge", "linear", "allowed", "signed", "constraints")
-        chosen = {name: pick(getattr(self, name)) for name in names}
-        return self._replace(**chosen, tie_break=jnp.take(self.tie_break, columns, mode="clip"))
+        return self._replace(
+            matrix=pick(self.matrix),
+            penalty=pick(self.penalty),
+            ridge=pick(self.ridge),
+            linear=None if self.linear is None else pick(self.linear),
+            allowed=pick(self.allowed),
+            signed=pick(self.signed),
+            constraints=pick(self.constraints),
+            tie_break=jnp.take(self.tie_break, columns, mode="clip"),
+        )
 
     def residual(self, x: Array) -> Array:
         return self.target - matmul(self.matrix, x)
@@ -75,6 +84,11 @@ class Problem(NamedTuple):
         total = 2 * (self.smoothness * matmul(matmul(self.penalty, x), self.penalty) + self.ridge * x)
         total -= matmul(self.weights * influence, self.matrix) + matmul(multipliers, self.constraints)
         return total if self.linear is None else total + self.linear
+
+    def curvature_times(self, x: Array) -> Array:
+        """Half the Hessian of the objective under squared loss, times x."""
+        of_data = matmul(self.weights * matmul(self.matrix, x), self.matrix)
+        return of_data + self.smoothness * matmul(matmul(self.penalty, x), self.penalty) + self.ridge * x
 
     def column_norms(self) -> Array:
         return jnp.sqrt(matmul(self.weights, self.matrix**2))
@@ -102,7 +116,7 @@ class Solution(NamedTuple):
         return self._replace(x=jnp.zeros(size, self.x.dtype).at[columns].add(self.x, mode="drop"))
 
 
-def by_precision(dtype: Any, float64: float, float32: float) -> float:
+def by_precision(dtype: DTypeLike, float64: float, float32: float) -> float:
     return float32 if dtype == jnp.float32 else float64
 
 

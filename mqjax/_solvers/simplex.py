@@ -1,134 +1,234 @@
-"""Least absolute deviations for a batch that shares its design, in float64: a simplex method with long steps.
+"""The CPU's kernel for absolute loss on independent columns: a simplex method with long steps, always in float64.
 
-As in Barrodale and Roberts's method, a step follows one edge across many kinks. Under a quadratic penalty it may also
-end between two kinks, which frees that direction; the free ones are kept conjugate. The last variable is the intercept.
+A *vertex* holds one thing at zero in each of its *slots*: a residual or a variable. Its *edges* are the directions that
+release one slot and keep the others. As in Barrodale and Roberts's method, a step follows one edge across many kinks.
+Under a quadratic penalty it may also end between two kinks, which leaves that slot free; the free edges are kept
+conjugate. The last variable is the intercept. What can't be certified gets `Status.STEP_LIMIT`.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from mqjax._numerics.elementary import matmul
-from mqjax._runtime.loops import until_done
+from mqjax._runtime.loops import select, until_done
+from mqjax._runtime.vmapping import in_float64
+from mqjax._solvers.packed import greatest, position_of_least
+from mqjax._solvers.problem import Problem, Solution, by_precision, positive_or_one
+from mqjax._solvers.status import Status
 
-TOLERANCE = 1e-9  # on the duality gap, relative to the objective
+_TOLERANCE = 1e-9  # on the duality gap, relative to the objective
 _JITTER = 1e-11  # in the targets, so that tied values make no degenerate vertex
 _NOISE = 1e-12  # in the slope along an edge, relative to the largest that it could be
-_SEARCH_RANGE, _HALVINGS = 2.0**16, 5  # a step is within a factor 1.5 of the best, up to this many times the shortest
+_SEARCH_RANGE = 2.0**16  # the longest step that is tried, over the shortest
+_HALVINGS = 5  # of that range's logarithm, which bring a step within a factor 1.5 of the best
 _LANES = 16
 
 
-class System(NamedTuple):
+class _Programme(NamedTuple):
     """Minimise Σ weights · |target − matrix @ x| + ½ xᵀ hessian x + linear · x."""
 
-    matrix: Any  # its columns have a mean absolute entry of 1
-    gram: Any
-    weights: Any
-    hessian: Any  # None for a linear program
-    linear: Any
+    matrix: Array  # its columns have a mean absolute entry of 1
+    gram: Array
+    target: Array
+    weights: Array
+    hessian: Array | None  # None for a linear programme
+    linear: Array
 
 
 class _Vertex(NamedTuple):
     x: Array
     edges: Array  # row k moves what slot k holds, and nothing that the others do
-    slots: Array  # what each holds at zero: a residual, then a variable; or past those, nothing
+    slots: Array  # the index of a residual; or past those, of a variable; or past those too, a free slot
     steps: Array
     done: Array
 
 
-def _gradient(system: System, x: Array, influence: Array) -> Array:
-    gradient = system.linear - matmul(influence, system.matrix)
-    return gradient if system.hessian is None else gradient + matmul(x, system.hessian)
+class _Edge(NamedTuple):
+    is_released: Array  # a mask of the one slot that it releases
+    direction: Array
+    slope: Array
+    curvature: Array
+    descends: Array
 
 
-def _residual(system: System, target: Array, vertex: _Vertex) -> Array:
-    return (target - matmul(vertex.x, system.matrix.T)).at[vertex.slots].set(0, mode="drop")
+def _gradient(programme: _Programme, x: Array, influence: Array) -> Array:
+    gradient = programme.linear - matmul(influence, programme.matrix)
+    return gradient if programme.hessian is None else gradient + matmul(x, programme.hessian)
 
 
-def _search(kinks: Array, jumps: Array, slope: Array, curvature: Any) -> tuple[Array, Array]:
-    """A distance at which the objective still falls, and its slope there."""
+def _residual(programme: _Programme, vertex: _Vertex) -> Array:
+    """It is exactly 0 where a slot holds it."""
+    residual = programme.target - matmul(vertex.x, programme.matrix.T)
+    return residual.at[vertex.slots].set(0, mode="drop")
+
+
+def _is_free(programme: _Programme, vertex: _Vertex) -> Array:
+    return vertex.slots == sum(programme.matrix.shape)
+
+
+def _steepest_edge(programme: _Programme, vertex: _Vertex, residual: Array) -> _Edge:
+    """The edge along which the objective falls fastest, for the change in the fit. A free one comes first."""
+    rows, size = programme.matrix.shape
+    edges = vertex.edges
+    is_free = _is_free(programme, vertex)
+    holds_residual = vertex.slots < rows
+
+    gradient = _gradient(programme, vertex.x, programme.weights * jnp.sign(residual))
+    rates = (edges * gradient).sum(1)
+    prices = jnp.where(holds_residual, programme.weights.at[vertex.slots].get(mode="clip"), 0)
+    gains = jnp.where(holds_residual | is_free, jnp.abs(rates) - prices, -rates)  # a variable can only rise from 0
+    lengths = jnp.sqrt((matmul(edges, programme.gram) * edges).sum(1) * (programme.weights**2).sum())
+    steepness = gains / lengths
+    slot, score = greatest(jnp.where(steepness > _NOISE, steepness + 2 * is_free, 0))
+    is_released = jnp.arange(size) == slot
+
+    direction = -jnp.sign(rates[slot]) * edges[slot]
+    curvature = jnp.zeros((), direction.dtype)
+    if programme.hessian is not None:
+        overlaps = jnp.where(is_free & ~is_released, (edges * matmul(direction, programme.hessian)).sum(1), 0)
+        direction -= (overlaps[:, None] * edges).sum(0)
+        curvature = jnp.maximum((direction * matmul(direction, programme.hessian)).sum(), 0)
+    stays_at_zero = ((vertex.slots[:, None] == rows + jnp.arange(size)) & ~is_released[:, None]).any(0)
+    direction = jnp.where(stays_at_zero, 0, direction)
+    slope = (gradient * direction).sum() + prices[slot]
+    return _Edge(is_released, direction, slope, curvature, (score > 0) & (slope < 0))
+
+
+def _still_falling(edge: _Edge, kinks: Array, jumps: Array) -> tuple[Array, Array]:
+    """A long distance at which the objective still falls, and its slope there. At each kink the slope jumps."""
 
     def halve(n: Array, known: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         trial = known[0] * _SEARCH_RANGE ** (0.5 ** (n + 1.0))
-        there = slope + curvature * trial + jnp.where(kinks <= trial, jumps, 0).sum()
-        return tuple(jnp.where(there < 0, new, old) for new, old in zip((trial, trial, there), known, strict=True))  # type: ignore[return-value]
+        slope = edge.slope + edge.curvature * trial + jnp.where(kinks <= trial, jumps, 0).sum()
+        return select(slope < 0, (trial, trial, slope), known)
 
-    return lax.fori_loop(0, _HALVINGS, halve, (kinks.min(), jnp.zeros_like(slope), slope))[1:]
+    _, distance, slope = lax.fori_loop(0, _HALVINGS, halve, (kinks.min(), jnp.zeros_like(edge.slope), edge.slope))
+    return distance, slope
 
 
-def _step(constants: tuple[System, Array], vertex: _Vertex) -> _Vertex:
-    (system, target), (x, edges, slots, steps, _) = constants, vertex
-    rows, size = system.matrix.shape
-    index, free = jnp.arange(size), slots == rows + size
-    residual = _residual(system, target, vertex)
-    gradient = _gradient(system, x, system.weights * jnp.sign(residual))
+def _next_stop(programme: _Programme, vertex: _Vertex, residual: Array, edge: _Edge) -> tuple[Array, Array]:
+    """Where the step ends, as a slot would name it, and how far that is.
 
-    rates = (edges * gradient).sum(1)
-    price = system.weights.at[slots].get(mode="fill", fill_value=0)
-    gain = jnp.where((slots >= rows) & ~free, -rates, jnp.abs(rates) - price)
-    steepness = gain / jnp.sqrt((matmul(edges, system.gram) * edges).sum(1) * (system.weights**2).sum())
-    slot = jnp.where(steepness > _NOISE, steepness + 2 * free, 0).argmax()
-    others = index != slot
-    direction, curvature = -jnp.sign(rates[slot]) * edges[slot], jnp.zeros((), x.dtype)
-    if system.hessian is not None:
-        overlap = jnp.where(free & others, (edges * matmul(direction, system.hessian)).sum(1), 0)
-        direction -= (overlap[:, None] * edges).sum(0)
-        curvature = jnp.maximum((direction * matmul(direction, system.hessian)).sum(), 0)
-    direction = jnp.where(((slots[:, None] == rows + index) & others[:, None]).any(0), 0, direction)
-
-    change = matmul(direction, system.matrix.T)
+    It is the first of these: a kink near the minimum, a variable that reaches 0, and the minimum of the quadratic.
+    """
+    change = matmul(edge.direction, programme.matrix.T)
     kinks = jnp.where(residual * change > 0, residual / change, jnp.inf)
-    slope = (gradient * direction).sum() + price[slot]
-    passed, left = _search(kinks, 2 * system.weights * jnp.abs(change), slope, curvature)
-    walls = jnp.where((direction < 0) & (index < size - 1), -x / direction, jnp.inf)
-    stops = jnp.concatenate([jnp.where(kinks > passed, kinks, jnp.inf), walls, (passed - left / curvature)[None]])
-    # Positive floats order as their bits do, so one minimum finds the nearest stop, to the digits that are left.
-    spare = 1 << len(stops).bit_length()
-    stop = (lax.bitcast_convert_type(jnp.abs(stops), jnp.int64) & -spare | jnp.arange(len(stops))).min() % spare
+    passed, slope = _still_falling(edge, kinks, 2 * programme.weights * jnp.abs(change))
+    is_bounded = jnp.arange(len(vertex.x)) < len(vertex.x) - 1
+    walls = jnp.where((edge.direction < 0) & is_bounded, -vertex.x / edge.direction, jnp.inf)
+    minimum = passed - slope / edge.curvature
+    distances = jnp.concatenate([jnp.where(kinks > passed, kinks, jnp.inf), walls, minimum[None]])
+    stop = position_of_least(jnp.abs(distances))
+    return stop, distances[stop]
 
-    normal = jnp.where(stop < rows, system.matrix.at[stop].get(mode="clip"), stop == rows + index)
-    pivot = jnp.where(stop < rows + size, (normal * direction).sum(), jnp.sqrt(curvature))
-    shares = jnp.where(others, (edges * normal).sum(1) / pivot, 0)
-    edges = jnp.where(others[:, None], edges - shares[:, None] * direction, direction / pivot)
-    if system.hessian is not None:  # make the free directions conjugate again
-        shares = jnp.where(free, shares, 0)
-        root = jnp.sqrt(1 + curvature * (shares**2).sum())
-        edges -= curvature / (root * (1 + root)) * shares[:, None] * (shares[:, None] * edges).sum(0)
-    moved = x + stops[stop] * direction
-    moved = jnp.where(index == size - 1, moved, jnp.where(stop == rows + index, 0, jnp.maximum(moved, 0)))
-    go = (steepness[slot] > _NOISE) & (slope < 0) & jnp.isfinite(moved).all()
-    return _Vertex(
-        jnp.where(go, moved, x),
-        jnp.where(go, edges, vertex.edges),
-        jnp.where(go & ~others, stop.astype(slots.dtype), slots),
-        steps + 1,
-        ~go | (steps >= 30 * size + 200),
+
+def _pivot(programme: _Programme, vertex: _Vertex, edge: _Edge, stop: Array, distance: Array) -> _Vertex:
+    """The vertex at the stop. The released slot now holds that, and the other edges are turned to keep it."""
+    rows, size = programme.matrix.shape
+    is_stop = stop == rows + jnp.arange(size)
+    normal = jnp.where(stop < rows, programme.matrix.at[stop].get(mode="clip"), is_stop)
+    pivot = jnp.where(stop < rows + size, (normal * edge.direction).sum(), jnp.sqrt(edge.curvature))
+    shares = jnp.where(edge.is_released, 0, (vertex.edges * normal).sum(1) / pivot)
+    turned = vertex.edges - shares[:, None] * edge.direction
+    edges = jnp.where(edge.is_released[:, None], edge.direction / pivot, turned)
+    if programme.hessian is not None:  # make the free edges conjugate again
+        shares = jnp.where(_is_free(programme, vertex), shares, 0)[:, None]
+        root = jnp.sqrt(1 + edge.curvature * (shares**2).sum())
+        edges -= edge.curvature / (root * (1 + root)) * shares * (shares * edges).sum(0)
+
+    moved = vertex.x + distance * edge.direction
+    feasible = jnp.where(is_stop, 0, jnp.maximum(moved, 0))
+    x = jnp.where(jnp.arange(size) == size - 1, moved, feasible)
+    return vertex._replace(x=x, edges=edges, slots=jnp.where(edge.is_released, stop, vertex.slots))
+
+
+def _step(programme: _Programme, vertex: _Vertex) -> _Vertex:
+    """Move to a neighbouring vertex of lower objective, or mark this one as the last."""
+    residual = _residual(programme, vertex)
+    edge = _steepest_edge(programme, vertex, residual)
+    stop, distance = _next_stop(programme, vertex, residual, edge)
+    moved = _pivot(programme, vertex, edge, stop, distance)
+
+    advances = edge.descends & jnp.isfinite(moved.x).all()
+    is_cycling = vertex.steps >= 30 * len(vertex.x) + 200  # many times what a sound run takes
+    return select(advances, moved, vertex)._replace(steps=vertex.steps + 1, done=~advances | is_cycling)
+
+
+def _first_vertex(programme: _Programme, is_done: Array) -> _Vertex:
+    """A constant fit through the middle row, which is the median if the rows are sorted."""
+    rows, size = programme.matrix.shape
+    middle = rows // 2
+    positions = jnp.arange(size, dtype=jnp.int32)
+    is_intercept = positions == size - 1
+    edges = jnp.eye(size) - jnp.where(is_intercept, 0, programme.matrix[middle])[:, None] * is_intercept
+    slots = jnp.where(is_intercept, middle, rows + positions)
+    return _Vertex(is_intercept * programme.target[middle], edges, slots, jnp.int32(0), is_done)
+
+
+def _influences(programme: _Programme, vertex: _Vertex) -> Array:
+    """The dual solution: the weighted signs of the residuals, and at the zero ones what balances them."""
+    weights = programme.weights
+    influence = weights * jnp.sign(_residual(programme, vertex))
+    for _ in range(2):  # the second pass removes the rounding of the first
+        rates = (vertex.edges * _gradient(programme, vertex.x, influence)).sum(1)
+        influence = jnp.clip(influence.at[vertex.slots].add(rates, mode="drop"), -weights, weights)
+    return influence
+
+
+def _relative_gap(programme: _Programme, x: Array, influence: Array) -> Array:
+    """Any influences within ±weights give a lower bound, so this check trusts nothing that the steps kept up."""
+    weights = programme.weights
+    residual = programme.target - matmul(x, programme.matrix.T)
+    gradient = _gradient(programme, x, influence)
+    is_used = (jnp.arange(len(x)) == len(x) - 1) | (x > 0)
+    violation = jnp.where(is_used, jnp.abs(gradient), jnp.maximum(-gradient, 0))
+    gap = (weights * jnp.abs(residual) - influence * residual).sum() + (violation * (jnp.abs(x) + 0.01)).sum()
+
+    penalties = (x * (programme.linear + _gradient(programme, x, jnp.zeros_like(weights)))).sum() / 2
+    capped = jnp.minimum(jnp.abs(residual), 10) + 0.01  # in IQRs: an outlier must hide nothing, and 0 is no yardstick
+    return gap / ((weights * capped).sum() + penalties)
+
+
+def _scaled(problem: Problem, is_quadratic: bool) -> tuple[_Programme, Array]:
+    """The programme, and what a unit of its x is worth in the problem."""
+    worth = 1 / positive_or_one(jnp.abs(problem.matrix).mean(0))
+    matrix = problem.matrix * worth
+    hessian = None
+    if is_quadratic:
+        penalty = problem.penalty * worth
+        of_ridge = problem.ridge * worth**2 * np.eye(problem.size)
+        hessian = 2 * (problem.smoothness * matmul(penalty.T, penalty) + of_ridge)
+    linear = jnp.zeros_like(worth) if problem.linear is None else problem.linear * worth
+    return _Programme(matrix, matmul(matrix.T, matrix), problem.target, problem.weights, hessian, linear), worth
+
+
+def _solve(is_quadratic: bool, rigid: float, problem: Problem) -> Solution:
+    programme, worth = _scaled(problem, is_quadratic)
+    is_trivial = ~problem.target.any()
+    jitter = _JITTER * np.random.default_rng(0).uniform(-1, 1, len(problem.target))
+    jittered = programme._replace(target=problem.target + jitter)
+    vertex = until_done(_step, jittered, _first_vertex(jittered, is_trivial), _LANES)
+
+    influence = _influences(jittered, vertex)
+    gap = jnp.where(is_trivial, 0, _relative_gap(programme, vertex.x, influence))
+    return Solution(
+        x=jnp.where(is_trivial, 0, vertex.x * worth),
+        status=jnp.where(gap <= _TOLERANCE, Status.OK, Status.STEP_LIMIT).astype(jnp.int32),
+        optimality=gap,
+        influence=influence / positive_or_one(problem.weights),
+        curvature=jnp.zeros_like(influence).at[vertex.slots].set(rigid, mode="drop"),
+        multipliers=problem.bounds,
+        strength=jnp.ones_like(gap),
     )
 
 
-def solve(system: System, target: Array, skip: Array) -> tuple[Array, Array, Array]:
-    """x, its objective and its relative duality gap, for targets of about unit spread. `skip` marks padding."""
-    matrix, weights = system.matrix, system.weights
-    rows, size = matrix.shape
-    jittered = target + _JITTER * np.random.default_rng(0).uniform(-1, 1, rows)
-    middle, index = rows // 2, jnp.arange(size, dtype=jnp.int32)
-    last = index == size - 1
-    edges = jnp.eye(size) - jnp.where(last, 0, matrix[middle])[:, None] * last
-    first = _Vertex(last * jittered[middle], edges, jnp.where(last, middle, rows + index), index[0], skip)
-    vertex = until_done(_step, (system, jittered), first, _LANES)
-
-    # Any influences within ±weights give a lower bound, so this check trusts nothing that the steps kept up.
-    x, influence = vertex.x, weights * jnp.sign(_residual(system, jittered, vertex))
-    for _ in range(2):
-        rates = (vertex.edges * _gradient(system, x, influence)).sum(1)
-        influence = jnp.clip(influence.at[vertex.slots].add(rates, mode="drop"), -weights, weights)
-    gradient, residual = _gradient(system, x, influence), target - matmul(x, matrix.T)
-    violation = jnp.where(last | (x > 0), jnp.abs(gradient), jnp.maximum(-gradient, 0))
-    gap = (weights * jnp.abs(residual) - influence * residual).sum() + (violation * (jnp.abs(x) + 0.01)).sum()
-    penalties = (x * (system.linear + _gradient(system, x, 0 * weights))).sum() / 2
-    yardstick = (weights * (jnp.minimum(jnp.abs(residual), 10) + 0.01)).sum() + penalties  # outliers must hide nothing
-    return x, (weights * jnp.abs(residual)).sum() + penalties, gap / yardstick
+def solve(problem: Problem, is_quadratic: bool) -> Solution:
+    """`is_quadratic` is whether the problem may have a smoothness or a ridge."""
+    rigid = by_precision(problem.dtype, 1e10, 1e5)  # the curvature at a kink, as the interior point reports it
+    return in_float64(partial(_solve, is_quadratic, rigid), problem.dtype)(problem)

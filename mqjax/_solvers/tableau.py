@@ -1,203 +1,193 @@
-"""Nonnegative least squares for a batch whose small factors are prepared beforehand, in float64.
+"""The CPU's kernel for squared loss with no constraints: pivoting on the Gram matrix, always in float64.
 
-This is Lawson and Hanson's method on a swept Gram matrix, where a column enters or leaves by one rank-one update. The
-batch lies on the last axis, so every operation is a long vector one. A Gram matrix squares the columns' collinearity,
-so each answer is refined, and then checked, against the factor itself. Columns and targets have unit length.
+A pivot costs the same whether or not a batch shares its design, its penalties or its weights. A Gram matrix squares the
+columns' collinearity, which float64 can afford for a float32 problem. For a float64 one, each answer is refined, and
+then checked, against the rows themselves. What can't be certified gets `Status.STEP_LIMIT`.
+
+A ridge breaks ties. As in `active_set`, it is recentred and weakened, round by round, until it biases nothing.
 """
 
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from mqjax._numerics import linalg
 from mqjax._numerics.elementary import matmul
-from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.loops import varying_like
+from mqjax._runtime.vmapping import in_blocks, in_float64
+from mqjax._solvers import sweep
+from mqjax._solvers.problem import Problem, Solution, positive_or_one
+from mqjax._solvers.status import Status
 
-MAX_COLUMNS = 256  # a column's index shares a word with its score
-TOLERANCE = 1e-11  # on the gradient times the size of x, which bounds the objective's distance from the optimum
-MIN_RIDGE = 1e-14  # a pivot under this is rounding error
-_NOISE = 1e-15  # in a gradient
-_SETTLED = 1e-13  # the pull of a ridge that no longer biases the objective
-_ROUNDS = 4
-_VECTOR_COLUMNS = 64  # a CPU does better to run along the rows of a larger tableau, which then stays in cache
-_DEVICE_ENTRIES = 2**26  # of the tableaux that advance together on an accelerator
-
-
-class System(NamedTuple):
-    """The part of min ‖factor @ x − target‖² that is known beforehand: shared by a batch, or one a row."""
-
-    factor: Any
-    ridge: Any  # breaks ties; None if the columns are independent
-    inverse: Any  # of a shared Gram matrix, to start with every column in use; None to start with none
+MAX_COLUMNS = 256  # beyond it a tableau leaves the cache, and a wide basis is better served by a working set
+_VECTOR_COLUMNS = 64  # a CPU does better to run along the rows of a larger tableau than across problems
+_LANES = 32
+_WEAKENING = 0.03  # of the ridge, from one round to the next
+_MANY_COLUMNS = 32  # so many that are well apart are those of a spline, and most of them will be used
+_WELL_APART = 1e8  # the largest entry of an inverse from which columns can be swept out without losing needed digits
 
 
-class Answer(NamedTuple):
+class _Accuracy(NamedTuple):
+    """What a precision asks of an answer. Columns and target have unit length."""
+
+    tolerance: float  # on the gradient times the size of x, which bounds the objective's distance from the optimum
+    settled: float  # the pull of a ridge that no longer biases the objective
+    rounds: int  # enough to take the tie-break down to rounding
+    stiffest: float  # the smoothness penalty over the data's weight, beyond which a Gram matrix loses the data
+    reads_rows: bool
+
+
+_FLOAT64 = _Accuracy(tolerance=1e-11, settled=1e-13, rounds=4, stiffest=1e6, reads_rows=True)
+_FLOAT32 = _Accuracy(tolerance=2e-7, settled=3e-10, rounds=7, stiffest=1e10, reads_rows=False)
+
+
+class _Normal(NamedTuple):
+    """The normal equations, for columns and a target of unit length."""
+
+    gram: Array
+    moment: Array  # minus half the gradient at 0
+    ridge: Array | None  # None if the columns are independent
+    inverse: Array | None  # of the Gram matrix, to start with every column in use; 0 if it is not to be trusted
+    worth: Array  # of a unit of x, in the problem's own variables
+    size: Array  # the target's sum of squares
+
+
+class _Attempt(NamedTuple):
     x: Array
-    misfit: Array  # the sum of squares
-    optimality: Array  # the largest violation of the optimality conditions
-    ok: Array
-    inverse: Array  # of the Gram matrix of the columns in use, and 0 elsewhere
-
-
-class _Sweep(NamedTuple):
-    tableau: Array  # (columns, columns, lanes), less the update below
-    row: Array  # the last pivot's; applying it a step late lets the update happen in place
-    scaled: Array
-    kept: Array  # 0 for the last pivot's column, else 1
-    goal: Array  # the optimum on the free columns, and minus half the gradient on the others
-    diagonal: Array
-    x: Array  # feasible throughout
-    free: Array
-    steps: Array
-    busy: Array
-
-
-def _pivot(state: _Sweep) -> _Sweep:
-    _, _, _, _, goal, diagonal, x, free, _, _ = state
-    tableau = state.tableau * (state.kept[:, None] * state.kept) - state.row[:, None] * state.scaled
-    index = jnp.arange(len(x), dtype=jnp.int32)[:, None]
-    # First the columns of a warm start (5), then the first to hit zero on the way to the goal (3 to 4), then the
-    # steepest (under 1). Positive floats order as their bits do, so one maximum finds the score and its column.
-    leaving = jnp.where(goal <= 0, 4 - x / jnp.where(x > 0, x - goal, 1), 0)
-    entering = jnp.where(diagonal > MIN_RIDGE / 2, jnp.where(x > 0, 5, jnp.clip(goal - _NOISE, 0, 1)), 0)
-    bits = lax.bitcast_convert_type(jnp.where(free, leaving, entering), jnp.int64)
-    best = (bits & -MAX_COLUMNS | index).max(0, keepdims=True)
-    column, score = (best % MAX_COLUMNS).astype(jnp.int32), lax.bitcast_convert_type(best & -MAX_COLUMNS, x.dtype)
-
-    def at_column(array: Array) -> Array:
-        return jnp.take_along_axis(array, column.reshape((1,) * (array.ndim - 1) + (-1,)), 0, mode="promise_in_bounds")
-
-    chosen = (index == column) & (score > 0)
-    share = jnp.where(score > 2, jnp.maximum(4 - score, 0), 1)
-    row = jnp.where(chosen, jnp.where(free, 1, -1), at_column(tableau)[0])
-    scaled, kept = row * jnp.where(score > 0, 1 / at_column(diagonal), 0), 1 - chosen.astype(x.dtype)
-    moved = jnp.where(share == 1, goal, x + share * (goal - x))
-    return _Sweep(
-        tableau,
-        row,
-        scaled,
-        kept,
-        goal * kept - scaled * at_column(goal),
-        diagonal * kept - scaled * row,
-        jnp.where(free, jnp.maximum(moved, 0) * kept, x),
-        free ^ chosen,
-        state.steps + 1,
-        (score > 0).any(),
-    )
-
-
-def _times(matrix: Array, vectors: Array, transposed: bool = False) -> Array:
-    """For one matrix, or for one a lane."""
-    if matrix.ndim == 2:
-        return matmul(matrix.T if transposed else matrix, vectors)
-    return (matrix * vectors[:, None]).sum(0) if transposed else (matrix * vectors).sum(1)
-
-
-def _solve_lanes(system: System, gram: Array, target: Array) -> Answer:
-    """A ridge breaks ties. As in `active_set`, it is recentred and weakened until it no longer biases the answer."""
-    (factor, ridge, whole), (size, lanes) = system, target.shape
-    zeros, identity = jnp.zeros_like(target), jnp.eye(size, dtype=target.dtype)[..., None]
-    gram, moment = gram.reshape(size, size, -1), _times(factor, target, transposed=True)
-
-    def attempt(state: tuple[Answer, Array]) -> tuple[Answer, Array]:
-        old, rounds = state
-        start, goal, diagonal = gram, moment, (gram * identity).sum(0) + zeros
-        x, free = old.x, zeros > 0
-        if whole is not None:
-            start, goal, diagonal = -whole[..., None], matmul(whole, moment), zeros - jnp.diag(whole)[:, None]
-            x, free = jnp.maximum(goal, 0) + 1 / size, ~free
-        if ridge is not None:
-            pull = jnp.maximum(ridge * 0.03 ** rounds.astype(ridge.dtype), MIN_RIDGE)
-            start, goal, diagonal = gram + identity * pull, moment + pull * old.x, diagonal + pull
-        tableau, no = jnp.broadcast_to(start, (size, size, lanes)), jnp.zeros((), jnp.int32)
-        goal, x = (jnp.where(old.ok, 0, each) for each in (goal, x))
-        first = _Sweep(tableau, zeros, zeros, zeros + 1, goal, diagonal, x, free, no, no == 0)
-        last = lax.while_loop(lambda s: s.busy & (s.steps < 8 * size + 100), _pivot, varying_like(first, target))
-        inverse = jnp.where(last.free[:, None] & last.free, -last.tableau, 0)
-
-        def refine(x: Array, centre: Array) -> Array:
-            descent = _times(factor, target - _times(factor, x), transposed=True)
-            descent = descent if ridge is None else descent + pull * (centre - x)
-            return jnp.maximum(x + _times(inverse, descent, transposed=True), 0)
-
-        biased = refine(last.x, old.x)
-        x = biased if ridge is None else refine(biased, biased)
-        residual = target - _times(factor, x)
-        descent = _times(factor, residual, transposed=True)
-        optimality = jnp.where(x > 0, jnp.abs(descent), jnp.maximum(descent, 0)).max(0)
-        ok = optimality * (1 + x.sum(0)) <= TOLERANCE
-        if ridge is not None:
-            ok &= ((pull * (x - biased) ** 2).sum(0) <= _SETTLED) | (rounds == _ROUNDS - 1)
-        new = Answer(x, (residual**2).sum(0), optimality, ok, inverse)
-        return jax.tree.map(partial(jnp.where, old.ok), old, new), rounds + 1
-
-    blank = Answer(zeros, zeros[0], zeros[0], zeros[0] > 0, zeros[:, None] * zeros)
-    first = varying_like((blank, jnp.zeros((), jnp.int32)), target)
-    return lax.while_loop(lambda state: ~state[0].ok.all() & (state[1] < _ROUNDS), attempt, first)[0]
+    optimality: Array
+    is_certified: Array
+    rounds: Array
 
 
 def lanes_for(columns: int) -> int:
-    """How many problems a CPU works on together."""
-    return 32 if columns <= _VECTOR_COLUMNS else 1
+    """How many problems advance together."""
+    return _LANES if columns <= _VECTOR_COLUMNS else 1
 
 
-def solve_batch(system: System, targets: Array) -> Answer:
-    """The optimum over x ≥ 0, for each row of `targets`."""
-    count, size = targets.shape
-    lanes = max(1, min(count, lanes_for(size) if jax.default_backend() == "cpu" else _DEVICE_ENTRIES // size**2))
+def _unit_gram(problem: Problem) -> tuple[Array, Array, Array]:
+    """Half the Hessian with a unit diagonal, the inverse norms that make it so, and how stiff the smoothness is."""
+    of_data = matmul(problem.matrix.T * problem.weights, problem.matrix)
+    of_smoothness = problem.smoothness * matmul(problem.penalty.T, problem.penalty)
+    identity = np.eye(problem.size)
+    gram = of_data + of_smoothness + problem.ridge * identity
 
-    def split(array: Array) -> Array:
-        padded = jnp.pad(array, [(0, -count % lanes)] + [(0, 0)] * (array.ndim - 1))
-        return jnp.moveaxis(padded.reshape(len(padded) // lanes, lanes, *array.shape[1:]), 1, -1)
-
-    gram = matmul(system.factor.mT, system.factor)
-    if gram.ndim == 2:
-        system = system if system.ridge is None else system._replace(ridge=system.ridge[:, None])
-        answers = lax.map(partial(_solve_lanes, system, gram), split(targets))
-    else:
-        answers = lax.map(lambda own: _solve_lanes(*own), jax.tree.map(split, (system, gram, targets)))
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 1).reshape(len(a) * lanes, *a.shape[1:-1])[:count], answers)
+    data_squares = (of_data * identity).sum(0)
+    smoothness_squares = problem.smoothness * (problem.penalty**2).sum(0)
+    squares = data_squares + smoothness_squares + problem.ridge + problem.tie_break
+    scales = jnp.where(problem.allowed, positive_or_one(squares) ** -0.5, 0)
+    smoothed_data = jnp.where(smoothness_squares > 0, data_squares, 0).sum()
+    stiffness = jnp.where(smoothed_data > 0, smoothness_squares.sum() / smoothed_data, 0)
+    return gram * scales * scales[:, None], scales, stiffness
 
 
-@jax.custom_batching.custom_vmap
-def _solve_rows(system: System, targets: Array) -> Answer:
-    return solve_batch(system, targets)
+def _trusted_inverse(gram: Array) -> Array:
+    inverse = linalg.solve_factored(linalg.cholesky(gram), jnp.eye(len(gram)))
+    return jnp.where(jnp.abs(inverse).max() < _WELL_APART, inverse, 0)
 
 
-@_solve_rows.def_vmap
-@with_defaults
-def _(size: int, batched: list[Any], system: System, targets: Array) -> tuple[Answer, Answer]:
-    # The system is a constant, which `cond` may nevertheless have repeated along the batch.
-    system = jax.tree.map(lambda leaf, repeated: leaf[0] if repeated else leaf, system, batched[0])
-    targets = jnp.broadcast_to(targets, (size, *targets.shape[-2:]))
-    answers = _solve_rows(system, targets.reshape(-1, targets.shape[-1]))
-    answers = jax.tree.map(lambda leaf: leaf.reshape(*targets.shape[:2], *leaf.shape[1:]), answers)
-    return answers, jax.tree.map(lambda _: True, answers)
+def _descent_by_rows(problem: Problem, x: Array) -> Array:
+    """Minus half the gradient."""
+    return -problem.gradient(x, 2 * problem.residual(x), problem.bounds) / 2
 
 
-def solve(system: System, target: Array) -> Answer:
-    """One problem, for a constant system. If that has no ties, x has a derivative in the target."""
-    answer = jax.tree.map(lambda leaf: leaf[0], _solve_rows(system, lax.stop_gradient(target)[None]))
-    return answer._replace(x=_on_face(system.factor, target, answer.x, answer.inverse))
+def _normal_equations(problem: Problem) -> tuple[_Normal, Array]:
+    gram, scales, stiffness = _unit_gram(problem)
+    size = positive_or_one((problem.weights * problem.target**2).sum())
+    length = jnp.sqrt(size)
+    moment = matmul(problem.weights * problem.target, problem.matrix)
+    if problem.linear is not None:
+        moment -= problem.linear / 2
+    ridge = None if problem.unique else problem.tie_break * scales**2
+    inverse = _trusted_inverse(gram) if problem.unique and problem.size > _MANY_COLUMNS else None
+    return _Normal(gram, moment * scales / length, ridge, inverse, scales * length, size), stiffness
 
 
-@jax.custom_jvp
-def _on_face(factor: Array, target: Array, x: Array, inverse: Array) -> Array:
+def _sweep_from(normal: _Normal, pull: Array, centre: Array, start: Array, is_idle: Array) -> tuple[Array, Array]:
+    """The optimum under a ridge of strength `pull` about `centre`, and the inverse on its face."""
+    identity = np.eye(len(start))
+    tableau = normal.gram + pull * identity
+    goal = normal.moment + pull * centre
+    free = jnp.zeros_like(start, bool)
+    if normal.inverse is not None:
+        free |= (normal.inverse[0, 0] > 0) & ~is_idle
+        tableau = jnp.where(free[0], -normal.inverse, tableau)
+        goal = jnp.where(free, matmul(normal.inverse, goal), goal)
+        start = jnp.where(free, jnp.maximum(goal, 0) + 1 / len(start), start)
+    diagonal = (tableau * identity).sum(0)
+    return sweep.to_optimum(tableau, diagonal, jnp.where(is_idle, 0, goal), jnp.where(is_idle, 0, start), free)
+
+
+def _solve_normal(accuracy: _Accuracy, normal: _Normal, rows: Problem | None, start: Array) -> _Attempt:
+    def descent(x: Array) -> Array:
+        if rows is None:
+            return normal.moment - matmul(x, normal.gram)
+        return _descent_by_rows(rows, x * normal.worth) * normal.worth / normal.size
+
+    def attempt(old: _Attempt) -> _Attempt:
+        pull = jnp.zeros(len(start))
+        if normal.ridge is not None:
+            pull = jnp.maximum(normal.ridge * _WEAKENING ** old.rounds.astype(start.dtype), 2 * sweep.LEAST_PIVOT)
+        centre = jnp.where(old.rounds > 0, old.x, 0)
+        swept, inverse = _sweep_from(normal, pull, centre, old.x, old.is_certified)
+
+        def refine(x: Array, centre: Array) -> Array:
+            step = (inverse * (descent(x) + pull * (centre - x))[:, None]).sum(0)
+            return jnp.maximum(x + step, 0)
+
+        biased = swept if rows is None else refine(swept, centre)
+        x = biased if normal.ridge is None else refine(biased, biased)
+        slopes = descent(x)
+        optimality = jnp.where(x > 0, jnp.abs(slopes), jnp.maximum(slopes, 0)).max()
+        is_optimal = optimality * (1 + x.sum()) <= accuracy.tolerance
+        is_settled = (pull * (x - biased) ** 2).sum() <= accuracy.settled
+        rounds = old.rounds + 1
+        return _Attempt(x, optimality, is_optimal & (is_settled | (rounds == accuracy.rounds)), rounds)
+
+    def goes_on(state: _Attempt) -> Array:
+        return ~state.is_certified & (state.rounds < accuracy.rounds)
+
+    first = _Attempt(start, jnp.zeros((), start.dtype), jnp.bool(False), jnp.int32(0))
+    return lax.while_loop(goes_on, attempt, varying_like(first, normal))
+
+
+def _solve(accuracy: _Accuracy, problem: Problem, start: Array) -> _Attempt:
+    normal, stiffness = _normal_equations(problem)
+    unit_start = jnp.where(problem.allowed, start / positive_or_one(normal.worth), 0)
+    rows = problem if accuracy.reads_rows else None
+    last = in_blocks(partial(_solve_normal, accuracy), lanes_for(problem.size))(normal, rows, unit_start)
+    return last._replace(x=last.x * normal.worth, is_certified=last.is_certified & (stiffness <= accuracy.stiffest))
+
+
+def solve(problem: Problem, start: Array | None) -> Solution:
+    accuracy = _FLOAT32 if problem.dtype == np.float32 else _FLOAT64
+    start = jnp.zeros(problem.size, problem.dtype) if start is None else start
+    last = in_float64(partial(_solve, accuracy), problem.dtype)(problem, start)
+    return Solution(
+        x=last.x,
+        status=jnp.where(last.is_certified, Status.OK, Status.STEP_LIMIT).astype(jnp.int32),
+        optimality=last.optimality,
+        influence=2 * problem.residual(last.x),
+        curvature=None,
+        multipliers=problem.bounds,
+        strength=_WEAKENING ** (last.rounds - 1).astype(problem.dtype),
+    )
+
+
+def _solve_on_face(reads_rows: bool, problem: Problem, free: Array, right: Array) -> Array:
+    gram, scales, _ = _unit_gram(problem)
+    eliminate = in_blocks(sweep.solve_on_face, lanes_for(problem.size))
+    x = scales * eliminate(gram, free, scales * right)
+    if reads_rows:
+        x += scales * eliminate(gram, free, scales * (right - problem.curvature_times(x)))
     return x
 
 
-@_on_face.defjvp
-@with_defaults
-def _on_face_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    factor, _, _, inverse = primals
-
-    def regress(residual: Array) -> Array:
-        return (inverse * matmul(residual, factor)).sum(1)
-
-    rough = regress(tangents[1])
-    return _on_face(*primals), rough + regress(tangents[1] - matmul(factor, rough))
+def solve_on_face(problem: Problem, free: Array, right: Array) -> Array:
+    """The x with half the Hessian times x equal to `right` on the free columns, which must be independent."""
+    function = partial(_solve_on_face, problem.dtype == np.float64)
+    return in_float64(function, problem.dtype)(problem, free, right)

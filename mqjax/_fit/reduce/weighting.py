@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mqjax._distribution.member import Member
+from mqjax._fit.reduce.targets import Terms
 from mqjax._fit.settings import Settings
-from mqjax._fit.targets import Terms
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
 from mqjax._numerics.student import normal_quantile

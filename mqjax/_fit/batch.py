@@ -1,0 +1,228 @@
+"""Running the pipeline over a batch. Nothing here changes what a series goes through, only when and where.
+
+A batch is one compiled program, which works through it in blocks. Rows in main memory are reduced before it starts, so
+that no length is compiled in. If they then need only pivoting, the host hands out the blocks itself, so that no batch
+size is compiled in either.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mqjax._data.arrays import private
+from mqjax._data.samples import Samples, refuse_nan
+from mqjax._fit.pipeline import fit_series
+from mqjax._fit.reduce.designs import shared_recipe
+from mqjax._fit.reduce.on_host import Prereduced
+from mqjax._fit.reduce.series import Evidence, Pairs, Sample, reduce_ahead
+from mqjax._fit.result import Fit
+from mqjax._fit.settings import Settings
+from mqjax._fit.solve import Plan, choose_method, make_plan
+from mqjax._runtime import batching, blocks, device, sharding
+from mqjax._runtime.batching import broadcast_shapes
+from mqjax._runtime.defaults import compiled, with_defaults
+from mqjax._runtime.host import call_now
+from mqjax._runtime.pytree import is_traced
+from mqjax._runtime.types import EitherArray, Shape, Tree
+from mqjax._runtime.vmapping import in_bounded_memory, in_precision, separate
+from mqjax._solvers.losses import is_squared
+from mqjax._solvers.status import Status
+from mqjax.bases._basis import Basis
+
+# A block that the host hands out is large enough to hide the cost of the call, and small enough that padding is cheap.
+_BLOCK_ENTRIES = 2**22
+_MOST_BLOCK_SERIES = 512
+
+
+class _Job(NamedTuple):
+    """The arguments of `fit_series` for a batch. A leaf that differs between series starts with batch axes."""
+
+    basis: Basis
+    settings: Settings
+    evidence: Evidence
+    path: EitherArray | None
+
+
+def _batch_ranks(job: _Job) -> _Job:
+    """The job, with each leaf replaced by how many of its axes are batch axes."""
+
+    def ranks(tree: Tree, rank: int) -> Tree:
+        return jax.tree.map(lambda _: rank, tree)
+
+    def all_but_last(tree: Tree) -> Tree:
+        return jax.tree.map(lambda leaf: leaf.ndim - 1, tree)
+
+    evidence = all_but_last(job.evidence)
+    if isinstance(job.evidence, Prereduced):
+        evidence = ranks(job.evidence, job.evidence.spread.status.ndim)._replace(designs=ranks(job.evidence.designs, 0))
+    return _Job(all_but_last(job.basis), job.settings.batch_ranks(), evidence, ranks(job.path, 0))
+
+
+def _one_batch_axis(job: _Job, ranks: _Job, batch: Shape) -> _Job:
+    """The job, with every leaf that has batch axes broadcast to the batch and flattened to one."""
+
+    def flatten(leaf: EitherArray, rank: int) -> EitherArray:
+        if not rank:
+            return leaf
+        xp = jnp if isinstance(leaf, jax.Array) else np
+        core = leaf.shape[rank:]
+        try:
+            return xp.broadcast_to(leaf, batch + core).reshape(math.prod(batch), *core)
+        except ValueError:
+            raise ValueError(
+                f"A penalty or a bound has the batch shape {leaf.shape[:rank]}, but the series have {batch}. Give one "
+                "value, or one a series; to try several values on the same series, use jax.vmap."
+            ) from None
+
+    return jax.tree.map(flatten, job, ranks)
+
+
+def _entries(plan: Plan, job: _Job) -> int:
+    """Roughly how many numbers the fit of one series keeps at once."""
+    basis, settings, evidence, _ = job
+    columns = len(basis)
+    if isinstance(evidence, Prereduced):
+        length = rows = evidence.response.target.shape[-1]
+        has_own_design = evidence.which is not None
+    else:
+        length = evidence[0].shape[-1]
+        rows = length if settings.levels is None else len(settings.levels)
+        is_sample = isinstance(evidence, Sample)
+        is_plain = is_sample and shared_recipe(basis, settings, evidence.counts is not None, plan.dtype)  # type: ignore[union-attr]
+        has_own_design = not is_plain or (plan.omit and not (device.is_cpu() and settings.solver.callbacks))
+    if not is_squared(settings.loss):
+        return rows * (columns + 32)  # an interior point has some thirty vectors
+    if has_own_design or columns > rows:
+        return length + rows * columns + min(columns, rows) ** 2
+    return length + 4 * columns**2
+
+
+def _path_first(fit: Fit, job: _Job, batch: Shape) -> Fit:
+    if job.path is None:
+        return fit
+    return jax.tree.map(lambda leaf: (jnp if isinstance(leaf, jax.Array) else np).moveaxis(leaf, len(batch), 0), fit)
+
+
+@compiled("plan", "batch")
+def _program(plan: Plan, batch: Shape, job: _Job) -> Fit:
+    ranks = _batch_ranks(job)
+    job = _one_batch_axis(job, ranks, batch)
+    one = in_bounded_memory(partial(fit_series, plan), _entries(plan, job))
+    if not batch:
+        return one(*job)
+    rows, rebuild = separate(job, ranks)
+    fits = jax.vmap(lambda own: one(*rebuild(own)))(rows)
+    return _path_first(batching.unflatten(fits, batch), job, batch)
+
+
+def _fit_block(options: tuple[Plan, tuple[bool, ...]], job: _Job) -> Fit:
+    plan, is_own = options
+    rows, rebuild = separate(job, is_own)
+    if not rows:
+        return fit_series(plan, *job)
+    return jax.vmap(lambda own: fit_series(plan, *rebuild(own)))(rows)
+
+
+def _call_block(plan: Plan, job: _Job, is_own: Tree) -> Fit:
+    """The general kernel is compiled only if pivoting leaves a series unfinished."""
+    flags = tuple(map(bool, jax.tree.leaves(is_own)))
+    fit = call_now(_fit_block, (plan._replace(finishes=False), flags), job)
+    if (np.asarray(fit.status) == Status.STEP_LIMIT.value).any():
+        return call_now(_fit_block, (plan, flags), job)
+    return fit
+
+
+@compiled()
+def _to_device(fit: Fit) -> Fit:
+    """Several times faster than `jax.device_put`, for small arrays."""
+    return jax.tree.map(jnp.copy, fit)
+
+
+def _in_host_blocks(plan: Plan, batch: Shape, job: _Job) -> Fit:
+    """For rows that were reduced ahead. The blocks have one size, and run on every core, in float64."""
+    ranks = _batch_ranks(job)
+    job = _one_batch_axis(in_precision(jax.tree.map(np.asarray, job), np.float64), ranks, batch)
+    if not batch:
+        return _call_block(plan, job, ranks)
+
+    evidence = job.evidence
+    assert isinstance(evidence, Prereduced)
+    count = math.prod(batch)
+    size = min(max(_BLOCK_ENTRIES // _entries(plan, job), 1), _MOST_BLOCK_SERIES)
+    order = np.arange(count) if evidence.which is None else np.argsort(evidence.which)  # like lengths take like steps
+    rows, rebuild = separate(job, ranks)
+    if evidence.which is not None:
+        own_designs = jax.tree.map(lambda _: 1, evidence.designs)
+        ranks = ranks._replace(evidence=ranks.evidence._replace(designs=own_designs, which=None))  # type: ignore[call-arg]
+
+    def task(block: slice) -> Fit:
+        members = order[block]
+        own = rebuild([leaf[np.resize(members, size)] for leaf in rows])
+        own = own._replace(evidence=_ready_block(own.evidence, len(members)))  # type: ignore[arg-type]
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(members)], _call_block(plan, own, ranks))
+
+    back = np.argsort(order)
+    fits = jax.tree.map(lambda leaf: leaf[back], blocks.map_rows(task, count, size))
+    return _to_device(_path_first(batching.unflatten(fits, batch), job, batch))
+
+
+def _ready_block(block: Prereduced, used: int) -> Prereduced:
+    """The block with a design for each series if they differ, and with padding that takes no steps."""
+    np.asarray(block.response.target)[used:] = 0
+    if block.which is None:
+        return block
+    return block._replace(designs=jax.tree.map(lambda leaf: leaf[block.which], block.designs), which=None)
+
+
+def _run_prereduced(plan: Plan, batch: Shape, job: _Job) -> Fit:
+    assert isinstance(job.evidence, Prereduced)
+    unique = job.evidence.designs.unique
+    if not is_traced(job) and choose_method(plan, job.basis, job.settings, unique, len(job.basis)).pivots:
+        return _in_host_blocks(plan, batch, job)
+    return _program(plan, batch, job._replace(evidence=in_precision(job.evidence, plan.dtype)))
+
+
+def _fit_locally(plan: Plan, basis: Basis, settings: Settings, path: Array | None, sample: Sample) -> Fit:
+    batch = broadcast_shapes(y=sample.values.shape[:-1], basis=basis.batch_shape)
+    return _program(plan, batch, _Job(basis, settings, sample, path))
+
+
+def _run_on_devices(plan: Plan, job: _Job) -> Fit:
+    """If the batch is divided between devices and the series share all else, each device fits its own."""
+    basis, settings, sample, path = job
+    split = sharding.batch_sharding(sample[0])
+    if split and path is None and not basis.batch_shape and not any(jax.tree.leaves(settings.batch_ranks())):
+        return sharding.on_shards(_fit_locally, (plan,), split, (basis, settings, None), (sample,))
+    return sharding.automatically(partial(_fit_locally, plan), basis, settings, path, sample)
+
+
+@with_defaults
+def run(samples: Samples, basis: Basis, settings: Settings, path: EitherArray | None = None) -> Fit:
+    """Fit every series. With a `path`, fit it once for each row of that as `l1`, along a new first axis."""
+    values, counts, omit = samples.values, samples.counts, samples.omit
+    *batch, length = values.shape
+    plan = make_plan(settings, omit, values.dtype)
+    ahead = None
+    if counts is None and device.in_main_memory(values):
+        ahead = reduce_ahead(basis, settings, np.asarray(values).reshape(-1, length), omit)
+    if not omit and (ahead is None or ahead.spread.status.any()):  # a sort finds out if there is reason to look
+        refuse_nan(values, "y", counts)
+
+    if ahead is None:
+        sample = Sample(private(values), counts)  # the program may not have read it when this returns
+        fit = _run_on_devices(plan, _Job(basis, settings, sample, path))
+    else:
+        ahead = Prereduced(ahead.designs, *batching.unflatten(ahead[1:], tuple(batch)))
+        fit = _run_prereduced(plan._replace(omit=False), tuple(batch), _Job(basis, settings, ahead, path))
+    return fit._replace(_record=fit._record._replace(length=length))
+
+
+def run_stated(pairs: Pairs, basis: Basis, settings: Settings, omit: bool, batch: Shape) -> Fit:
+    return _program(make_plan(settings, omit, pairs.q.dtype), batch, _Job(basis, settings, pairs, None))

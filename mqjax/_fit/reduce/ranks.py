@@ -1,0 +1,104 @@
+"""One series in increasing order and in units of its scale, with its counts, and its values at any rank."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mqjax._fit.reduce.spread import Spread, choose_scale
+from mqjax._numerics.elementary import divide, finite_or_zero
+from mqjax._runtime import sorting
+from mqjax._solvers.status import Status
+
+_ONE_VALUE = 1 + 1e-5  # counts that add up to no more than this are shares, given by mistake
+
+
+class Ranked(NamedTuple):
+    """A series in increasing order and in units of its scale. Absent values come last, as 0 with count 0."""
+
+    values: Array
+    counts: Array | None  # None if every value is present once
+    fractional: bool  # whether counts other than 0 and 1 can occur
+    spread: Spread
+
+
+class _InOrder(NamedTuple):
+    values: Array  # absent ones are +inf
+    counts: Array | None  # the sample weights, if there are any
+    rows: Array | int  # how many values are present, each counted once
+    is_broken: Array  # whether one of them isn't finite. They are then all 0
+    has_bad_count: Array | bool
+
+
+def _at_rank(values: Array, rows: Array | int, rank: Array) -> Array:
+    """The first `rows` values, interpolated at 0-based ranks."""
+    last = jnp.maximum(jnp.asarray(rows, jnp.int32) - 1, 0)
+    below = jnp.clip(jnp.floor(rank).astype(jnp.int32), 0, last)
+    above = jnp.minimum(below + 1, last)
+    return values[below] + (rank - below.astype(rank.dtype)) * (values[above] - values[below])
+
+
+def at_counted_rank(values: Array, counts: Array, rank: Array) -> Array:
+    """The same for values that are repeated `counts` times: the mean of their step function over [rank, rank + 1]."""
+    covered = jnp.clip(jnp.cumsum(counts) - rank[:, None], 0, 1)
+    shares = jnp.diff(covered, prepend=jnp.zeros_like(covered[:, :1]))
+    return (shares * values).sum(-1)
+
+
+def _put_in_order(y: Array, counts: Array | None, omit: bool, callbacks: bool) -> _InOrder:
+    present = ~jnp.isnan(y) if omit else True
+    if counts is not None:
+        present &= (counts != 0) & ~(omit & jnp.isnan(counts))
+    rows = len(y) if present is True else jnp.sum(present, dtype=jnp.int32)
+    is_broken = (present & ~jnp.isfinite(y)).any()
+    keys = jnp.where(present, jnp.where(is_broken, 0, y), jnp.inf)
+    if counts is None:
+        return _InOrder(sorting.sort(keys, callbacks), None, rows, is_broken, False)
+
+    has_bad_count = (present & ~((counts > 0) & (counts < jnp.inf))).any()
+    counts = jnp.where(present, jnp.where(has_bad_count, 1, counts), 0)
+    order = sorting.argsort(keys, callbacks)
+    return _InOrder(sorting.permute(keys, order), sorting.permute(counts, order), rows, is_broken, has_bad_count)
+
+
+def _status(series: _InOrder, total: Array, is_broken: Array) -> Array:
+    is_invalid = series.has_bad_count
+    if series.counts is not None:
+        is_invalid |= (total < 1) | ((total <= _ONE_VALUE) & (series.rows > 1))
+    causes = [is_broken, series.rows == 0, is_invalid]
+    return jnp.select(causes, [Status.NON_FINITE, Status.EMPTY, Status.INVALID_ARGUMENT], Status.OK).astype(jnp.int32)
+
+
+def rank_series(y: Array, sample_weight: Array | None, omit: bool, callbacks: bool) -> Ranked:
+    """A series that can't be fitted gets its status in the spread, and finite numbers everywhere else."""
+    series = _put_in_order(y, sample_weight, omit, callbacks)
+    counts = series.counts
+    rows = series.rows
+    is_inside = np.arange(len(y), dtype=np.int32) < rows
+    total = jnp.asarray(rows, y.dtype) if counts is None else counts.sum()
+
+    middle = (rows - 1) // 2 if counts is None else (jnp.cumsum(counts) < total / 2).sum()
+    centre = lax.stop_gradient(jnp.where(rows > 0, series.values[middle], 0))  # the fit is equivariant to it
+    values = jnp.where(is_inside, series.values - centre, 0)
+
+    ranks = (total - 1) * np.array([0.25, 0.75], y.dtype)
+    quartiles = _at_rank(values, rows, ranks) if counts is None else at_counted_rank(values, counts, ranks)
+    extent = values[rows - 1] - values[0]
+    scale = choose_scale(quartiles[1] - quartiles[0], extent, centre, jnp)
+    is_broken = series.is_broken | ~jnp.isfinite((extent / scale) ** 2)
+
+    spread = Spread(
+        centre=centre,
+        scale=jnp.where(is_broken, 1, scale),
+        constant=extent == 0,
+        total=total,
+        lowest=finite_or_zero(lax.stop_gradient(series.values[0])),
+        highest=finite_or_zero(lax.stop_gradient(series.values[rows - 1])),
+        status=_status(series, total, is_broken),
+    )
+    if omit and counts is None:
+        counts = is_inside.astype(y.dtype)
+    return Ranked(divide(jnp.where(is_broken, 0, values), spread.scale), counts, sample_weight is not None, spread)

@@ -1,0 +1,125 @@
+"""The regression of one series' targets on the basis, centred so that the constant drops out of least squares."""
+
+from __future__ import annotations
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mqjax._fit.reduce.spread import Spread
+from mqjax._fit.reduce.targets import Terms
+from mqjax._fit.reduce.weighting import Weighting
+from mqjax._numerics import linalg
+from mqjax._numerics.elementary import finite_or_zero, matmul
+from mqjax._runtime.types import EitherArray
+from mqjax._solvers.problem import Unique, positive_or_one
+from mqjax.bases import _generic
+from mqjax.bases._basis import Basis
+from mqjax.bases._custom import Custom
+
+_ROUNDINGS = 32  # by which the values of a constant column may differ
+
+
+class Design(NamedTuple):
+    """The part that series with the same levels share. Its rows are the terms, or those of their QR triangle."""
+
+    constant: Array  # the constant's column, orthogonal to the others
+    matrix: Array  # (rows, columns)
+    weights: Array  # of the rows
+    means: Array  # what centring took from each column
+    usable: Array  # the columns that are finite at every level
+    terms: Array  # how many are present
+    unique: Unique | None = None
+
+
+class Response(NamedTuple):
+    target: Array
+    mean: Array  # what centring took from it
+    unexplained: Array  # any sum of squares that compressing the rows left out
+
+
+class Reduced(NamedTuple):
+    """All that the later stages know of a series."""
+
+    design: Design
+    response: Response
+    spread: Spread
+    l_moments: Array | None = None  # the sample's, as many as a constraint asks for
+    counts: Array | None = None  # the sample weights by rank, which standard errors need
+    pilot: Array | None = None  # the weights that optimal weighting took its slopes from, which they need too
+
+
+def varies(basis: Basis, low: EitherArray, high: EitherArray, eps: float, xp: ModuleType) -> Array:
+    """Whether each column, which has these extremes, is more than a constant and its rounding error."""
+    # Built-in columns are standardised, so they round as numbers of size 1 do. A user's own may be tiny.
+    is_standard = np.repeat([not isinstance(part, Custom) for part in basis._parts], list(map(len, basis._parts)))
+    sizes = xp.maximum(xp.maximum(xp.abs(low), xp.abs(high)), is_standard.astype(low.dtype))
+    return high - low > _ROUNDINGS * eps * sizes
+
+
+def _centred_columns(basis: Basis, terms: Terms, shares: Array) -> tuple[Array, Array, Array]:
+    """The columns less their means, those means, and which columns are usable.
+
+    This plain centring keeps the digits of a column with a large mean, and zeroes a constant one exactly.
+    """
+    is_present = shares[:, None] > 0
+    columns = _generic.values(basis, terms.level.at(None)).T
+    usable = (jnp.isfinite(columns * columns) | ~is_present).all(0)
+    columns = jnp.where(usable, finite_or_zero(columns), 0)
+
+    fixed = lax.stop_gradient(columns)
+    low = jnp.where(is_present, fixed, jnp.inf).min(0)
+    high = jnp.where(is_present, fixed, -jnp.inf).max(0)
+    is_moving = varies(basis, low, high, float(jnp.finfo(shares.dtype).eps), jnp)
+    means = matmul(shares, columns) / positive_or_one(shares.sum())
+    return jnp.where(is_moving & is_present, columns - means, 0), means, usable
+
+
+def regress(basis: Basis, terms: Terms, values: Array, weighting: Weighting, centre: bool) -> tuple[Design, Response]:
+    """`centre` is for squared loss. Under the others, a mean would let one outlier cost every value its digits."""
+    zero = jnp.zeros((), values.dtype)
+    weights = weighting.weights
+    shares = terms.multiplicity if weighting.whiten else weights
+    shares = jnp.where(shares > 0, shares, 0)
+    columns, means, usable = _centred_columns(basis, terms, shares)
+    constant = jnp.ones_like(values)
+
+    shift = zero
+    if weighting.whiten:
+        # A weighting that ignores shifts leaves loc open. The residuals are then made to average zero.
+        shift = jnp.where(weighting.ignores_shift, matmul(shares, values) / positive_or_one(shares.sum()), 0)
+        constant = jnp.where(weighting.ignores_shift, 0, weighting.whiten(constant[:, None])[:, 0])
+        values = weighting.whiten(values[:, None])[:, 0]
+        columns = weighting.whiten(columns)
+
+    onto_constant = weights * constant / positive_or_one((weights * constant**2).sum())
+    if weighting.whiten:  # whitening has turned the columns towards the constant again
+        overlaps = matmul(onto_constant, columns)
+        means += overlaps
+        columns -= constant[:, None] * overlaps
+    mean = matmul(onto_constant, values) if centre else zero
+    design = Design(constant, columns, weights, means, usable, terms=(shares > 0).sum().astype(values.dtype))
+    return design, Response(values - mean * constant, mean + shift, zero)
+
+
+def project(values: Array, q: Array) -> tuple[Array, Array]:
+    """The coefficients of the values on orthonormal columns, and the sum of squares that is left."""
+    coefficients = matmul(values, q)
+    if values.dtype == np.float32:  # a difference of sums of squares would lose too many of its digits
+        return coefficients, ((values - matmul(coefficients, q.T)) ** 2).sum()
+    left = (values**2).sum() - (coefficients**2).sum()
+    return coefficients, left - lax.stop_gradient(jnp.minimum(left, 0))
+
+
+def triangulate(design: Design, response: Response) -> tuple[Design, Response]:
+    """The same least squares on a row for the constant and one for each column. The design has no derivative."""
+    design = lax.stop_gradient(design)
+    root = jnp.sqrt(design.weights)
+    q, r = linalg.qr(root[:, None] * design.matrix)
+    coefficients, unexplained = project(root * response.target, q)
+    constant = jnp.pad(jnp.sqrt(design.weights.sum(keepdims=True)), (0, len(r)))
+    triangle = design._replace(constant=constant, matrix=jnp.pad(r, ((1, 0), (0, 0))), weights=jnp.ones_like(constant))
+    return triangle, Response(jnp.pad(coefficients, (1, 0)), response.mean, unexplained)

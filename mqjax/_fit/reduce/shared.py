@@ -1,0 +1,110 @@
+"""Reducing one traced series on a design that the host has factored.
+
+On a CPU the host does the reducing too, in a callback. The derivative is always that of the JAX version.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mqjax._fit.reduce import on_host
+from mqjax._fit.reduce.designs import Factored, Recipe, each_factored, factored, row_design, stack, widen
+from mqjax._fit.reduce.ranks import rank_series
+from mqjax._fit.reduce.regression import Design, Reduced, Response, project
+from mqjax._fit.reduce.spread import Spread
+from mqjax._runtime import callback
+from mqjax._runtime.vmapping import in_precision, redo_where, with_derivative_of
+
+# A callback must not call JAX, so every design that it may need is factored while tracing. This many entries take about
+# a second and 130 MB. They cover all lengths up to 1,300 on 18 columns.
+_TABLE_ENTRIES = 2**24
+
+
+class _Table(NamedTuple):
+    """The designs of the lengths from `shortest` up."""
+
+    shortest: int
+    factors: list[Factored]
+    designs: Design
+
+
+def _on_device(design: Design, dtype: np.dtype) -> Design:
+    return jax.tree.map(jnp.asarray, in_precision(design, dtype))
+
+
+def sorted_rows(recipe: Recipe, y: Array, callbacks: bool) -> Reduced:
+    """For a complete series, and a loss other than squares."""
+    (factors,) = factored(recipe, [len(y)])
+    ranked = rank_series(y, None, False, callbacks)
+    zero = jnp.zeros((), y.dtype)
+    return Reduced(_on_device(row_design(factors), y.dtype), Response(ranked.values, zero, zero), ranked.spread)
+
+
+def complete(recipe: Recipe, y: Array, callbacks: bool) -> Reduced:
+    """For a complete series under squared loss."""
+    (factors,) = factored(recipe, [len(y)])
+    width = factors.q.shape[1]
+
+    def in_jax(y: Array, callbacks: bool = False) -> tuple[Response, Spread]:
+        ranked = rank_series(y, None, False, callbacks)
+        values = ranked.values if factors.root is None else ranked.values * factors.root.astype(y.dtype)
+        coefficients, unexplained = project(values, jnp.asarray(factors.q, y.dtype))
+        mean = coefficients[0] / len(y) ** 0.5
+        return Response(coefficients * (np.arange(width) > 0), mean, unexplained), ranked.spread
+
+    def in_numpy(rows: np.ndarray) -> tuple[Response, Spread]:
+        return on_host.shrink(lambda _: [factors], width, rows, on_host.count_values(rows, False))
+
+    shrink = functools.partial(in_jax, callbacks=callbacks)
+    if callbacks and callback.pays(y):
+        shrink = with_derivative_of(shrink, functools.partial(callback.on_host_if_cpu, in_numpy, in_jax))
+    return Reduced(_on_device(factors.design, y.dtype), *shrink(y))
+
+
+@functools.lru_cache(maxsize=2)
+def _table(recipe: Recipe, longest: int) -> _Table:
+    """Every length if that is affordable, and otherwise just the longest."""
+    columns = len(recipe.basis)
+    width = 1 + min(longest, columns)
+    entries = longest * width * (longest / 2 + columns)
+    shortest = 1 if entries <= _TABLE_ENTRIES else longest
+    factors = list(each_factored(recipe, range(shortest, longest + 1)))
+    designs = stack([widen(each.design, width) for each in factors])
+    return _Table(shortest, factors, in_precision(designs, recipe.dtype))
+
+
+def with_gaps(recipe: Recipe, y: Array, in_jax: Callable[[Array, bool], Reduced]) -> Reduced:
+    """For a series with missing values under squared loss, on a CPU.
+
+    `in_jax(y, callbacks)` gives the same from a design of the series' own. It serves any length that the table lacks.
+    """
+    table = _table(recipe, len(y))
+    width = table.designs.weights.shape[1]
+
+    def in_numpy(rows: np.ndarray) -> Reduced:
+        lengths = on_host.count_values(rows, True)
+        # A length that the table lacks is passed as the longest. The series then fails on its NaN, and is redone.
+        is_lacking = np.maximum(lengths, 1) < table.shortest
+        passed = np.where(is_lacking, len(y), lengths)
+        response, spread = on_host.shrink(factors_of, width, rows, passed)
+        which = np.maximum(passed, 1) - table.shortest
+        designs = jax.tree.map(lambda leaf: leaf[which], table.designs)
+        return Reduced(designs, response, spread._replace(total=lengths))  # type: ignore[arg-type]
+
+    def factors_of(lengths: Sequence[int]) -> list[Factored]:
+        return [table.factors[length - table.shortest] for length in lengths]
+
+    def from_table(y: Array) -> Reduced:
+        reduced = callback.on_host_if_cpu(in_numpy, lambda y: in_jax(y, False), y)
+        if table.shortest == 1:
+            return reduced
+        return redo_where(reduced.spread.total < table.shortest, lambda y: in_jax(y, True), (y,), reduced)
+
+    return with_derivative_of(lambda y: in_jax(y, True), from_table)(y)

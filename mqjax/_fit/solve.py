@@ -1,0 +1,52 @@
+"""The fourth stage: tell the solvers what is known about the problem's form. They pick a kernel from that."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mqjax._fit.settings import Settings, spline_columns
+from mqjax._runtime import sharding
+from mqjax._solvers.problem import Unique
+from mqjax._solvers.solve import Method
+from mqjax.bases._basis import Basis
+
+_DENSE_COLUMNS = 256  # more than this many, splines apart, are solved for on a working set
+_WORKING_COLUMNS = 64
+_MILD_SMOOTHNESS = 1e6  # beyond it a Gram matrix loses the data beside the penalty
+
+
+class Plan(NamedTuple):
+    """What a program is compiled for, beside the types of its arguments."""
+
+    omit: bool  # whether NaN means missing
+    dtype: np.dtype  # of the result. The host may work in a higher precision
+    is_mild: bool  # as in `Method`
+    finishes: bool = True  # as in `Method`
+
+
+def make_plan(settings: Settings, omit: bool, dtype: np.dtype) -> Plan:
+    """Call this outside the program, where the value of the smoothness can still be seen."""
+    smoothness = settings.smoothness
+    is_known = not isinstance(smoothness, jax.core.Tracer) and not sharding.is_spread(smoothness)
+    is_mild = smoothness is None or (is_known and bool((np.asarray(smoothness) <= _MILD_SMOOTHNESS).all()))
+    return Plan(omit, np.dtype(dtype), is_mild)
+
+
+def choose_method(plan: Plan, basis: Basis, settings: Settings, unique: Unique | None, variables: int) -> Method:
+    counted = np.pad(~spline_columns(basis), (0, variables - len(basis)))
+    is_dense = counted.sum() <= _DENSE_COLUMNS or settings.l2 is not None
+    return Method(
+        loss=settings.loss,
+        options=settings.solver,
+        working_size=variables if is_dense else int((~counted).sum()) + _WORKING_COLUMNS,
+        counted=counted,
+        max_terms=settings.max_terms,
+        is_constrained=bool(settings.constraints),
+        is_quadratic=settings.smoothness is not None or settings.l2 is not None,
+        is_mild=plan.is_mild,
+        is_unique=unique is not None,
+        finishes=plan.finishes,
+    )

@@ -1,0 +1,146 @@
+"""Lawson and Hanson's method for nonnegative least squares, on a swept Gram matrix, in float64.
+
+Sweeping a column in or out of use is one rank-one update of the *tableau*. Throughout:
+
+- the tableau's block on the free columns is minus the inverse of their Gram matrix;
+- `goal` is the optimum on the free columns, and minus half the gradient on the others;
+- `x` is feasible.
+
+Every array here ends in an axis of *lanes*, one for each problem, so that each operation is a long vector one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.loops import varying_like
+from mqjax._runtime.types import Tree
+from mqjax._runtime.vmapping import all_batched, broadcast_batch
+from mqjax._solvers.packed import greatest
+
+T = TypeVar("T")
+
+LEAST_PIVOT = 5e-15  # on columns of unit length, a smaller one is rounding error
+_NOISE = 1e-15  # in a gradient
+
+# The score of a pivot says what kind it is. A column that would lower the objective scores its slope, which is under 1.
+_BLOCKING = 4.0  # less the share of the way to the goal at which the column hits zero
+_WARM = 5.0  # a column of the starting point, which is not yet swept in
+
+
+class _Update(NamedTuple):
+    """The change of the tableau by one pivot."""
+
+    row: Array
+    scaled: Array  # the row over the pivot
+    kept: Array  # 0 for the pivot's column, and 1 for the others
+
+
+class _Sweep(NamedTuple):
+    tableau: Array  # (columns, columns, lanes), before `pending`
+    pending: _Update  # applying it a step late lets XLA update the tableau in place
+    goal: Array
+    diagonal: Array
+    x: Array
+    free: Array
+    steps: Array
+    is_busy: Array
+
+
+def _in_lanes(function: Callable[..., T]) -> Callable[..., T]:
+    """From a function of arrays that end in lanes, to a function of one problem whose `vmap` fills those lanes."""
+
+    @jax.custom_batching.custom_vmap
+    def one(*arrays: Array) -> T:
+        results = function(*(array[..., None] for array in arrays))
+        return jax.tree.map(lambda leaf: leaf[..., 0], results)
+
+    @one.def_vmap
+    @with_defaults
+    def _(size: int, batched: list[bool], *arrays: Array) -> tuple[T, Tree]:
+        results = function(*(jnp.moveaxis(array, 0, -1) for array in broadcast_batch(list(arrays), batched, size)))
+        return all_batched(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results))
+
+    return one
+
+
+def _apply(tableau: Array, update: _Update) -> Array:
+    return tableau * (update.kept[:, None] * update.kept) - update.row[:, None] * update.scaled
+
+
+def _scores(state: _Sweep) -> Array:
+    """How urgent a pivot on each column is. 0 means that there is no call for one."""
+    x, goal = state.x, state.goal
+    share_to_zero = x / jnp.where(x > 0, x - goal, 1)
+    leaving = jnp.where(goal <= 0, _BLOCKING - share_to_zero, 0)
+    entering = jnp.where(x > 0, _WARM, jnp.clip(goal - _NOISE, 0, 1))
+    entering = jnp.where(state.diagonal > LEAST_PIVOT, entering, 0)
+    return jnp.where(state.free, leaving, entering)
+
+
+def _at(array: Array, column: Array) -> Array:
+    """Each lane's entry, or row, at its own column."""
+    index = column.reshape((1,) * (array.ndim - 1) + (-1,))
+    return jnp.take_along_axis(array, index, 0, mode="promise_in_bounds")[0]
+
+
+def _advance(state: _Sweep, score: Array) -> Array:
+    """x, moved to the goal or as far as the column that blocks it. While warm columns come in, it stays."""
+    share = jnp.where(score > 1, jnp.maximum(_BLOCKING - score, 0), 1)
+    moved = jnp.where(share == 1, state.goal, state.x + share * (state.goal - state.x))
+    return jnp.maximum(moved, 0)
+
+
+def _pivot(state: _Sweep) -> _Sweep:
+    """In each lane, sweep the most urgent column in or out."""
+    tableau = _apply(state.tableau, state.pending)
+    column, score = greatest(_scores(state))
+    is_needed = score > 0
+    is_chosen = (jnp.arange(len(state.x), dtype=jnp.int32)[:, None] == column) & is_needed
+
+    row = jnp.where(is_chosen, jnp.where(state.free, 1, -1), _at(tableau, column))
+    scaled = row * jnp.where(is_needed, 1 / _at(state.diagonal, column), 0)
+    kept = 1 - is_chosen.astype(row.dtype)
+    return _Sweep(
+        tableau=tableau,
+        pending=_Update(row, scaled, kept),
+        goal=state.goal * kept - scaled * _at(state.goal, column),
+        diagonal=state.diagonal * kept - scaled * row,
+        x=jnp.where(state.free, _advance(state, score) * kept, state.x),
+        free=state.free ^ is_chosen,
+        steps=state.steps + 1,
+        is_busy=is_needed.any(),
+    )
+
+
+@_in_lanes
+def to_optimum(tableau: Array, diagonal: Array, goal: Array, x: Array, free: Array) -> tuple[Array, Array]:
+    """The optimum, and the inverse of the Gram matrix of the columns that it uses, with 0 for the others."""
+    most_steps = 8 * len(x) + 100  # as in `active_set`; only cycling on rounding error gets there
+    nothing = _Update(jnp.zeros_like(x), jnp.zeros_like(x), jnp.ones_like(x))
+    first = _Sweep(tableau, nothing, goal, diagonal, x, free, jnp.int32(0), jnp.bool(True))
+    last = lax.while_loop(lambda state: state.is_busy & (state.steps < most_steps), _pivot, varying_like(first, goal))
+    return last.x, jnp.where(last.free[:, None] & last.free, -last.tableau, 0)
+
+
+@_in_lanes
+def solve_on_face(gram: Array, free: Array, right: Array) -> Array:
+    """The solution of gram @ x = right on the free columns, with 0 on the others, by Gauss–Jordan elimination."""
+    size = len(free)
+    positions = jnp.arange(size, dtype=jnp.int32)[:, None]
+
+    def eliminate(column: Array, system: Array) -> Array:
+        row = system[column]
+        is_usable = free[column] & (row[column] > LEAST_PIVOT)
+        row = row * jnp.where(is_usable, 1 / row[column], 0)
+        is_own = (positions == column)[..., None]
+        return jnp.where(is_own, row, system - system[:, column][:, None] * row)
+
+    system = jnp.concatenate([gram, right[:, None]], axis=1)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, system)[:, size]
