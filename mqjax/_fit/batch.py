@@ -184,7 +184,8 @@ def _ready_block(block: Prereduced, used: int) -> Prereduced:
 def _run_prereduced(plan: Plan, batch: Shape, job: _Job) -> Fit:
     assert isinstance(job.evidence, Prereduced)
     unique = job.evidence.designs.unique
-    if not is_traced(job) and choose_method(plan, job.basis, job.settings, unique, len(job.basis)).pivots:
+    pivots = choose_method(plan, job.basis, job.settings, unique, len(job.basis)).pivots
+    if pivots and not is_traced(job) and not job.settings.constraints:  # bounds are met in the data's own precision
         return _in_host_blocks(plan, batch, job)
     return _program(plan, batch, job._replace(evidence=in_precision(job.evidence, plan.dtype)))
 

@@ -7,8 +7,8 @@
 | Squared loss | `least_squares` |
 | Any other loss | `interior_point` |
 
-Without constraints, a CPU first tries pivoting, which is several times faster: `tableau` for squared loss, and
-`simplex` for absolute loss. The general kernels finish any problem that those can't certify.
+A CPU first tries pivoting, which is several times faster: `tableau` for squared loss, and on independent columns
+`bounded_tableau` for constraints and `simplex` for absolute loss. The general kernels finish what those can't certify.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from mqjax._numerics.elementary import finite_or_zero
 from mqjax._runtime import device
 from mqjax._runtime.loops import varying_like
 from mqjax._runtime.vmapping import redo_where
-from mqjax._solvers import simplex, subsets, tableau, working_set
+from mqjax._solvers import bounded_tableau, simplex, subsets, tableau, working_set
 from mqjax._solvers.derivative import differentiable
 from mqjax._solvers.losses import Loss, is_absolute, is_squared
 from mqjax._solvers.options import Solver
@@ -53,16 +53,19 @@ class Method(NamedTuple):
     def pivots(self) -> bool:
         options = self.options
         is_default = options.tolerance is None and options.max_steps is None and options.backend == "admm"
-        is_plain = not self.is_constrained and not self.selects and len(self.counted) <= tableau.MAX_COLUMNS
-        has_kernel = is_squared(self.loss) or (is_absolute(self.loss) and self.is_unique)
-        return is_default and is_plain and has_kernel and device.is_cpu()
+        is_small = not self.selects and len(self.counted) <= tableau.MAX_COLUMNS
+        if is_squared(self.loss):
+            has_kernel = self.is_unique or not self.is_constrained
+        else:
+            has_kernel = is_absolute(self.loss) and self.is_unique and not self.is_constrained
+        return is_default and is_small and has_kernel and device.is_cpu()
 
 
 def solve(problem: Problem, method: Method, start: Array | None = None) -> Solution:
     """Only the result's x has a derivative."""
     fixed, start = lax.stop_gradient((problem, start))
     if method.pivots:
-        by_gram = is_squared(method.loss) and method.is_unique and method.is_mild
+        by_gram = is_squared(method.loss) and method.is_unique and method.is_mild and not method.is_constrained
         return _with_derivative(problem, _by_pivoting(method, fixed, start), by_gram)
     if method.selects:
         columns, solution = _best_subset(fixed, method)
@@ -79,14 +82,18 @@ def _by_pivoting(method: Method, problem: Problem, start: Array | None) -> Solut
         return varying_like(working_set.solve_dense(problem, method.loss, method.options, start), problem)
 
     def pivoting(problem: Problem, start: Array | None) -> Solution:
-        if is_squared(method.loss):
+        if method.is_constrained:
+            solution = bounded_tableau.solve(problem)
+        elif is_squared(method.loss):
             solution = tableau.solve(problem, start)
         else:
             solution = simplex.solve(problem, method.is_quadratic)
-        # A tableau in float64 goes further than the general kernel could in float32.
-        if method.finishes and not (is_squared(method.loss) and problem.dtype == np.float32):
+        # The plain tableau, in float64, goes further than the general kernel could in float32.
+        is_last_word = is_squared(method.loss) and not method.is_constrained and problem.dtype == np.float32
+        if method.finishes and not is_last_word:
             has_failed = solution.status != Status.OK
-            solution = redo_where(has_failed, general, (problem, finite_or_zero(solution.x)), solution)
+            guess = None if method.is_constrained else finite_or_zero(solution.x)
+            solution = redo_where(has_failed, general, (problem, guess), solution)
         return varying_like(solution, problem)
 
     if problem.dtype == np.float64:

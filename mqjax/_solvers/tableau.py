@@ -32,7 +32,7 @@ _MANY_COLUMNS = 32  # so many that are well apart are those of a spline, and mos
 _WELL_APART = 1e8  # the largest entry of an inverse from which columns can be swept out without losing needed digits
 
 
-class _Accuracy(NamedTuple):
+class Accuracy(NamedTuple):
     """What a precision asks of an answer. Columns and target have unit length."""
 
     tolerance: float  # on the gradient times the size of x, which bounds the objective's distance from the optimum
@@ -42,19 +42,25 @@ class _Accuracy(NamedTuple):
     reads_rows: bool
 
 
-_FLOAT64 = _Accuracy(tolerance=1e-11, settled=1e-13, rounds=4, stiffest=1e6, reads_rows=True)
-_FLOAT32 = _Accuracy(tolerance=2e-7, settled=3e-10, rounds=7, stiffest=1e10, reads_rows=False)
+_FLOAT64 = Accuracy(tolerance=1e-11, settled=1e-13, rounds=4, stiffest=1e6, reads_rows=True)
+_FLOAT32 = Accuracy(tolerance=2e-7, settled=3e-10, rounds=7, stiffest=1e10, reads_rows=False)
 
 
-class _Normal(NamedTuple):
+class NormalEquations(NamedTuple):
     """The normal equations, for columns and a target of unit length."""
 
     gram: Array
     moment: Array  # minus half the gradient at 0
     ridge: Array | None  # None if the columns are independent
     inverse: Array | None  # of the Gram matrix, to start with every column in use; 0 if it is not to be trusted
-    worth: Array  # of a unit of x, in the problem's own variables
-    size: Array  # the target's sum of squares
+    scales: Array  # the columns' inverse norms, or 0 for one that isn't allowed
+    length: Array  # of the target
+    stiffness: Array  # as in `Accuracy`
+
+    @property
+    def worth(self) -> Array:
+        """Of a unit of x, in the problem's own variables."""
+        return self.scales * self.length
 
 
 class _Attempt(NamedTuple):
@@ -62,6 +68,10 @@ class _Attempt(NamedTuple):
     optimality: Array
     is_certified: Array
     rounds: Array
+
+
+def accuracy_for(dtype: np.dtype) -> Accuracy:
+    return _FLOAT32 if dtype == np.float32 else _FLOAT64
 
 
 def lanes_for(columns: int) -> int:
@@ -90,24 +100,28 @@ def _trusted_inverse(gram: Array) -> Array:
     return jnp.where(jnp.abs(inverse).max() < _WELL_APART, inverse, 0)
 
 
-def _descent_by_rows(problem: Problem, x: Array) -> Array:
-    """Minus half the gradient."""
-    return -problem.gradient(x, 2 * problem.residual(x), problem.bounds) / 2
-
-
-def _normal_equations(problem: Problem) -> tuple[_Normal, Array]:
+def normal_equations(problem: Problem) -> NormalEquations:
     gram, scales, stiffness = _unit_gram(problem)
-    size = positive_or_one((problem.weights * problem.target**2).sum())
-    length = jnp.sqrt(size)
+    length = jnp.sqrt(positive_or_one((problem.weights * problem.target**2).sum()))
     moment = matmul(problem.weights * problem.target, problem.matrix)
     if problem.linear is not None:
         moment -= problem.linear / 2
     ridge = None if problem.unique else problem.tie_break * scales**2
     inverse = _trusted_inverse(gram) if problem.unique and problem.size > _MANY_COLUMNS else None
-    return _Normal(gram, moment * scales / length, ridge, inverse, scales * length, size), stiffness
+    return NormalEquations(gram, moment * scales / length, ridge, inverse, scales, length, stiffness)
 
 
-def _sweep_from(normal: _Normal, pull: Array, centre: Array, start: Array, is_idle: Array) -> tuple[Array, Array]:
+def descent(normal: NormalEquations, rows: Problem | None, x: Array) -> Array:
+    """Minus half the gradient: from the problem's own rows if they are given, and otherwise from the Gram matrix."""
+    if rows is None:
+        return normal.moment - matmul(x, normal.gram)
+    own = x * normal.worth
+    return rows.gradient(own, 2 * rows.residual(own), rows.bounds) * normal.scales / (-2 * normal.length)
+
+
+def _sweep_from(
+    normal: NormalEquations, pull: Array, centre: Array, start: Array, is_idle: Array
+) -> tuple[Array, Array]:
     """The optimum under a ridge of strength `pull` about `centre`, and the inverse on its face."""
     identity = np.eye(len(start))
     tableau = normal.gram + pull * identity
@@ -122,12 +136,7 @@ def _sweep_from(normal: _Normal, pull: Array, centre: Array, start: Array, is_id
     return sweep.to_optimum(tableau, diagonal, jnp.where(is_idle, 0, goal), jnp.where(is_idle, 0, start), free)
 
 
-def _solve_normal(accuracy: _Accuracy, normal: _Normal, rows: Problem | None, start: Array) -> _Attempt:
-    def descent(x: Array) -> Array:
-        if rows is None:
-            return normal.moment - matmul(x, normal.gram)
-        return _descent_by_rows(rows, x * normal.worth) * normal.worth / normal.size
-
+def _solve_normal(accuracy: Accuracy, normal: NormalEquations, rows: Problem | None, start: Array) -> _Attempt:
     def attempt(old: _Attempt) -> _Attempt:
         pull = jnp.zeros(len(start))
         if normal.ridge is not None:
@@ -136,12 +145,12 @@ def _solve_normal(accuracy: _Accuracy, normal: _Normal, rows: Problem | None, st
         swept, inverse = _sweep_from(normal, pull, centre, old.x, old.is_certified)
 
         def refine(x: Array, centre: Array) -> Array:
-            step = (inverse * (descent(x) + pull * (centre - x))[:, None]).sum(0)
+            step = (inverse * (descent(normal, rows, x) + pull * (centre - x))[:, None]).sum(0)
             return jnp.maximum(x + step, 0)
 
         biased = swept if rows is None else refine(swept, centre)
         x = biased if normal.ridge is None else refine(biased, biased)
-        slopes = descent(x)
+        slopes = descent(normal, rows, x)
         optimality = jnp.where(x > 0, jnp.abs(slopes), jnp.maximum(slopes, 0)).max()
         is_optimal = optimality * (1 + x.sum()) <= accuracy.tolerance
         is_settled = (pull * (x - biased) ** 2).sum() <= accuracy.settled
@@ -155,16 +164,18 @@ def _solve_normal(accuracy: _Accuracy, normal: _Normal, rows: Problem | None, st
     return lax.while_loop(goes_on, attempt, varying_like(first, normal))
 
 
-def _solve(accuracy: _Accuracy, problem: Problem, start: Array) -> _Attempt:
-    normal, stiffness = _normal_equations(problem)
+def _solve(accuracy: Accuracy, problem: Problem, start: Array) -> _Attempt:
+    normal = normal_equations(problem)
     unit_start = jnp.where(problem.allowed, start / positive_or_one(normal.worth), 0)
     rows = problem if accuracy.reads_rows else None
     last = in_blocks(partial(_solve_normal, accuracy), lanes_for(problem.size))(normal, rows, unit_start)
-    return last._replace(x=last.x * normal.worth, is_certified=last.is_certified & (stiffness <= accuracy.stiffest))
+    return last._replace(
+        x=last.x * normal.worth, is_certified=last.is_certified & (normal.stiffness <= accuracy.stiffest)
+    )
 
 
 def solve(problem: Problem, start: Array | None) -> Solution:
-    accuracy = _FLOAT32 if problem.dtype == np.float32 else _FLOAT64
+    accuracy = accuracy_for(problem.dtype)
     start = jnp.zeros(problem.size, problem.dtype) if start is None else start
     last = in_float64(partial(_solve, accuracy), problem.dtype)(problem, start)
     return Solution(
@@ -189,5 +200,5 @@ def _solve_on_face(reads_rows: bool, problem: Problem, free: Array, right: Array
 
 def solve_on_face(problem: Problem, free: Array, right: Array) -> Array:
     """The x with half the Hessian times x equal to `right` on the free columns, which must be independent."""
-    function = partial(_solve_on_face, problem.dtype == np.float64)
+    function = partial(_solve_on_face, accuracy_for(problem.dtype).reads_rows)
     return in_float64(function, problem.dtype)(problem, free, right)
