@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,17 @@ from mqjax._data.samples import Samples
 from mqjax._fit.result import Fit, Record
 from mqjax._runtime import batching, blocks, device, sharding
 from mqjax._runtime.defaults import compiled, with_defaults
+from mqjax._runtime.types import EitherArray
+from mqjax._runtime.vmapping import in_bounded_memory, members_per_block
 
-_CPU_CHUNK, _DEVICE_CHUNK = 64, 8192  # series that a program works on at once: a cache's worth, or under 1 GB
+T = TypeVar("T")
+
+# The numbers that the recipe keeps at once for a series: this many, and a few for each of its values.
+_RECIPE_ENTRIES = 2**15
+_ENTRIES_A_VALUE = 8
 
 
-def _batch_first(tree: Any) -> Any:
+def _batch_first(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf.T, tree)
 
 
@@ -75,21 +81,27 @@ def _estimate_on_host(rows: np.ndarray, counts: np.ndarray | None, bounds: np.nd
 
 @compiled("omit")
 def _fit_traced(omit: bool, values: Array, counts: Array | None, bounds: Array) -> Fit:
-    def fit_chunk(chunk: Any) -> Estimate:
-        sketches, bounds = _batch_first(chunk)
-        return _batch_first(fit_sketches(sketches, bounds))
-
     batch = values.shape[:-1]
-    rows, counts, bounds = batching.flatten((values, counts, bounds), batch)
-    inputs = _batch_first(sketch(rows, counts, omit, callbacks=True)), jnp.asarray(bounds)
-    limit = _CPU_CHUNK if device.is_cpu() else _DEVICE_CHUNK
-    return _result(batching.unflatten(batching.in_chunks(fit_chunk, inputs, limit), batch))
+    entries = _RECIPE_ENTRIES + _ENTRIES_A_VALUE * values.shape[-1]
+    limit = members_per_block(entries)
+
+    def fit_chunk(chunk: tuple[Array, Array | None, Array]) -> Estimate:
+        rows, counts, bounds = chunk
+        return _batch_first(fit_sketches(sketch(rows, counts, omit), bounds.T))
+
+    def fit_rows(rows: Array, counts: Array | None, bounds: Array) -> Estimate:
+        return batching.in_chunks(fit_chunk, (rows, counts, bounds), limit)
+
+    # That bounds this call's own batch, and this a caller's `vmap`. The recipe is too slow to compile for each core.
+    bounded = in_bounded_memory(fit_rows, entries * math.prod(batch), on_every_core=False)
+    return _result(batching.unflatten(bounded(*batching.flatten((values, counts, bounds), batch)), batch))
 
 
 @with_defaults
-def run(samples: Samples, bounds: Any) -> Fit:
+def run(samples: Samples, bounds: EitherArray) -> Fit:
     """`bounds` has the shape of the batch, and then the two ends of the support."""
-    arrays, batch = (samples.values, samples.counts, bounds), bounds.shape[:-1]
+    arrays = samples.values, samples.counts, bounds
+    batch = bounds.shape[:-1]
     if 0 in batch:  # a basis can't be built from empty parameters
         model = run(Samples(np.zeros(1, bounds.dtype), None, False, None), np.array([-np.inf, np.inf]))
         return jax.tree.map(lambda leaf: jnp.zeros(batch + leaf.shape, leaf.dtype), model)

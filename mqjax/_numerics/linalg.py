@@ -34,9 +34,17 @@ def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
     @with_defaults
     def _(size: int, batched: Tree, *arguments: Tree) -> tuple[T, Tree]:
         rows, rebuild = separate(arguments, batched)
-        if device.is_cpu() and size > 0:
-            return all_batched(lax.map(lambda own: wrapped(*rebuild(own)), rows))
-        return all_batched(jax.vmap(lambda own: function(*rebuild(own)))(rows))
+
+        def in_turn(rows: list[Array]) -> T:
+            return lax.map(lambda own: wrapped(*rebuild(own)), rows)
+
+        together = jax.vmap(lambda own: function(*rebuild(own)))
+        if size == 0:
+            return all_batched(together(rows))
+        if device.is_cpu():
+            return all_batched(in_turn(rows))
+        # A program that was laid out for an accelerator may still be run on a CPU, and must not hang there.
+        return all_batched(lax.platform_dependent(rows, cpu=in_turn, default=together))
 
     return wrapped
 

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mqjax._runtime import blocks
+from mqjax._runtime import blocks, sharding
 from mqjax._runtime.callback import on_host_if_cpu
 from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.loops import varying_like
 
 
 def _by_blocks(function: Callable[[np.ndarray], np.ndarray], dtype: np.dtype, rows: np.ndarray) -> np.ndarray:
@@ -63,8 +64,40 @@ def argsort(x: Array, callbacks: bool) -> Array:
     return on_host_if_cpu(host, portable, x) if callbacks else portable(x)
 
 
-def permute(x: Array, order: Array) -> Array:
+def _take(x: Array, order: Array) -> Array:
     return x.at[order].get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
+
+
+def _put(x: Array, order: Array) -> Array:
+    """The inverse of `_take`, and its transpose."""
+    return (
+        jnp.zeros_like(x).at[order].set(x, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
+    )
+
+
+def _end_to_end(move: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    """`move`, whose `vmap` lays the rows end to end. XLA indexes one axis several times faster than two."""
+    wrapped = jax.custom_batching.custom_vmap(move)
+
+    @wrapped.def_vmap
+    @with_defaults
+    def _(size: int, batched: list[bool], x: Array, order: Array) -> tuple[Array, bool]:
+        if not all(batched) or not 0 < x.size <= np.iinfo(np.int32).max or sharding.is_partitioned(x):
+            return jax.vmap(move, [0 if own else None for own in batched])(x, order), True
+        starts = x.shape[1] * jnp.arange(size, dtype=np.int32)
+        return wrapped(x.ravel(), (order + starts[:, None]).ravel()).reshape(x.shape), True
+
+    return wrapped
+
+
+def permute(x: Array, order: Array) -> Array:
+    """`x[order]`. It is posed as a linear solve, which is how JAX lets a function name its own transpose."""
+    return lax.custom_linear_solve(
+        lambda ordered: _put(ordered, order),
+        varying_like(x, order),
+        solve=lambda _, x: _end_to_end(_take)(x, order),
+        transpose_solve=lambda _, ordered: _end_to_end(_put)(ordered, order),
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -107,16 +107,18 @@ def in_blocks(function: Callable[..., T], limit: int, streams: int = 1) -> Calla
     return wrapped
 
 
-def in_bounded_memory(function: Callable[..., T], entries: int) -> Callable[..., T]:
+def members_per_block(entries: int) -> int:
+    """How many members the device should work on at once, if each keeps about this many numbers."""
+    return max((_CPU_ENTRIES if device.is_cpu() else _ACCELERATOR_ENTRIES) // max(entries, 1), 1)
+
+
+def in_bounded_memory(function: Callable[..., T], entries: int, on_every_core: bool = True) -> Callable[..., T]:
     """`function`, which keeps about this many numbers at once, in blocks that suit the device. It has derivatives.
 
-    XLA runs independent loops at the same time, so a CPU gets one for each core.
+    XLA runs independent loops at the same time. So a CPU can have one for each core, at the price of compiling each.
     """
-    if device.is_cpu():
-        blocked = in_blocks(function, max(_CPU_ENTRIES // entries, 1), min(blocks.cores(), _MOST_STREAMS))
-    else:
-        blocked = in_blocks(function, max(_ACCELERATOR_ENTRIES // entries, 1))
-    return with_derivative_of(function, blocked)
+    streams = min(blocks.cores(), _MOST_STREAMS) if on_every_core and device.is_cpu() else 1
+    return with_derivative_of(function, in_blocks(function, members_per_block(entries), streams))
 
 
 @custom_vmap

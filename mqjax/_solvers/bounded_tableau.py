@@ -1,8 +1,8 @@
 """The tableau under linear constraints, by the method of multipliers, for independent columns.
 
-A constraint joins once it is violated, as a stiff row with a nonnegative slack, so each round is again nonnegative least
-squares. Moving the row's bound by what it still falls short takes that shortfall to zero. The answer is checked against
-the problem as it was posed, and what can't be certified, such as an infeasible problem, gets `Status.STEP_LIMIT`.
+A constraint joins once it is violated, as a stiff row with a nonnegative slack, so each round is again nonnegative
+least squares. Moving the row's bound by what it still falls short takes that shortfall to zero. The answer is checked
+against the problem as it was posed. What can't be certified, such as an infeasible problem, gets `Status.STEP_LIMIT`.
 
 The variables z are the problem's, then the negative part of the intercept, then the slacks.
 """

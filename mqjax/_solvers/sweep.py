@@ -132,15 +132,23 @@ def to_optimum(tableau: Array, diagonal: Array, goal: Array, x: Array, free: Arr
 @_in_lanes
 def solve_on_face(gram: Array, free: Array, right: Array) -> Array:
     """The solution of gram @ x = right on the free columns, with 0 on the others, by Gauss–Jordan elimination."""
-    size = len(free)
-    positions = jnp.arange(size, dtype=jnp.int32)[:, None]
+    positions = jnp.arange(len(free), dtype=jnp.int32)[:, None]
 
-    def eliminate(column: Array, system: Array) -> Array:
-        row = system[column]
-        is_usable = free[column] & (row[column] > LEAST_PIVOT)
-        row = row * jnp.where(is_usable, 1 / row[column], 0)
-        is_own = (positions == column)[..., None]
-        return jnp.where(is_own, row, system - system[:, column][:, None] * row)
+    def take_row(system: Array, column: Array) -> tuple[Array, Array]:
+        """The pivot's row over the pivot, and the multiple of that to take from each row."""
+        row = lax.dynamic_index_in_dim(system, column, keepdims=False)
+        is_own = positions == column
+        pivot = jnp.where(is_own, row[:-1], 0).sum(0)
+        is_usable = (free & is_own).any(0) & (pivot > LEAST_PIVOT)
+        multiples = lax.dynamic_index_in_dim(system, column, axis=1, keepdims=False)
+        return row * jnp.where(is_usable, 1 / pivot, 0), multiples - is_own
+
+    def eliminate(column: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        system, scaled, multiples = state
+        system -= multiples[:, None] * scaled  # a step late, as in `_Sweep`
+        return system, *take_row(system, jnp.minimum(column, len(free) - 1))
 
     system = jnp.concatenate([gram, right[:, None]], axis=1)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, system)[:, size]
+    first = system, jnp.zeros_like(system[0]), jnp.zeros_like(right)
+    system, _, _ = lax.fori_loop(jnp.int32(0), jnp.int32(len(free) + 1), eliminate, first)
+    return jnp.where(free, system[:, -1], 0)

@@ -13,7 +13,7 @@ from mqjax._fit.reduce.spread import Spread
 from mqjax._fit.reduce.targets import Terms
 from mqjax._fit.reduce.weighting import Weighting
 from mqjax._numerics import linalg
-from mqjax._numerics.elementary import finite_or_zero, matmul
+from mqjax._numerics.elementary import matmul
 from mqjax._runtime.types import EitherArray
 from mqjax._solvers.problem import Unique, positive_or_one
 from mqjax.bases import _generic
@@ -65,17 +65,16 @@ def _centred_columns(basis: Basis, terms: Terms, shares: Array) -> tuple[Array, 
 
     This plain centring keeps the digits of a column with a large mean, and zeroes a constant one exactly.
     """
-    is_present = shares[:, None] > 0
-    columns = _generic.values(basis, terms.level.at(None)).T
-    usable = (jnp.isfinite(columns * columns) | ~is_present).all(0)
-    columns = jnp.where(usable, finite_or_zero(columns), 0)
+    is_present = shares > 0
+    columns = _generic.values(basis, terms.level.at(None))  # with the terms last, along which a CPU vectorises
+    low = lax.stop_gradient(jnp.where(is_present, columns, jnp.inf)).min(1)
+    high = lax.stop_gradient(jnp.where(is_present, columns, -jnp.inf)).max(1)
+    usable = jnp.isfinite(low * low) & jnp.isfinite(high * high) | ~is_present.any()
+    is_moving = usable & varies(basis, low, high, float(jnp.finfo(shares.dtype).eps), jnp)
 
-    fixed = lax.stop_gradient(columns)
-    low = jnp.where(is_present, fixed, jnp.inf).min(0)
-    high = jnp.where(is_present, fixed, -jnp.inf).max(0)
-    is_moving = varies(basis, low, high, float(jnp.finfo(shares.dtype).eps), jnp)
-    means = matmul(shares, columns) / positive_or_one(shares.sum())
-    return jnp.where(is_moving & is_present, columns - means, 0), means, usable
+    columns = jnp.where(usable[:, None] & is_present, columns, 0)
+    means = matmul(columns, shares) / positive_or_one(shares.sum())
+    return jnp.where(is_moving[:, None] & is_present, columns - means[:, None], 0).T, means, usable
 
 
 def regress(basis: Basis, terms: Terms, values: Array, weighting: Weighting, centre: bool) -> tuple[Design, Response]:
