@@ -11,7 +11,7 @@ from mqjax._data.arrays import as_real, module_of
 from mqjax._data.ragged import Batch, read_batch
 from mqjax._data.samples import Samples, read_samples, refuse_nan
 from mqjax._fit.ragged import join_fits
-from mqjax._fit.result import Fit, conclude
+from mqjax._fit.result import Fit, deliver
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.sharding import is_spread
 from mqjax._runtime.types import EitherArray, Shape, UserInput
@@ -137,4 +137,4 @@ def autofit(
     """
     batch = read_batch(y, axis, nan_policy, sample_weight)
     fits = [run(samples, bounds) for samples, bounds in _with_bounds(batch, support)]
-    return conclude(join_fits(fits, batch), batch.outline())
+    return deliver(join_fits(fits, batch), batch.outline())

@@ -53,6 +53,7 @@ def _as_array(value: UserInput, name: str) -> EitherArray:
         return columns.from_frame(value, name)
     if columns.is_column(value):
         return columns.from_column(value, name)
+    columns.refuse_arrow_categories(value, name)
     return _rectangular(value, name)
 
 

@@ -78,6 +78,15 @@ def refuse(name: str, cause: str) -> NoReturn:
     raise TypeError(f"{name} must be real numbers, but got {cause}.")
 
 
+def refuse_arrow_categories(value: UserInput, name: str) -> None:
+    """When Arrow hands a chunked dictionary to NumPy, it fills each null with another of the values."""
+    if not type(value).__module__.startswith("pyarrow"):
+        return
+    types = value.schema.types if hasattr(value, "schema") else [getattr(value, "type", None)]
+    if any(str(each).startswith("dictionary") for each in types):
+        refuse(name, _CATEGORIES)
+
+
 def from_objects(array: np.ndarray, name: str) -> np.ndarray:
     """float64 from an array of Python objects, with NaN for None and pandas' NA."""
     kinds = set(map(type, array.flat))

@@ -19,9 +19,9 @@ from mqjax._diagnostics.scores import mean_where, ordered, pointwise_score
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fit.api import prepare
 from mqjax._fit.batch import run
-from mqjax._fit.result import Fit, conclude, labelled, warn_of_failures
-from mqjax._fit.settings import Settings, spline_columns
 from mqjax._fit.reduce.weighting import normal_weights
+from mqjax._fit.result import Fit, deliver, labelled, warn_of_failures
+from mqjax._fit.settings import Settings, spline_columns
 from mqjax._numerics.level import Level
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled, with_defaults
@@ -255,7 +255,7 @@ def cross_validate(
 
     scores = jnp.stack([score_of(combination) for combination in range(len(candidates["l1"]))])
     winner = _best_combination(scores, score)
-    fit = conclude(run(whole, basis, _penalised(settings, basis, candidates, winner)), samples)
+    fit = deliver(run(whole, basis, _penalised(settings, basis, candidates, winner)), samples)
     listed = {name: jnp.asarray(values) for name, values in candidates.items()}
     best = {name: values[winner] for name, values in listed.items()}
     return CrossValidation(listed, scores, best, fit)

@@ -16,10 +16,10 @@ from jax import Array, lax
 from mqjax._distribution.member import Member
 from mqjax._fit.pose import tie_break
 from mqjax._fit.reduce.regression import Design, regress
-from mqjax._fit.result import Record
-from mqjax._fit.settings import Settings, neighbour_differences
 from mqjax._fit.reduce.targets import sample_terms
 from mqjax._fit.reduce.weighting import Weighting, weigh
+from mqjax._fit.result import Record
+from mqjax._fit.settings import Settings, neighbour_differences
 from mqjax._numerics import linalg
 from mqjax._numerics.elementary import finite_or_zero, matmul
 from mqjax._numerics.level import Level

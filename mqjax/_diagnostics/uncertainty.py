@@ -41,7 +41,10 @@ def _checked_length(fit: UserInput) -> int:
             "no basis, which repeats autofit on resamples."
         )
     if record.length is None:
-        raise ValueError("Stated quantiles have no sample size, so no standard errors. Fit samples, or bootstrap them.")
+        raise ValueError(
+            "This fit has no record of a sample, so no standard errors. Stated quantiles have no sample size: fit "
+            "samples, or bootstrap them. A very large ragged batch drops its weights: fit it in smaller batches."
+        )
     if reason := record.settings.nonlinearity():
         raise ValueError(f"The formula for standard errors does not hold with {reason}. {_REMEDY}")
     _refuse_binding_constraints(fit)

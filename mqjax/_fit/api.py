@@ -18,7 +18,7 @@ from mqjax._fit.batch import run_stated
 from mqjax._fit.constraints import Constraint
 from mqjax._fit.ragged import fit_by_length
 from mqjax._fit.reduce.series import Pairs
-from mqjax._fit.result import Fit, conclude, labelled, warn_of_failures
+from mqjax._fit.result import Fit, deliver, labelled, warn_of_failures
 from mqjax._fit.settings import Settings, spline_columns
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._solvers.losses import Loss, Squared
@@ -96,7 +96,7 @@ def fit(
         max_terms=max_terms,
         solver=solver,
     )
-    return conclude(fit_by_length(batch, basis, settings), batch.outline())
+    return deliver(fit_by_length(batch, basis, settings), batch.outline())
 
 
 def fit_quantiles(
@@ -180,7 +180,7 @@ def lasso_path(y: Any, basis: Basis, l1: ArrayLike, **options: Any) -> Fit:
         raise ValueError(f"l1 must be a flat, nonempty list of penalties, but has shape {values.shape}.")
     require(values, lambda x: (x >= 0) & (x < np.inf), "l1 must be finite and nonnegative.")
     path = values[:, None] * (~spline_columns(basis)).astype(values.dtype)[None]
-    return conclude(fit_by_length(batch, basis, settings, path), batch.outline())
+    return deliver(fit_by_length(batch, basis, settings, path), batch.outline())
 
 
 _DEFAULTS = {

@@ -34,11 +34,15 @@ from mqjax._runtime.types import EitherArray, Shape, Tree
 from mqjax._runtime.vmapping import in_bounded_memory, in_precision, separate
 from mqjax._solvers.losses import is_squared
 from mqjax._solvers.status import Status
+from mqjax._solvers.tableau import MAX_COLUMNS
 from mqjax.bases._basis import Basis
 
 # A block that the host hands out is large enough to hide the cost of the call, and small enough that padding is cheap.
 _BLOCK_ENTRIES = 2**22
 _MOST_BLOCK_SERIES = 512
+
+_INTERIOR_VECTORS = 32  # that an interior point keeps, each with an entry for every row
+_SOLVER_MATRICES = 4  # that least squares keeps, each square in the columns
 
 
 class _Job(NamedTuple):
@@ -47,7 +51,7 @@ class _Job(NamedTuple):
     basis: Basis
     settings: Settings
     evidence: Evidence
-    path: EitherArray | None
+    path: Array | None
 
 
 def _batch_ranks(job: _Job) -> _Job:
@@ -87,21 +91,23 @@ def _one_batch_axis(job: _Job, ranks: _Job, batch: Shape) -> _Job:
 def _entries(plan: Plan, job: _Job) -> int:
     """Roughly how many numbers the fit of one series keeps at once."""
     basis, settings, evidence, _ = job
-    columns = len(basis)
     if isinstance(evidence, Prereduced):
         length = rows = evidence.response.target.shape[-1]
         has_own_design = evidence.which is not None
+    elif isinstance(evidence, Pairs):
+        length = rows = evidence.q.shape[-1]
+        has_own_design = True
     else:
-        length = evidence[0].shape[-1]
+        length = evidence.values.shape[-1]
         rows = length if settings.levels is None else len(settings.levels)
-        is_sample = isinstance(evidence, Sample)
-        is_plain = is_sample and shared_recipe(basis, settings, evidence.counts is not None, plan.dtype)  # type: ignore[union-attr]
-        has_own_design = not is_plain or (plan.omit and not (device.is_cpu() and settings.solver.callbacks))
+        is_shared = shared_recipe(basis, settings, evidence.counts is not None, plan.dtype) is not None
+        has_own_design = not is_shared or (plan.omit and not (device.is_cpu() and settings.solver.callbacks))
+
+    columns = len(basis)
     if not is_squared(settings.loss):
-        return rows * (columns + 32)  # an interior point has some thirty vectors
-    if has_own_design or columns > rows:
-        return length + rows * columns + min(columns, rows) ** 2
-    return length + 4 * columns**2
+        return length + rows * (columns + _INTERIOR_VECTORS)
+    of_design = rows * columns if has_own_design or columns > MAX_COLUMNS else 0
+    return length + of_design + _SOLVER_MATRICES * min(columns, MAX_COLUMNS) ** 2
 
 
 def _path_first(fit: Fit, job: _Job, batch: Shape) -> Fit:
@@ -205,7 +211,7 @@ def _run_on_devices(plan: Plan, job: _Job) -> Fit:
 
 
 @with_defaults
-def run(samples: Samples, basis: Basis, settings: Settings, path: EitherArray | None = None) -> Fit:
+def run(samples: Samples, basis: Basis, settings: Settings, path: Array | None = None) -> Fit:
     """Fit every series. With a `path`, fit it once for each row of that as `l1`, along a new first axis."""
     values, counts, omit = samples.values, samples.counts, samples.omit
     *batch, length = values.shape

@@ -115,7 +115,7 @@ def _problem(basis: Basis, settings: Settings, reduced: Reduced, usable: Array, 
 def _status(basis: Basis, settings: Settings, reduced: Reduced, limits: Inequalities) -> Array:
     spread = reduced.spread
     is_valid = jnp.asarray(settings.in_range() & basis._valid()) & limits.valid
-    causes = [
+    causes: list[tuple[Array, Array | int]] = [
         (spread.status != Status.OK, spread.status),
         (~is_valid, Status.INVALID_ARGUMENT),
         ((reduced.design.terms == 0) & ~spread.constant, Status.EMPTY),

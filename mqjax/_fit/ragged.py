@@ -28,7 +28,7 @@ _MAX_KEPT_BY_RANK = 2**26
 
 
 @with_defaults
-def fit_by_length(batch: Batch, basis: Basis, settings: Settings, path: EitherArray | None = None) -> Fit:
+def fit_by_length(batch: Batch, basis: Basis, settings: Settings, path: Array | None = None) -> Fit:
     """`run`, on each group with its own series' share of the basis and the settings."""
     by_rank = settings.levels is None
     if batch.positions is None or (by_rank and settings.weighting_kind == "matrix"):  # a matrix fixes the length

@@ -180,7 +180,7 @@ def _lost_to_rounding(spread: Spread, unrounded: np.ndarray | None) -> np.ndarra
     return coarse
 
 
-def conclude(fit: Fit, samples: Samples) -> Fit:
+def deliver(fit: Fit, samples: Samples) -> Fit:
     """The last step of a public function that fits samples."""
     warn_of_failures(fit, samples.unrounded, stacklevel=4)
     return labelled(fit, samples.labels)

@@ -93,8 +93,15 @@ def solve_factored(factor: Array, right: Array) -> Array:
     return jax.scipy.linalg.cho_solve((factor, False), right)
 
 
-_qr = one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
-_invert = one_at_a_time(lambda r: lax.linalg.triangular_solve(r, jnp.eye(len(r), dtype=r.dtype), left_side=True))
+@one_at_a_time
+def _qr(matrix: Array) -> tuple[Array, Array]:
+    q, r = jnp.linalg.qr(matrix)
+    return q, r
+
+
+@one_at_a_time
+def _invert(r: Array) -> Array:
+    return lax.linalg.triangular_solve(r, jnp.eye(len(r), dtype=r.dtype), left_side=True)
 
 
 @jax.custom_jvp

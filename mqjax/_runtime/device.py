@@ -32,7 +32,7 @@ def is_cpu(data: Tree = None) -> bool:
         return _decision.value
     for leaf in jax.tree.leaves(data):
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
-            return all(each.platform == "cpu" for each in leaf.sharding.device_set)
+            return all(each.platform == "cpu" for each in leaf.devices())
     default = jax.default_device.value or jax.default_backend()
     return getattr(default, "platform", default) == "cpu"
 

@@ -22,7 +22,7 @@ def _by_blocks(function: Callable[[np.ndarray], np.ndarray], dtype: np.dtype, ro
     def task(block: slice) -> None:
         result[block] = function(rows[block])
 
-    blocks.for_rows(task, len(rows), blocks.rows_in_cache(rows.shape[1]))
+    blocks.for_rows(task, len(rows), blocks.rows_in_cache(2 * rows.shape[1]))
     return result
 
 
@@ -39,6 +39,8 @@ def _stable_order(rows: np.ndarray) -> np.ndarray:
     keys |= np.arange(length)
     keys.sort()
     order = keys & spare
+    if rows.dtype == np.float32 and length <= 2**29:  # those bits were zeros
+        return order
     # Two values that differ only in those bits may be out of order.
     keys -= order
     for row in np.flatnonzero((keys[:, 1:] == keys[:, :-1]).any(1)):

@@ -88,21 +88,28 @@ def _map_blocks(function: Callable[[list[Array]], T], rows: list[Array], limit: 
     return jax.tree.map(join, *map(stream, np.split(starts, streams)))
 
 
-def in_blocks(function: Callable[..., T], limit: int, streams: int = 1) -> Callable[..., T]:
-    """`function`, whose `vmap` works on at most `limit` members at a time, however many are nested."""
+def in_blocks(function: Callable[..., T], limit: int, shared_from: float = math.inf) -> Callable[..., T]:
+    """`function`, whose `vmap` works on at most `limit` members at a time, however many are nested.
+
+    XLA runs independent loops at the same time. So from `shared_from` members on, a CPU gets a loop for each core, at
+    the price of compiling each.
+    """
     function = jax.jit(function)
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
     @with_defaults
     def _(size: int, batched: Tree, *arguments: Tree) -> tuple[T, Tree]:
+        is_shared = size > limit and size >= shared_from and device.is_cpu()
+        streams = min(blocks.cores(), _MOST_STREAMS, math.ceil(size / limit)) if is_shared else 1
+
         def whole_batch(*arguments: Tree) -> T:
             rows, rebuild = separate(arguments, batched)
             return _map_blocks(lambda own: function(*rebuild(own)), rows, limit, streams)
 
-        outer_limit = max(limit // max(size, 1), 1)
-        outer_streams = streams if size <= limit else 1
-        return all_batched(in_blocks(whole_batch, outer_limit, outer_streams)(*arguments))
+        members = max(size, 1)
+        outer = in_blocks(whole_batch, max(limit // members, 1), math.inf if is_shared else shared_from / members)
+        return all_batched(outer(*arguments))
 
     return wrapped
 
@@ -113,12 +120,9 @@ def members_per_block(entries: int) -> int:
 
 
 def in_bounded_memory(function: Callable[..., T], entries: int, on_every_core: bool = True) -> Callable[..., T]:
-    """`function`, which keeps about this many numbers at once, in blocks that suit the device. It has derivatives.
-
-    XLA runs independent loops at the same time. So a CPU can have one for each core, at the price of compiling each.
-    """
-    streams = min(blocks.cores(), _MOST_STREAMS) if on_every_core and device.is_cpu() else 1
-    return with_derivative_of(function, in_blocks(function, members_per_block(entries), streams))
+    """`function`, which keeps about this many numbers at once, in blocks that suit the device. It has derivatives."""
+    blocked = in_blocks(function, members_per_block(entries), 0 if on_every_core else math.inf)
+    return with_derivative_of(function, blocked)
 
 
 @custom_vmap

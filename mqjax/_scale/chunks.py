@@ -70,7 +70,8 @@ def _join(parts: list[T]) -> T:
 
 def _join_fits(fits: tuple[Fit, ...]) -> Fit:
     """A fit's labels and the length of its rows are part of its structure, and may differ between chunks."""
-    length = max((fit._record.length for fit in fits), key=lambda each: each or 0)
+    lengths = [fit._record.length for fit in fits]
+    length = None if None in lengths else max(each or 0 for each in lengths)  # one without a record decides for all
     whole = jax.tree.map(_concatenate, *(_aligned(fit, length) for fit in fits))
     names = [fit._labels.names for fit in fits if fit._labels is not None]
     if whole.status.ndim > 1 or len(names) < len(fits):
@@ -81,7 +82,7 @@ def _join_fits(fits: tuple[Fit, ...]) -> Fit:
 
 def _aligned(fit: Fit, length: int | None) -> Fit:
     """The fit without labels, and as if its rows had been this long."""
-    counts: EitherArray | None = fit._record.counts
+    counts: EitherArray | None = None if length is None else fit._record.counts
     if counts is not None and length is not None:  # absent values come last
         counts = np.pad(counts, [(0, 0)] * (counts.ndim - 1) + [(0, length - counts.shape[-1])])
     return labelled(fit, None)._replace(_record=fit._record._replace(length=length, counts=counts))

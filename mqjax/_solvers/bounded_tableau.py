@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from mqjax._numerics.elementary import matmul
 from mqjax._runtime.loops import varying_like
-from mqjax._runtime.vmapping import in_blocks, in_float64
+from mqjax._runtime.vmapping import in_float64
 from mqjax._solvers import sweep, tableau
 from mqjax._solvers.problem import Problem, Solution, positive_or_one
 from mqjax._solvers.status import Status
@@ -141,7 +141,7 @@ def _solve(accuracy: Accuracy, problem: Problem) -> Solution:
     bounds = jnp.where(applies, problem.bounds, 0) / (lengths * normal.length)
     limits = _Limits(rows / lengths[:, None], bounds, applies, problem.signed)
 
-    iterate = in_blocks(partial(_iterate, accuracy), tableau.lanes_for(problem.size))
+    iterate = tableau.in_lane_groups(partial(_iterate, accuracy), problem.size)
     last = iterate(normal, free if accuracy.reads_rows else None, limits)
     x = _variables(limits, last.z)[0] * normal.worth
     is_certified = last.is_certified & (normal.stiffness <= accuracy.stiffest)

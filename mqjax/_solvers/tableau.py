@@ -9,8 +9,9 @@ A ridge breaks ties. As in `active_set`, it is recentred and weakened, round by 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,9 +25,12 @@ from mqjax._solvers import sweep
 from mqjax._solvers.problem import Problem, Solution, positive_or_one
 from mqjax._solvers.status import Status
 
+T = TypeVar("T")
+
 MAX_COLUMNS = 256  # beyond it a tableau leaves the cache, and a wide basis is better served by a working set
 _VECTOR_COLUMNS = 64  # a CPU does better to run along the rows of a larger tableau than across problems
 _LANES = 32
+_SHARED_FROM = 4096  # problems. So many come at once only under a derivative, when no outer loop shares the cores
 _WEAKENING = 0.03  # of the ridge, from one round to the next
 _MANY_COLUMNS = 32  # so many that are well apart are those of a spline, and most of them will be used
 _WELL_APART = 1e8  # the largest entry of an inverse from which columns can be swept out without losing needed digits
@@ -74,9 +78,9 @@ def accuracy_for(dtype: np.dtype) -> Accuracy:
     return _FLOAT32 if dtype == np.float32 else _FLOAT64
 
 
-def lanes_for(columns: int) -> int:
-    """How many problems advance together."""
-    return _LANES if columns <= _VECTOR_COLUMNS else 1
+def in_lane_groups(function: Callable[..., T], columns: int) -> Callable[..., T]:
+    """`function`, whose `vmap` advances a cache's worth of problems together."""
+    return in_blocks(function, _LANES if columns <= _VECTOR_COLUMNS else 1, _SHARED_FROM)
 
 
 def _unit_gram(problem: Problem) -> tuple[Array, Array, Array]:
@@ -168,7 +172,7 @@ def _solve(accuracy: Accuracy, problem: Problem, start: Array) -> _Attempt:
     normal = normal_equations(problem)
     unit_start = jnp.where(problem.allowed, start / positive_or_one(normal.worth), 0)
     rows = problem if accuracy.reads_rows else None
-    last = in_blocks(partial(_solve_normal, accuracy), lanes_for(problem.size))(normal, rows, unit_start)
+    last = in_lane_groups(partial(_solve_normal, accuracy), problem.size)(normal, rows, unit_start)
     return last._replace(
         x=last.x * normal.worth, is_certified=last.is_certified & (normal.stiffness <= accuracy.stiffest)
     )
@@ -191,7 +195,7 @@ def solve(problem: Problem, start: Array | None) -> Solution:
 
 def _solve_on_face(reads_rows: bool, problem: Problem, free: Array, right: Array) -> Array:
     gram, scales, _ = _unit_gram(problem)
-    eliminate = in_blocks(sweep.solve_on_face, lanes_for(problem.size))
+    eliminate = in_lane_groups(sweep.solve_on_face, problem.size)
     x = scales * eliminate(gram, free, scales * right)
     if reads_rows:
         x += scales * eliminate(gram, free, scales * (right - problem.curvature_times(x)))

@@ -13,9 +13,9 @@ from typing import ClassVar
 
 from mqjax._data.labels import Labels, Names
 from mqjax._fit.constraints import CVaR, Linear, LMoments, Mean, Quantile, Support
+from mqjax._fit.reduce.spread import Spread
 from mqjax._fit.result import Fit, Record
 from mqjax._fit.settings import Settings
-from mqjax._fit.reduce.spread import Spread
 from mqjax._refine.api import Refinement
 from mqjax._runtime.pytree import Constant, Pytree
 from mqjax._runtime.types import Tree

@@ -17,12 +17,21 @@ _ONE_VALUE = 1 + 1e-5  # counts that add up to no more than this are shares, giv
 
 
 class Ranked(NamedTuple):
-    """A series in increasing order and in units of its scale. Absent values come last, as 0 with count 0."""
+    """A series in increasing order, less its centre. Absent values come last, as 0 with count 0."""
 
-    values: Array
+    deviations: Array
     counts: Array | None  # None if every value is present once
     fractional: bool  # whether counts other than 0 and 1 can occur
     spread: Spread
+
+    @property
+    def values(self) -> Array:
+        """In units of the scale."""
+        return divide(self.deviations, self.spread.scale)
+
+    def in_fixed_units(self) -> Array:
+        """The same, as if the scale had no derivative."""
+        return self.deviations / lax.stop_gradient(self.spread.scale)
 
 
 class _InOrder(NamedTuple):
@@ -100,5 +109,5 @@ def rank_series(y: Array, sample_weight: Array | None, omit: bool, callbacks: bo
         status=_status(series, total, is_broken),
     )
     if omit and counts is None:
-        counts = is_inside.astype(y.dtype)
-    return Ranked(divide(jnp.where(is_broken, 0, values), spread.scale), counts, sample_weight is not None, spread)
+        counts = jnp.asarray(is_inside, y.dtype)
+    return Ranked(jnp.where(is_broken, 0, values), counts, sample_weight is not None, spread)

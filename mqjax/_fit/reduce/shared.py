@@ -12,13 +12,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mqjax._fit.reduce import on_host
 from mqjax._fit.reduce.designs import Factored, Recipe, each_factored, factored, row_design, stack, widen
 from mqjax._fit.reduce.ranks import rank_series
 from mqjax._fit.reduce.regression import Design, Reduced, Response, project
 from mqjax._fit.reduce.spread import Spread
+from mqjax._numerics.elementary import divide
 from mqjax._runtime import callback
 from mqjax._runtime.vmapping import in_precision, redo_where, with_derivative_of
 
@@ -54,17 +55,23 @@ def complete(recipe: Recipe, y: Array, callbacks: bool) -> Reduced:
 
     def in_jax(y: Array, callbacks: bool = False) -> tuple[Response, Spread]:
         ranked = rank_series(y, None, False, callbacks)
-        values = ranked.values if factors.root is None else ranked.values * factors.root.astype(y.dtype)
+        values = ranked.in_fixed_units()
+        if factors.root is not None:
+            values *= factors.root.astype(y.dtype)
         coefficients, unexplained = project(values, jnp.asarray(factors.q, y.dtype))
-        mean = coefficients[0] / len(y) ** 0.5
-        return Response(coefficients * (np.arange(width) > 0), mean, unexplained), ranked.spread
+        # It is 1. Taking the scale's derivative here, and not on every value, saves several passes over them.
+        ratio = divide(lax.stop_gradient(ranked.spread.scale), ranked.spread.scale)
+        target = ratio * coefficients * (np.arange(width) > 0)
+        return Response(target, ratio * coefficients[0] / len(y) ** 0.5, ratio**2 * unexplained), ranked.spread
 
     def in_numpy(rows: np.ndarray) -> tuple[Response, Spread]:
         return on_host.shrink(lambda _: [factors], width, rows, on_host.count_values(rows, False))
 
-    shrink = functools.partial(in_jax, callbacks=callbacks)
-    if callbacks and callback.pays(y):
-        shrink = with_derivative_of(shrink, functools.partial(callback.on_host_if_cpu, in_numpy, in_jax))
+    def portable(y: Array) -> tuple[Response, Spread]:
+        return in_jax(y, callbacks)
+
+    from_host = with_derivative_of(portable, functools.partial(callback.on_host_if_cpu, in_numpy, in_jax))
+    shrink = from_host if callbacks and callback.pays(y) else portable
     return Reduced(_on_device(factors.design, y.dtype), *shrink(y))
 
 

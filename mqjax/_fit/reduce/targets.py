@@ -81,11 +81,12 @@ def sample_terms(length: int, counts: Array | None, total: Array, settings: Sett
 
 
 def _sample_quantiles(ranked: Ranked, level: Level, offset: float) -> Array:
-    values, counts, fractional, spread = ranked
-    total = jnp.asarray(len(values), values.dtype) if counts is None else spread.total
+    values = ranked.values
+    counts = ranked.counts
+    total = jnp.asarray(len(values), values.dtype) if counts is None else ranked.spread.total
     depths = jnp.clip(_depths(level, total, offset), 0, total - 1)
     is_upper = level.q < level.p
-    if counts is not None and fractional:
+    if counts is not None and ranked.fractional:
         from_above = at_counted_rank(values[::-1], counts[::-1], depths)
         return jnp.where(is_upper, from_above, at_counted_rank(values, counts, depths))
 
@@ -98,7 +99,7 @@ def _sample_quantiles(ranked: Ranked, level: Level, offset: float) -> Array:
 
 
 def sample_targets(ranked: Ranked, settings: Settings) -> Targets:
-    terms = sample_terms(len(ranked.values), ranked.counts, ranked.spread.total, settings)
+    terms = sample_terms(len(ranked.deviations), ranked.counts, ranked.spread.total, settings)
     if settings.levels is None:
         return Targets(terms, ranked.values, ranked.spread)
     return Targets(terms, _sample_quantiles(ranked, terms.level, settings.plotting_position), ranked.spread)
