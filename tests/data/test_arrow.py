@@ -67,8 +67,10 @@ def test_text_and_categories_in_a_table_or_in_pandas_are_refused():
     for y in (pa.table({"a": [1, 2], "b": ["x", "y"]}), pd.Series(["1"], dtype="string[pyarrow]")):
         with pytest.raises(TypeError, match="text"):
             read(y)
-    with pytest.raises(TypeError, match="categorical"):
-        read(in_pandas(pa.array(WHOLE).dictionary_encode()))
+    coded = pa.array(HOLED).dictionary_encode()
+    for y in (coded, in_pandas(coded), in_chunks(coded), pa.table({"a": coded}), [in_chunks(coded), WHOLE]):
+        with pytest.raises(TypeError, match="categorical"):
+            read(y)
 
 
 def test_a_column_of_lists_is_a_ragged_batch_in_pandas_and_refused_outside_it():

@@ -10,11 +10,12 @@ import pytest
 
 import mqjax as mq
 from mqjax import bases
+from mqjax._runtime import device
 from mqjax.constraints import CVaR, Linear, LMoments, Mean, Quantile, Support
 from mqjax.numpyro import QuantileDistribution, QuantileTransform
 
 BASIS = bases.Logistic() + bases.ISpline(0, order=2)
-SHAPE = (5, 43)  # used nowhere else, so that no program traced for a CPU is found in a cache
+SHAPE = (5, 43)
 
 
 def key():
@@ -90,12 +91,19 @@ PATHS = {
 
 
 @pytest.mark.parametrize(("path", "x64"), [*((path, False) for path in PATHS), ("fit", True)])
-def test_lowering(path, x64, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # loops are laid out differently for accelerators
-    with jax.enable_x64(x64):
+def test_lowering(path, x64):
+    with device.forced(cpu=False), jax.enable_x64(x64):
         traced = jax.jit(PATHS[path]).trace(jax.ShapeDtypeStruct(SHAPE, jnp.result_type(float)))
         text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert "callback" not in text
     assert x64 or "f64" not in text
     if path != "layers":  # a network's own product follows JAX's default precision
         assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+
+
+def test_a_program_traced_on_a_cpu_lowers_for_an_accelerator():
+    with jax.enable_x64(False):
+        traced = jax.jit(PATHS["fit"]).trace(jax.ShapeDtypeStruct((5, 60), np.float32))
+        assert "f64" in traced.lower().as_text()
+        text = traced.lower(lowering_platforms=("tpu",)).as_text()
+    assert "callback" not in text and "f64" not in text
