@@ -28,7 +28,7 @@ from mqjax._fit.solve import Plan, choose_method, make_plan
 from mqjax._runtime import batching, blocks, device, sharding
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled, with_defaults
-from mqjax._runtime.host import call_now
+from mqjax._runtime.host import call_in_float64
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, Shape, Tree
 from mqjax._runtime.vmapping import in_bounded_memory, in_precision, separate
@@ -39,10 +39,10 @@ from mqjax.bases._basis import Basis
 
 # A block that the host hands out is large enough to hide the cost of the call, and small enough that padding is cheap.
 _BLOCK_ENTRIES = 2**22
-_MOST_BLOCK_SERIES = 512
+_SMALL_BLOCK = 64
+_LARGE_BLOCK = 1024
 
 _INTERIOR_VECTORS = 32  # that an interior point keeps, each with an entry for every row
-_SOLVER_MATRICES = 4  # that least squares keeps, each square in the columns
 
 
 class _Job(NamedTuple):
@@ -107,7 +107,7 @@ def _entries(plan: Plan, job: _Job) -> int:
     if not is_squared(settings.loss):
         return length + rows * (columns + _INTERIOR_VECTORS)
     of_design = rows * columns if has_own_design or columns > MAX_COLUMNS else 0
-    return length + of_design + _SOLVER_MATRICES * min(columns, MAX_COLUMNS) ** 2
+    return length + of_design + min(columns, MAX_COLUMNS) ** 2
 
 
 def _path_first(fit: Fit, job: _Job, batch: Shape) -> Fit:
@@ -128,20 +128,20 @@ def _program(plan: Plan, batch: Shape, job: _Job) -> Fit:
     return _path_first(batching.unflatten(fits, batch), job, batch)
 
 
-def _fit_block(options: tuple[Plan, tuple[bool, ...]], job: _Job) -> Fit:
-    plan, is_own = options
-    rows, rebuild = separate(job, is_own)
-    if not rows:
-        return fit_series(plan, *job)
+def _fit_block(options: tuple[Plan, tuple[int, ...] | None], job: _Job) -> Fit:
+    """The options are the plan, and which leaves have the block's axis; None for a lone series."""
+    plan, ranks = options
+    if ranks is None:
+        return fit_series(plan, *_one_batch_axis(job, _batch_ranks(job), ()))
+    rows, rebuild = separate(job, ranks)
     return jax.vmap(lambda own: fit_series(plan, *rebuild(own)))(rows)
 
 
-def _call_block(plan: Plan, job: _Job, is_own: Tree) -> Fit:
+def _call_block(plan: Plan, job: _Job, ranks: tuple[int, ...] | None) -> Fit:
     """The general kernel is compiled only if pivoting leaves a series unfinished."""
-    flags = tuple(map(bool, jax.tree.leaves(is_own)))
-    fit = call_now(_fit_block, (plan._replace(finishes=False), flags), job)
-    if (np.asarray(fit.status) == Status.STEP_LIMIT.value).any():
-        return call_now(_fit_block, (plan, flags), job)
+    fit = call_in_float64(_fit_block, (plan._replace(finishes=False), ranks), job)
+    if Status.STEP_LIMIT.value in np.asarray(fit.status):
+        return call_in_float64(_fit_block, (plan, ranks), job)
     return fit
 
 
@@ -152,29 +152,31 @@ def _to_device(fit: Fit) -> Fit:
 
 
 def _in_host_blocks(plan: Plan, batch: Shape, job: _Job) -> Fit:
-    """For rows that were reduced ahead. The blocks have one size, and run on every core, in float64."""
+    """For rows that were reduced ahead. The blocks come in two sizes, and run on every core, in float64."""
     ranks = _batch_ranks(job)
-    job = _one_batch_axis(in_precision(jax.tree.map(np.asarray, job), np.float64), ranks, batch)
-    if not batch:
-        return _call_block(plan, job, ranks)
-
+    job = _one_batch_axis(jax.tree.map(np.asarray, job), ranks, batch)
+    rows, rebuild = separate(job, ranks)
     evidence = job.evidence
     assert isinstance(evidence, Prereduced)
     count = math.prod(batch)
-    size = min(max(_BLOCK_ENTRIES // _entries(plan, job), 1), _MOST_BLOCK_SERIES)
-    order = np.arange(count) if evidence.which is None else np.argsort(evidence.which)  # like lengths take like steps
-    rows, rebuild = separate(job, ranks)
+    size = _SMALL_BLOCK if count <= 4 * _SMALL_BLOCK else _LARGE_BLOCK
+    size = max(min(size, _BLOCK_ENTRIES // _entries(plan, job)), 1)
+
+    order = np.arange(count)
     if evidence.which is not None:
+        order = np.argsort(evidence.which)  # like lengths take like steps
         own_designs = jax.tree.map(lambda _: 1, evidence.designs)
         ranks = ranks._replace(evidence=ranks.evidence._replace(designs=own_designs, which=None))  # type: ignore[call-arg]
+    flags = tuple(min(rank, 1) for rank in jax.tree.leaves(ranks))
 
     def task(block: slice) -> Fit:
         members = order[block]
-        own = rebuild([leaf[np.resize(members, size)] for leaf in rows])
+        padded = np.resize(members, size)
+        own = rebuild([leaf[padded] for leaf in rows])
         own = own._replace(evidence=_ready_block(own.evidence, len(members)))  # type: ignore[arg-type]
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(members)], _call_block(plan, own, ranks))
+        return jax.tree.map(np.asarray, _call_block(plan, own, flags))
 
-    back = np.argsort(order)
+    back = np.argsort(order)  # only the last block has padding, so this leaves it out
     fits = jax.tree.map(lambda leaf: leaf[back], blocks.map_rows(task, count, size))
     return _to_device(_path_first(batching.unflatten(fits, batch), job, batch))
 
@@ -192,7 +194,7 @@ def _run_prereduced(plan: Plan, batch: Shape, job: _Job) -> Fit:
     unique = job.evidence.designs.unique
     pivots = choose_method(plan, job.basis, job.settings, unique, len(job.basis)).pivots
     if pivots and not is_traced(job) and not job.settings.constraints:  # bounds are met in the data's own precision
-        return _in_host_blocks(plan, batch, job)
+        return _in_host_blocks(plan, batch, job) if batch else _call_block(plan, job, None)
     return _program(plan, batch, job._replace(evidence=in_precision(job.evidence, plan.dtype)))
 
 

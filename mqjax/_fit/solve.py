@@ -36,7 +36,7 @@ def make_plan(settings: Settings, omit: bool, dtype: np.dtype) -> Plan:
 
 
 def choose_method(plan: Plan, basis: Basis, settings: Settings, unique: Unique | None, variables: int) -> Method:
-    counted = np.pad(~spline_columns(basis), (0, variables - len(basis)))
+    counted = np.append(~spline_columns(basis), np.zeros(variables - len(basis), bool))
     is_dense = counted.sum() <= _DENSE_COLUMNS or settings.l2 is not None
     return Method(
         loss=settings.loss,

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import functools
+import math
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
@@ -46,17 +48,27 @@ def eagerly(task: Callable[[], T], x64: bool = True) -> T:
 def _compile(
     function: Callable[..., Tree], options: Hashable, structure: PyTreeDef, types: tuple[tuple[Shape, np.dtype], ...]
 ) -> jax.stages.Compiled:
-    def of_leaves(*leaves: jax.Array) -> Tree:
+    sizes = [math.prod(shape) for shape, _ in types]
+
+    def unpack(piece: jax.Array, shape: Shape, dtype: np.dtype) -> jax.Array:
+        return piece.reshape(shape).astype(np.float64 if dtype.kind == "f" else dtype)
+
+    def of_packed(packed: jax.Array) -> Tree:
+        pieces = jnp.split(packed, np.cumsum(sizes)[:-1])
+        leaves = [unpack(piece, *own) for piece, own in zip(pieces, types, strict=True)]
         return function(options, *jax.tree.unflatten(structure, leaves))
 
-    leaves = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in types]
-    return eagerly(lambda: jax.jit(of_leaves).lower(*leaves).compile())
+    return eagerly(lambda: jax.jit(of_packed).lower(jax.ShapeDtypeStruct((sum(sizes),), np.float64)).compile())
 
 
-def call_now(function: Callable[..., T], options: Hashable, *arguments: Tree) -> T:
-    """`function(options, *arguments)` on the CPU, with 64-bit types on. It is compiled ahead, so no trace sees it."""
+def call_in_float64(function: Callable[..., T], options: Hashable, *arguments: Tree) -> T:
+    """`function(options, *arguments)`, now and on the CPU. It is compiled ahead of time, so no trace sees it.
+
+    The arguments cross as one vector, because each array costs more to hand over than a small program takes to run.
+    """
     leaves, structure = jax.tree.flatten(arguments)
     with _compiling:
         program = _compile(function, options, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+    packed = np.concatenate(leaves, axis=None, dtype=np.float64)
     with jax.enable_x64(True):
-        return program(*leaves)
+        return program(packed)

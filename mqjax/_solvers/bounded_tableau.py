@@ -89,7 +89,7 @@ def _round(
 
     def move(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         z, shifts = state
-        step = scales * (inverse * (scales * descent(z, shifts))[:, None]).sum(0)
+        step = scales * sweep.times(inverse, scales * descent(z, shifts))
         z = jnp.maximum(z + step, 0)
         shortfall = limits.bounds - matmul(limits.rows, _variables(limits, z)[0])
         return z, jnp.where(old.is_engaged, jnp.maximum(shifts + shortfall, 0), 0)

@@ -130,6 +130,12 @@ def to_optimum(tableau: Array, diagonal: Array, goal: Array, x: Array, free: Arr
 
 
 @_in_lanes
+def times(inverse: Array, vector: Array) -> Array:
+    """For the inverse that `to_optimum` gives, which then never leaves its lanes."""
+    return (inverse * vector[:, None]).sum(0)
+
+
+@_in_lanes
 def solve_on_face(gram: Array, free: Array, right: Array) -> Array:
     """The solution of gram @ x = right on the free columns, with 0 on the others, by Gauss–Jordan elimination."""
     positions = jnp.arange(len(free), dtype=jnp.int32)[:, None]

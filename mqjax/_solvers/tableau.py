@@ -149,7 +149,7 @@ def _solve_normal(accuracy: Accuracy, normal: NormalEquations, rows: Problem | N
         swept, inverse = _sweep_from(normal, pull, centre, old.x, old.is_certified)
 
         def refine(x: Array, centre: Array) -> Array:
-            step = (inverse * (descent(normal, rows, x) + pull * (centre - x))[:, None]).sum(0)
+            step = sweep.times(inverse, descent(normal, rows, x) + pull * (centre - x))
             return jnp.maximum(x + step, 0)
 
         biased = swept if rows is None else refine(swept, centre)

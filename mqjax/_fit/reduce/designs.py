@@ -163,9 +163,16 @@ def factored(recipe: Recipe, lengths: Sequence[int]) -> list[Factored]:
 
 def each_factored(recipe: Recipe, lengths: Sequence[int]) -> Iterator[Factored]:
     """A few at a time, so that many long designs are never in memory together."""
-    groups = np.cumsum(lengths) * len(recipe.basis) // _GROUP_ENTRIES
-    for group in np.split(np.array(lengths), np.flatnonzero(np.diff(groups)) + 1):
-        yield from factored(recipe, group.tolist())
+    group: list[int] = []
+    entries = 0
+    for length in lengths:
+        group.append(length)
+        entries += length * len(recipe.basis)
+        if entries >= _GROUP_ENTRIES:
+            yield from factored(recipe, group)
+            group = []
+            entries = 0
+    yield from factored(recipe, group)
 
 
 def widen(design: Design, rows: int) -> Design:

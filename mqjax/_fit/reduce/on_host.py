@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from mqjax._fit.reduce.designs import Factored, Recipe, each_factored, factored, row_design, stack, widen
@@ -35,42 +34,52 @@ class Prereduced(NamedTuple):
     spread: Spread
 
 
-def _spread(ordered: np.ndarray, lengths: np.ndarray, dtype: np.dtype) -> Spread:
-    """Of sorted rows, whose first `lengths` values are present. A row that can't be fitted gets harmless numbers."""
+def _landmark_ranks(lengths: np.ndarray) -> np.ndarray:
+    """For each length, the ranks of the least, middle and greatest value, then of those below and above the quartiles."""
     last = np.maximum(lengths - 1, 0)[:, None]
-    below, quarters = np.divmod(last * [1, 3], 4)
-    ranks = np.concatenate([0 * last, last // 2, last, below, below + (quarters > 0)], axis=1)
-    picked = ordered[np.arange(len(ordered))[:, None], ranks]
-    lowest, centre, highest = picked[:, :3].T
-    low, high = picked[:, 3:5], picked[:, 5:]
-    quartiles = (low - centre[:, None]) + quarters / 4 * (high - low)
+    return (last * [0, 2, 4, 1, 3, 1, 3] + [0, 0, 0, 0, 0, 3, 3]) // 4
 
+
+def _sort(rows: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in increasing order and less their middle values, cut to the longest; and their values at these ranks."""
+    values = np.sort(rows)[:, : ranks.max() + 1].astype(np.float64, copy=False)
+    landmarks = values[np.arange(len(values))[:, None], ranks]
+    values -= landmarks[:, 1:2]
+    return values, landmarks
+
+
+def _spread(landmarks: np.ndarray, lengths: np.ndarray, dtype: np.dtype) -> Spread:
+    """A series that can't be fitted gets its status, and harmless numbers."""
+    lowest, centre, highest = landmarks[:, :3].T
+    below = landmarks[:, 3:5]
+    fractions = (lengths[:, None] - 1) * [1, 3] % 4 / 4
+    quartiles = (below - centre[:, None]) + fractions * (landmarks[:, 5:] - below)
     extent = highest - lowest
     scale = choose_scale(quartiles[:, 1] - quartiles[:, 0], extent, centre, np)
+
     largest = np.finfo(dtype).max
     is_sound = ((extent / scale) ** 2 <= largest) & (extent <= largest)
     status = np.where(is_sound, Status.OK.value, np.where(lengths > 0, Status.NON_FINITE.value, Status.EMPTY.value))
-    lowest, centre, highest = np.where(is_sound, [lowest, centre, highest], 0)
+    lowest, centre, highest = np.where(is_sound, landmarks[:, :3].T, 0)
     fields = centre, np.where(is_sound, scale, 1), extent == 0, lengths.astype(float), lowest, highest
     return Spread._make((*fields, status.astype(np.int32)))
 
 
-def _standardise(rows: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, Spread]:
-    """The rows in increasing order and in units of their scale, cut to the longest. One that can't be fitted is 0."""
-    values = np.sort(rows)[:, : lengths.max(initial=1)].astype(np.float64, copy=False)
-    spread = _spread(values, lengths, rows.dtype)
-    values -= np.asarray(spread.centre)[:, None]
-    values *= 1 / np.asarray(spread.scale)[:, None]
-    values[spread.status != 0] = 0
-    return values, spread
+class _Projected(NamedTuple):
+    """In units of each series' range, in which no square overflows."""
+
+    coefficients: np.ndarray
+    squares: np.ndarray  # the sum of all
+    landmarks: np.ndarray
 
 
 @np.errstate(all="ignore")
-def _shrink_block(factors_of: FactorsOf, width: int, rows: np.ndarray, lengths: np.ndarray) -> tuple[Response, Spread]:
-    """The lengths must not decrease."""
-    values, spread = _standardise(rows, lengths)
-    lengths = np.maximum(lengths, 1)  # an empty series is now a zero
-    starts = np.flatnonzero(np.diff(lengths, prepend=0)).tolist()
+def _project(factors_of: FactorsOf, width: int, rows: np.ndarray, ranks: np.ndarray) -> _Projected:
+    """For a block whose lengths don't decrease. It makes few calls, since each holds up the other threads."""
+    values, landmarks = _sort(rows, ranks)
+    values *= 1 / (landmarks[:, 2:3] - landmarks[:, :1])
+    lengths = ranks[:, 2] + 1
+    starts = [0, *(np.flatnonzero(lengths[1:] != lengths[:-1]) + 1).tolist()]
     coefficients = np.zeros((len(rows), width))
     squares = np.empty(len(rows))
     runs = zip(starts, [*starts[1:], len(rows)], factors_of(lengths[starts].tolist()), strict=True)
@@ -80,11 +89,19 @@ def _shrink_block(factors_of: FactorsOf, width: int, rows: np.ndarray, lengths: 
             run *= root
         coefficients[start:stop, : q.shape[1]] = blocks.thin_matmul(run, q)
         squares[start:stop] = np.vecdot(run, run)
+    return _Projected(coefficients, squares, landmarks)
 
+
+def _response(projected: _Projected, spread: Spread) -> Response:
+    """In units of the scale. It is 0 for a series that is constant, or can't be fitted."""
+    has_shape = (spread.status == Status.OK.value) & ~spread.constant
+    ratio = np.asarray((spread.highest - spread.lowest) / spread.scale)
+    coefficients = np.where(has_shape[:, None], projected.coefficients * ratio[:, None], 0)
+    squares = np.where(has_shape, projected.squares * ratio**2, 0)
     unexplained = np.maximum(squares - np.vecdot(coefficients, coefficients), 0)
-    mean = coefficients[:, 0] / np.sqrt(lengths)
+    mean = coefficients[:, 0] / np.sqrt(np.maximum(spread.total, 1))
     coefficients[:, 0] = 0
-    return Response._make((coefficients, mean, unexplained)), spread
+    return Response._make((coefficients, mean, unexplained))
 
 
 def count_values(rows: np.ndarray, omit: bool) -> np.ndarray:
@@ -96,44 +113,47 @@ def count_values(rows: np.ndarray, omit: bool) -> np.ndarray:
     return lengths
 
 
+@np.errstate(all="ignore")
 def shrink(factors_of: FactorsOf, width: int, rows: np.ndarray, lengths: np.ndarray) -> tuple[Response, Spread]:
     """Each row's response on the triangle of its own length, which is padded to `width` rows."""
+    ranks = _landmark_ranks(lengths)
     is_ragged = (lengths != lengths[:1]).any()
     order = np.argsort(lengths, kind="stable") if is_ragged else None  # so that a block holds few lengths
 
-    def task(block: slice) -> tuple[Response, Spread]:
+    def task(block: slice) -> _Projected:
         members = block if order is None else order[block]
-        return _shrink_block(factors_of, width, rows[members], lengths[members])
+        return _project(factors_of, width, rows[members], ranks[members])
 
-    shrunk = blocks.map_rows(task, len(rows), blocks.rows_in_cache(rows.shape[1]))
-    if order is None:
-        return shrunk
-    back = np.argsort(order)
-    return jax.tree.map(lambda leaf: leaf[back], shrunk)
+    projected = blocks.map_rows(task, len(rows), blocks.rows_in_cache(rows.shape[1]))
+    if order is not None:
+        back = np.argsort(order)
+        projected = _Projected(*(field[back] for field in projected))
+    spread = _spread(projected.landmarks, lengths, rows.dtype)
+    return _response(projected, spread), spread
 
 
 def to_triangles(recipe: Recipe, rows: np.ndarray, omit: bool) -> Prereduced:
     """For squared loss."""
     width = min(1 + len(recipe.basis), max(_FULL_ROWS, -(-rows.shape[1] // _ROW_STEP) * _ROW_STEP))
     lengths = count_values(rows, omit)
-    distinct, which = np.unique(np.maximum(lengths, 1), return_inverse=True)
-    designs = [widen(factors.design, width) for factors in each_factored(recipe, distinct.tolist())]
+    distinct = sorted({max(length, 1) for length in set(lengths.tolist())})  # an empty series borrows a design
+    designs = [widen(factors.design, width) for factors in each_factored(recipe, distinct)]
     response, spread = shrink(lambda lengths: each_factored(recipe, lengths), width, rows, lengths)
     if len(designs) == 1:
         return Prereduced(designs[0], None, response, spread)
     padded = min(1 << (len(designs) - 1).bit_length(), len(rows))  # so that few shapes compile
     designs += designs[-1:] * (padded - len(designs))
-    return Prereduced(stack(designs), which.astype(np.int32), response, spread)
+    return Prereduced(stack(designs), np.searchsorted(distinct, lengths).astype(np.int32), response, spread)
 
 
+@np.errstate(all="ignore")
 def to_sorted_rows(recipe: Recipe, rows: np.ndarray) -> Prereduced:
     """For the other losses, and series with nothing missing."""
     count, length = rows.shape
-
-    @np.errstate(all="ignore")
-    def task(block: slice) -> tuple[np.ndarray, Spread]:
-        return _standardise(rows[block], np.full(len(rows[block]), length))
-
-    values, spread = blocks.map_rows(task, count, blocks.rows_in_cache(length))
+    lengths = np.full(count, length)
+    values, landmarks = _sort(rows, _landmark_ranks(lengths))
+    spread = _spread(landmarks, lengths, rows.dtype)
+    values /= np.asarray(spread.scale)[:, None]
+    values[spread.status != Status.OK.value] = 0
     (factors,) = factored(recipe, [length])
     return Prereduced(row_design(factors), None, Response._make((values, np.zeros(count), np.zeros(count))), spread)
