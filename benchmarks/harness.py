@@ -30,6 +30,9 @@ def race(calls: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, floa
 
 
 def peak_megabytes() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, `ru_maxrss` starts from the parent's
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if platform.system() == "Darwin" else 2**10)
 
 

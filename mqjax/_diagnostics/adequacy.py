@@ -115,8 +115,9 @@ def _expected_residual(linear: Linearised, root: Array, size: Array) -> Array:
         residual = noise - matmul(design.weights, fitted(root) ** 2).sum()
     else:
         errors = _simulated_errors(linear, size)
-        noise = (whiten(errors) ** 2).sum(0).mean()
-        unexplained = whiten(errors) - fitted(matmul(linear.sensitivity, errors))
+        whitened = whiten(errors.T).T
+        noise = (whitened**2).sum(0).mean()
+        unexplained = whitened - fitted(matmul(linear.sensitivity, errors))
         residual = (unexplained**2).sum(0).mean()
     return jnp.maximum(residual, _LEAST_RESIDUAL * noise)
 

@@ -61,9 +61,9 @@ def linearise(member: Member, record: Record, length: int) -> Linearised:
     sensitivity = _with_loc(_weight_sensitivity(member, design, settings), design)
     if weighting.whiten:
         # The design's rows are whitened targets, so the chain rule brings in the whitening's transpose.
-        targets = jnp.zeros((len(terms.multiplicity), len(sensitivity)), member.dtype)
+        targets = jnp.zeros((len(sensitivity), len(terms.multiplicity)), member.dtype)
         _, transpose = jax.vjp(weighting.whiten, targets)
-        sensitivity = transpose(sensitivity.T)[0].T
+        (sensitivity,) = transpose(sensitivity)
 
     present = terms.multiplicity > 0
     slope = jnp.where(present, jnp.exp(member.inner_log_slope(terms.level.where(present))), 0)

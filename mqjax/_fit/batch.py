@@ -18,6 +18,7 @@ from jax import Array
 
 from mqjax._data.arrays import private
 from mqjax._data.samples import Samples, refuse_nan
+from mqjax._fit.limits import INTERIOR_VECTORS
 from mqjax._fit.pipeline import fit_series
 from mqjax._fit.reduce.designs import shared_recipe
 from mqjax._fit.reduce.on_host import Prereduced
@@ -42,7 +43,7 @@ _BLOCK_ENTRIES = 2**22
 _SMALL_BLOCK = 64
 _LARGE_BLOCK = 1024
 
-_INTERIOR_VECTORS = 32  # that an interior point keeps, each with an entry for every row
+_DESIGN_COPIES = 4  # that are alive at once, on the way from the basis to the Gram matrix
 
 
 class _Job(NamedTuple):
@@ -105,8 +106,8 @@ def _entries(plan: Plan, job: _Job) -> int:
 
     columns = len(basis)
     if not is_squared(settings.loss):
-        return length + rows * (columns + _INTERIOR_VECTORS)
-    of_design = rows * columns if has_own_design or columns > MAX_COLUMNS else 0
+        return length + rows * (columns + INTERIOR_VECTORS)
+    of_design = _DESIGN_COPIES * rows * columns if has_own_design or columns > MAX_COLUMNS else 0
     return length + of_design + min(columns, MAX_COLUMNS) ** 2
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from mqjax._data.arrays import as_count, as_real, require
 from mqjax._data.probability import with_complement
 from mqjax._fit.constraints import Constraint, LMoments
-from mqjax._fit.limits import check_size
+from mqjax._fit.limits import check_columns, check_rows
 from mqjax._fit.weight_matrix import factorise
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.pytree import Constant, Pytree
@@ -174,7 +174,8 @@ class Settings(Pytree):
             solver=solver,
         )
         splines = sum(len(part) for part in basis._parts if isinstance(part, ISpline))
-        check_size(len(basis), splines, terms, self.l2 is not None, self.max_terms)
+        check_columns(len(basis), splines, self.l2 is not None, self.max_terms)
+        check_rows(terms, len(basis), is_squared(loss), dtype)
 
     @property
     def l_moment_count(self) -> int:

@@ -91,7 +91,7 @@ class Problem(NamedTuple):
         return of_data + self.smoothness * matmul(matmul(self.penalty, x), self.penalty) + self.ridge * x
 
     def column_norms(self) -> Array:
-        return jnp.sqrt(matmul(self.weights, self.matrix**2))
+        return jnp.sqrt((self.matrix.T**2 * self.weights).sum(1))
 
     def relative_gradient(self, solution: Solution) -> Array:
         """`gradient` over the size of the terms that cancel in it. A negative entry is a column worth adding."""

@@ -85,7 +85,7 @@ def in_lane_groups(function: Callable[..., T], columns: int) -> Callable[..., T]
 
 def _unit_gram(problem: Problem) -> tuple[Array, Array, Array]:
     """Half the Hessian with a unit diagonal, the inverse norms that make it so, and how stiff the smoothness is."""
-    of_data = matmul(problem.matrix.T * problem.weights, problem.matrix)
+    of_data = matmul((problem.weights[:, None] * problem.matrix).T, problem.matrix)
     of_smoothness = problem.smoothness * matmul(problem.penalty.T, problem.penalty)
     identity = np.eye(problem.size)
     gram = of_data + of_smoothness + problem.ridge * identity

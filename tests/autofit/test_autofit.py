@@ -226,6 +226,10 @@ def test_jit_vmap_and_grad_agree_with_the_plain_call():
 
     y = messy_batch()
     gradient, traced = jax.jit(jax.vmap(jax.grad(fit_row, has_aux=True)))(y)
+    assert_agrees_with_the_plain_call(fit_row, y, gradient, traced)
+
+
+def assert_agrees_with_the_plain_call(fit_row, y, gradient, traced):
     with pytest.warns(mq.FitWarning):
         plain = mq.autofit(y, nan_policy="omit", support=(0, INF))
     assert jax.tree.structure(traced) == jax.tree.structure(plain)

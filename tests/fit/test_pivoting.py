@@ -189,6 +189,7 @@ def test_concrete_data_inside_a_trace_and_a_branch_under_vmap():
         (lambda: mq.fit([1.0, 2.0], bases.Weibull(np.linspace(1, 2, 20_001)), max_terms=2), "coarser grid"),
         (lambda: mq.fit([1.0, 2.0], bases.Weibull(np.linspace(1, 2, 200)), max_terms=100), "l1"),
         (lambda: mq.fit(np.broadcast_to(0.0, 10**7), bases.ISpline(100)), "levels="),
+        (lambda: mq.fit(np.broadcast_to(0.0, 7 * 10**6), BASIS, loss=mq.losses.Huber(1.0)), "6.2 GB.*levels="),
     ],
 )
 def test_limits(call, remedy):

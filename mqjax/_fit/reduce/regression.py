@@ -61,7 +61,7 @@ def varies(basis: Basis, low: EitherArray, high: EitherArray, eps: float, xp: Mo
 
 
 def _centred_columns(basis: Basis, terms: Terms, shares: Array) -> tuple[Array, Array, Array]:
-    """The columns less their means, those means, and which columns are usable.
+    """The columns less their means, as (columns, terms); those means; and which columns are usable.
 
     This plain centring keeps the digits of a column with a large mean, and zeroes a constant one exactly.
     """
@@ -74,7 +74,7 @@ def _centred_columns(basis: Basis, terms: Terms, shares: Array) -> tuple[Array, 
 
     columns = jnp.where(usable[:, None] & is_present, columns, 0)
     means = matmul(columns, shares) / positive_or_one(shares.sum())
-    return jnp.where(is_moving[:, None] & is_present, columns - means[:, None], 0).T, means, usable
+    return jnp.where(is_moving[:, None] & is_present, columns - means[:, None], 0), means, usable
 
 
 def regress(basis: Basis, terms: Terms, values: Array, weighting: Weighting, centre: bool) -> tuple[Design, Response]:
@@ -90,17 +90,17 @@ def regress(basis: Basis, terms: Terms, values: Array, weighting: Weighting, cen
     if weighting.whiten:
         # A weighting that ignores shifts leaves loc open. The residuals are then made to average zero.
         shift = jnp.where(weighting.ignores_shift, matmul(shares, values) / positive_or_one(shares.sum()), 0)
-        constant = jnp.where(weighting.ignores_shift, 0, weighting.whiten(constant[:, None])[:, 0])
-        values = weighting.whiten(values[:, None])[:, 0]
+        constant = jnp.where(weighting.ignores_shift, 0, weighting.whiten(constant))
+        values = weighting.whiten(values)
         columns = weighting.whiten(columns)
 
     onto_constant = weights * constant / positive_or_one((weights * constant**2).sum())
     if weighting.whiten:  # whitening has turned the columns towards the constant again
-        overlaps = matmul(onto_constant, columns)
+        overlaps = matmul(columns, onto_constant)
         means += overlaps
-        columns -= constant[:, None] * overlaps
+        columns -= overlaps[:, None] * constant
     mean = matmul(onto_constant, values) if centre else zero
-    design = Design(constant, columns, weights, means, usable, terms=(shares > 0).sum().astype(values.dtype))
+    design = Design(constant, columns.T, weights, means, usable, terms=(shares > 0).sum().astype(values.dtype))
     return design, Response(values - mean * constant, mean + shift, zero)
 
 

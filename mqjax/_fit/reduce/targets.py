@@ -15,6 +15,7 @@ from mqjax._numerics.elementary import divide
 from mqjax._numerics.level import Level
 from mqjax._solvers.status import Status
 
+_MOST_FOLDED = 2**14  # XLA would evaluate the basis at constant levels while it compiles, which is slow for more
 _MAX_RANK_SLACK = 0.01  # a level that lies further beyond the sample than this part of a rank is meant to
 
 
@@ -76,8 +77,10 @@ def sample_terms(length: int, counts: Array | None, total: Array, settings: Sett
         return _chosen_terms(settings.levels, settings.complements, total, offset)
     if counts is not None:
         return _counted_terms(counts, total, offset)
-    positions = plotting_positions(length, offset).astype(total.dtype)
-    return Terms(Level.from_pair(jnp.asarray(positions), jnp.asarray(positions[::-1])), jnp.ones(length, total.dtype))
+    positions = jnp.asarray(plotting_positions(length, offset), total.dtype)
+    if length > _MOST_FOLDED:
+        positions = lax.optimization_barrier(positions)
+    return Terms(Level.from_pair(positions, positions[::-1]), jnp.ones(length, total.dtype))
 
 
 def _sample_quantiles(ranked: Ranked, level: Level, offset: float) -> Array:
