@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -92,7 +92,7 @@ def _with_bounds(batch: Batch, support: UserInput) -> list[tuple[Samples, Either
     return groups
 
 
-def prepare(y: UserInput, options: dict[str, UserInput]) -> tuple[Samples, Any]:
+def prepare(y: UserInput, options: dict[str, UserInput]) -> tuple[Samples, EitherArray]:
     """Read and check the arguments of `autofit`, as one padded batch and its bounds, of shape (*batch, 2)."""
     if unknown := sorted(options.keys() - _DEFAULTS.keys()):
         raise TypeError(f"Unknown option {unknown[0]!r}. With no basis, the options are {', '.join(_DEFAULTS)}.")

@@ -6,7 +6,7 @@ import functools
 import operator
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, overload
+from typing import overload
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ def module_of(*arrays: object) -> ModuleType:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def as_real(value: UserInput, name: str) -> Any:
+def as_real(value: UserInput, name: str) -> EitherArray:
     """A JAX array if `value` holds any, else a NumPy array. Masked entries, nulls and None become NaN.
 
     Booleans and integers keep their type. Anything that is not real raises a `TypeError` with the argument's name.

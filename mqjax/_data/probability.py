@@ -7,7 +7,6 @@ travels with that complement.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -22,7 +21,7 @@ def argument_dtype(value: UserInput, company: Sequence[UserInput]) -> np.dtype:
     return float_dtype(*company, *jax.tree.leaves(value))
 
 
-def with_complement(p: EitherArray, dtype: DTypeLike) -> tuple[Any, Any]:
+def with_complement(p: EitherArray, dtype: DTypeLike) -> tuple[EitherArray, EitherArray]:
     """An array p and 1 − p in this precision. The subtraction comes before the rounding."""
     precise: EitherArray
     if not isinstance(p, jax.Array):
@@ -34,7 +33,7 @@ def with_complement(p: EitherArray, dtype: DTypeLike) -> tuple[Any, Any]:
     return precise.astype(dtype), (1 - precise).astype(dtype)
 
 
-def probability_pair(p: UserInput, name: str, company: Sequence[UserInput]) -> tuple[Any, Any]:
+def probability_pair(p: UserInput, name: str, company: Sequence[UserInput]) -> tuple[EitherArray, EitherArray]:
     """p and 1 − p in the working precision, so that 1 − 1e-12 survives in float32."""
     return with_complement(as_real(p, name), argument_dtype(p, company))
 

@@ -6,7 +6,7 @@ before that could hide it.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,8 +25,8 @@ from mqjax._runtime.types import EitherArray, UserInput
 class Samples(NamedTuple):
     """A batch of series, as every fit takes them."""
 
-    values: Any  # a NumPy or JAX array of shape (*batch, length), in the working precision
-    counts: Any  # the same shape, or None
+    values: EitherArray  # of shape (*batch, length), in the working precision
+    counts: EitherArray | None  # of the same shape
     omit: bool  # whether NaN means missing
     unrounded: np.ndarray | None  # the values as given, if rounding to the working precision may have changed them
     labels: Names | None = None  # of the series, if the data name them

@@ -16,6 +16,7 @@ from mqjax._data.samples import Samples
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fit.result import Fit
 from mqjax._runtime.defaults import compiled
+from mqjax._runtime.types import EitherArray
 
 # A resample holds nothing beyond the sample's extremes, and misses a heavy tail. A fit to few values is wider than the
 # truth, and misses a light one. So one replicate in this many is a resample, and the others come from the fit.
@@ -34,9 +35,9 @@ def resample(key: Array, samples: Samples, replicates: int) -> Samples:
     return Samples(draws.values, draws.counts, samples.omit, None)
 
 
-def resample_and_simulate(key: Array, samples: Samples, fit: Fit, bounds: Array, replicates: int) -> Samples:
+def resample_and_simulate(key: Array, samples: Samples, fit: Fit, bounds: EitherArray, replicates: int) -> Samples:
     """For `autofit`, whose result for the samples, within `bounds`, is `fit`."""
-    given = _Draws(samples.values, samples.counts)
+    given = _Draws._make((samples.values, samples.counts))
     draws = _resample_and_simulate(key, given, fit.dist, fit.ok, bounds, samples.omit, replicates)
     return Samples(draws.values, draws.counts, samples.omit, None)
 

@@ -196,10 +196,10 @@ class MixtureQuantile(Pytree):
     def _pruned(self) -> MixtureQuantile:
         return self._replace(**self._member()._asdict())
 
-    def _pair(self, p: UserInput, name: str) -> tuple[Array, Array]:
+    def _pair(self, p: UserInput, name: str) -> tuple[EitherArray, EitherArray]:
         return probability_pair(p, name, jax.tree.leaves(self))
 
-    def _at_level(self, formula: lifting.LevelFormula, p: Array, q: Array) -> Array:
+    def _at_level(self, formula: lifting.LevelFormula, p: EitherArray, q: EitherArray) -> Array:
         return lifting.of_level(formula, batching.elementwise, self._member(), p, q)
 
     def _at_every_level(self, formula: lifting.LevelFormula, levels: UserInput, name: str) -> Array:

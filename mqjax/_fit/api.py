@@ -1,10 +1,10 @@
-"""The public fitting functions: check the arguments, pick a program, and warn of what failed."""
+"""The public fitting functions: read the arguments, run the pipeline on the batch, and warn of what failed."""
 
 from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -13,7 +13,7 @@ from mqjax._data.arrays import as_real, float_dtype, require
 from mqjax._data.labels import names_in
 from mqjax._data.probability import with_complement
 from mqjax._data.ragged import read_batch
-from mqjax._data.samples import Samples, check_nan_policy, module_of, read_samples, refuse_nan
+from mqjax._data.samples import Samples, check_nan_policy, read_samples, refuse_nan
 from mqjax._fit.batch import run_stated
 from mqjax._fit.constraints import Constraint
 from mqjax._fit.ragged import fit_by_length
@@ -21,6 +21,7 @@ from mqjax._fit.reduce.series import Pairs
 from mqjax._fit.result import Fit, deliver, labelled, warn_of_failures
 from mqjax._fit.settings import Settings, spline_columns
 from mqjax._runtime.batching import broadcast_shapes
+from mqjax._runtime.types import UserInput
 from mqjax._solvers.losses import Loss, Squared
 from mqjax._solvers.options import Solver
 from mqjax.bases._basis import Basis, check_basis
@@ -29,12 +30,12 @@ _SQUARED = Squared()
 
 
 def fit(
-    y: Any,
+    y: UserInput,
     basis: Basis,
     *,
     axis: int | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
-    sample_weight: Any = None,
+    sample_weight: UserInput = None,
     levels: ArrayLike | None = None,
     plotting_position: float = 0.0,
     weighting: Literal["equal", "normal", "optimal"] | ArrayLike = "equal",
@@ -126,7 +127,8 @@ def fit_quantiles(
     """
     check_basis(basis)
     omit = check_nan_policy(nan_policy)
-    levels, values = as_real(p, "p"), as_real(q, "q")
+    levels = as_real(p, "p")
+    values = as_real(q, "q")
     if levels.ndim == 0 or values.ndim == 0 or levels.shape[-1] != values.shape[-1]:
         raise ValueError(
             f"p and q need the same number of entries on their last axis, but have shapes {levels.shape} and "
@@ -138,8 +140,10 @@ def fit_quantiles(
         refuse_nan(levels, "p")
         refuse_nan(values, "q")
     dtype = float_dtype(values)
-    if values.shape[-1] == 0:
-        levels, values, omit = np.full(1, 0.5), np.full((*batch, 1), np.nan), True
+    if values.shape[-1] == 0:  # one missing pair gives the same status, and a shape that can be compiled
+        levels = np.full(1, 0.5)
+        values = np.full((*batch, 1), np.nan)
+        omit = True
     settings = Settings(
         basis,
         values.shape[-1],
@@ -158,11 +162,11 @@ def fit_quantiles(
     with np.errstate(over="ignore"):
         pairs = Pairs._make((*with_complement(levels, dtype), values.astype(dtype)))
         result = run_stated(pairs, basis, settings, omit, batch)
-    warn_of_failures(result, values if module_of(values) is np else None)
+    warn_of_failures(result, values if isinstance(values, np.ndarray) else None)
     return labelled(result, names_in(q, values.ndim - 1))
 
 
-def lasso_path(y: Any, basis: Basis, l1: ArrayLike, **options: Any) -> Fit:
+def lasso_path(y: UserInput, basis: Basis, l1: ArrayLike, **options: UserInput) -> Fit:
     """`fit(y, basis, l1=value, **options)` for each value in `l1`, along a new first axis of the result.
 
     The series are sorted and their designs built once, and under squared loss each fit starts from the one before.
@@ -188,7 +192,7 @@ _DEFAULTS = {
 }
 
 
-def _split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _split_options(options: dict[str, UserInput]) -> tuple[dict[str, UserInput], dict[str, UserInput]]:
     """The options of `fit` with their defaults: those for reading the samples, and those for `Settings`."""
     if unknown := sorted(options.keys() - _DEFAULTS.keys()):
         raise TypeError(f"Unknown option {unknown[0]!r}. The options are those of mq.fit: {', '.join(_DEFAULTS)}.")
@@ -197,7 +201,7 @@ def _split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, A
     return reading, fitting
 
 
-def prepare(y: Any, basis: Basis, options: dict[str, Any]) -> tuple[Samples, Settings]:
+def prepare(y: UserInput, basis: Basis, options: dict[str, UserInput]) -> tuple[Samples, Settings]:
     """Read the arguments of `fit`, for the functions that take them as `**options` and need one padded array."""
     check_basis(basis)
     reading, fitting = _split_options(options)

@@ -207,7 +207,8 @@ def _fit_locally(plan: Plan, basis: Basis, settings: Settings, path: Array | Non
 def _run_on_devices(plan: Plan, job: _Job) -> Fit:
     """If the batch is divided between devices and the series share all else, each device fits its own."""
     basis, settings, sample, path = job
-    split = sharding.batch_sharding(sample[0])
+    assert isinstance(sample, Sample)
+    split = sharding.batch_sharding(sample.values)
     if split and path is None and not basis.batch_shape and not any(jax.tree.leaves(settings.batch_ranks())):
         return sharding.on_shards(_fit_locally, (plan,), split, (basis, settings, None), (sample,))
     return sharding.automatically(partial(_fit_locally, plan), basis, settings, path, sample)
@@ -226,7 +227,7 @@ def run(samples: Samples, basis: Basis, settings: Settings, path: Array | None =
         refuse_nan(values, "y", counts)
 
     if ahead is None:
-        sample = Sample(private(values), counts)  # the program may not have read it when this returns
+        sample = Sample._make((private(values), counts))  # the program may not have read it when this returns
         fit = _run_on_devices(plan, _Job(basis, settings, sample, path))
     else:
         ahead = Prereduced(ahead.designs, *batching.unflatten(ahead[1:], tuple(batch)))

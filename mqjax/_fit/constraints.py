@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from typing import Any, ClassVar, Literal, NamedTuple, final
+from typing import ClassVar, Literal, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from mqjax._distribution.mixture import as_l_moment_count, check_tail
 from mqjax._numerics.elementary import finite_or_zero
 from mqjax._numerics.level import Level
 from mqjax._runtime.pytree import Pytree
+from mqjax._runtime.types import EitherArray, UserInput
 from mqjax.bases import _generic
 from mqjax.bases._basis import Basis
 
@@ -29,12 +30,12 @@ class Rows(NamedTuple):
     matrix: Array  # infinite where a column is
     lower: Array
     upper: Array
-    valid: Any = True  # whether traced arguments are in range
+    valid: Array | bool = True  # whether traced arguments are in range
 
 
 class Context(NamedTuple):
     basis: Basis
-    dtype: Any
+    dtype: np.dtype
     sample_l_moments: Array | None  # as many as any constraint asks for
 
     @property
@@ -42,7 +43,7 @@ class Context(NamedTuple):
         return Member(self.basis, jnp.zeros((), self.dtype), jnp.ones(len(self.basis), self.dtype))
 
 
-def _number(value: Any, name: str) -> Any:
+def _number(value: UserInput, name: str) -> EitherArray:
     array = as_real(value, name)
     if array.ndim == 0:
         require(array, lambda x: ~np.isnan(x), f"{name} must not be NaN; for no bound, leave it out.")
@@ -54,7 +55,7 @@ class Constraint(Pytree, abc.ABC):
     lower: Array
     upper: Array
 
-    def _set_bounds(self, lower: Any, upper: Any) -> None:
+    def _set_bounds(self, lower: UserInput, upper: UserInput) -> None:
         name = type(self).__name__
         if lower is None and upper is None:
             raise ValueError(f"{name} needs a bound: pass lower=, upper= or both.")
@@ -66,7 +67,7 @@ class Constraint(Pytree, abc.ABC):
     @abc.abstractmethod
     def _rows(self, context: Context) -> Rows: ...
 
-    def _one_row(self, columns: Array, valid: Any = True) -> Rows:
+    def _one_row(self, columns: Array, valid: Array | bool = True) -> Rows:
         """For a quantity that is loc plus a weighted sum of `columns`."""
         return Rows(jnp.append(1, columns)[None], jnp.atleast_1d(self.lower), jnp.atleast_1d(self.upper), valid)
 
@@ -81,7 +82,7 @@ class _AtLevel(Constraint):
     p: Array
     _complement: Array
 
-    def _set_level(self, p: Any) -> None:
+    def _set_level(self, p: UserInput) -> None:
         name = f"{type(self).__name__}'s p"
         level = _number(p, name)
         if level.ndim:
@@ -91,7 +92,7 @@ class _AtLevel(Constraint):
         require(level, lambda p: (p >= 0) & (p <= 1), f"{name} is a probability in [0, 1]; divide percents by 100.")
         self._set(p=level, _complement=1 - level)
 
-    def _level(self, dtype: Any, ends: bool) -> tuple[Level, Array]:
+    def _level(self, dtype: np.dtype, ends: bool) -> tuple[Level, Array]:
         """The level, of shape (1, 1), and whether it is in range: 0 and 1 are if `ends`. If not, it is the median."""
         p, rough = with_complement(self.p, dtype)
         # The complement only adds digits. p carries the derivative, and decides alone if a tree map has moved it.
@@ -100,7 +101,7 @@ class _AtLevel(Constraint):
         q = jnp.where(jnp.abs(stored - rough) <= jnp.finfo(dtype).eps, precise, rough)
         valid = (p >= 0) & (q >= 0) if ends else (p > 0) & (q > 0)
         pair = (jnp.where(valid, each, 0.5).reshape(1, 1) for each in (p, q))
-        return Level.from_pair(*pair), valid
+        return Level.from_pair(*pair), jnp.asarray(valid)
 
 
 def _column_means(context: Context) -> Array:
@@ -175,11 +176,15 @@ class Support(Constraint):
         """Move an end that is within `slack` of its bound onto it: a value at the bound must have a density."""
         fixed, lower, upper = lax.stop_gradient((member, self.lower, self.upper))
         first, last = fixed.end_offsets()
-        low, high = jnp.abs(fixed.loc + first - lower) <= slack, jnp.abs(fixed.loc + last - upper) <= slack
-        both = low & high & (last > first)
-        stretch = jnp.where(both, finite_or_zero(upper - lower) / jnp.where(both, last - first, 1), 1)
-        loc = jnp.where(low, lower - stretch * first, jnp.where(high, upper - last, fixed.loc)).astype(member.dtype)
-        return Member(member.basis, loc + (member.loc - fixed.loc), member.weights * stretch.astype(member.dtype))
+        meets_lower = jnp.abs(fixed.loc + first - lower) <= slack
+        meets_upper = jnp.abs(fixed.loc + last - upper) <= slack
+        meets_both = meets_lower & meets_upper & (last > first)
+
+        width = jnp.where(meets_both, last - first, 1)
+        stretch = jnp.where(meets_both, finite_or_zero(upper - lower) / width, 1)
+        loc = jnp.select([meets_lower, meets_upper], [lower - stretch * first, upper - last], fixed.loc)
+        loc = loc.astype(member.dtype) + (member.loc - fixed.loc)  # adds 0, with the derivative of the solver's loc
+        return Member(member.basis, loc, member.weights * stretch.astype(member.dtype))
 
 
 @final
@@ -202,13 +207,16 @@ class LMoments(Constraint):
         columns = jnp.where(heavy, jnp.inf, moments.column_l_moments(context.member, self.order)).T
         identity = jnp.eye(self.order, dtype=context.dtype)
         model = jnp.concatenate([identity[:, :1], columns], axis=1)
-        matrix = jnp.block([[model, identity], [model, -identity], [jnp.zeros_like(model[:1]), identity.sum(0)[None]]])
+        total = jnp.concatenate([jnp.zeros_like(model[0]), identity.sum(0)])
+        matrix = jnp.vstack([jnp.hstack([model, identity]), jnp.hstack([model, -identity]), total])
+
         assert context.sample_l_moments is not None
         sample = context.sample_l_moments[: self.order]
         free = jnp.full(self.order, jnp.inf, context.dtype)
-        off = self.tolerance == jnp.inf
-        lower = jnp.concatenate([jnp.where(off, -jnp.inf, sample), -free, -free[:1]])
-        return Rows(matrix, lower, jnp.append(jnp.concatenate([free, jnp.where(off, jnp.inf, sample)]), self.tolerance))
+        is_off = self.tolerance == jnp.inf
+        lower = jnp.concatenate([jnp.where(is_off, -jnp.inf, sample), -free, -free[:1]])
+        upper = jnp.concatenate([free, jnp.where(is_off, jnp.inf, sample)])
+        return Rows(matrix, lower, jnp.append(upper, self.tolerance))
 
 
 @final
@@ -260,18 +268,22 @@ class Inequalities(NamedTuple):
 
 
 def inequalities(constraints: tuple[Constraint, ...], context: Context) -> Inequalities:
-    blocks, size = [constraint._rows(context) for constraint in constraints], 1 + len(context.basis)
+    blocks = [constraint._rows(context) for constraint in constraints]
+    size = 1 + len(context.basis)
     own = jnp.concatenate([block.matrix[:, :size] for block in blocks]).astype(context.dtype)
     helpers = jax.scipy.linalg.block_diag(*(block.matrix[:, size:].astype(context.dtype) for block in blocks))
     lower = jnp.concatenate([block.lower for block in blocks]).astype(context.dtype)
     upper = jnp.concatenate([block.upper for block in blocks]).astype(context.dtype)
-    bounded = jnp.isfinite(lower) | jnp.isfinite(upper)
-    matrix, bounds = finite_or_zero(jnp.concatenate([own, helpers], axis=1)), jnp.concatenate([lower, -upper])
+
+    is_bounded = jnp.isfinite(lower) | jnp.isfinite(upper)
+    is_ruled_out = (is_bounded[:, None] & ~jnp.isfinite(own[:, 1:])).any(0)
+    matrix = finite_or_zero(jnp.concatenate([own, helpers], axis=1))
+    bounds = jnp.concatenate([lower, -upper])
     return Inequalities(
-        jnp.concatenate([matrix, -matrix]),
-        jnp.where(jnp.isfinite(bounds), bounds, -jnp.inf),
-        ~(bounded[:, None] & ~jnp.isfinite(own[:, 1:])).any(0),
-        jnp.array([block.valid for block in blocks]).all(),
-        jnp.isnan(bounds).any(),
-        (bounds == jnp.inf).any() | (lower > upper).any(),
+        matrix=jnp.concatenate([matrix, -matrix]),
+        bounds=jnp.where(jnp.isfinite(bounds), bounds, -jnp.inf),
+        usable=~is_ruled_out,
+        valid=jnp.array([block.valid for block in blocks]).all(),
+        missing=jnp.isnan(bounds).any(),
+        impossible=(bounds == jnp.inf).any() | (lower > upper).any(),
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, final
+from typing import TYPE_CHECKING, ClassVar, final
 
 import jax
 import numpy as np
@@ -18,7 +18,11 @@ from mqjax._fit.settings import Settings
 from mqjax._report.summary import describe, figures
 from mqjax._report.table import to_frame
 from mqjax._runtime.pytree import Pytree, is_traced
+from mqjax._runtime.types import Tree, UserInput
 from mqjax._solvers.status import Status, explain
+
+if TYPE_CHECKING:
+    import pandas
 
 # float32 is too coarse for a series once one unit in the last place of its values exceeds this share of its scale.
 _COARSE = 2e-3
@@ -41,7 +45,7 @@ class Record(Pytree):
     pilot: Array | None  # the weights, in units of the scale, that optimal weighting was estimated from
     heavy_tail: Array | None = None  # only `autofit` judges this
 
-    def __init__(self, **fields: Any) -> None:
+    def __init__(self, **fields: Tree) -> None:
         self._set(**fields)
 
     @property
@@ -69,7 +73,7 @@ class Fit(Pytree):
     _record: Record
     _labels: Labels | None = None
 
-    def __init__(self, **fields: Any) -> None:
+    def __init__(self, **fields: Tree) -> None:
         self._set(**fields)
 
     @property
@@ -90,7 +94,7 @@ class Fit(Pytree):
         return self.status < 0 if heavy is None else heavy
 
     @property
-    def labels(self) -> Any:
+    def labels(self) -> UserInput:
         """What the data called each series: an object array of the batch's shape, one label, or None.
 
         >>> fit = mq.fit({"a": [1, 2, 4], "b": [0, 5, 6]}, bases.Uniform())
@@ -101,10 +105,10 @@ class Fit(Pytree):
 
     def summary(
         self,
-        y: Any = None,
+        y: UserInput = None,
         *,
         axis: int | None = None,
-        sample_weight: Any = None,
+        sample_weight: UserInput = None,
         levels: Sequence[float] = (0.05, 0.5, 0.95),
         cvar: Sequence[float] = (0.95,),
     ) -> str:
@@ -117,13 +121,13 @@ class Fit(Pytree):
 
     def to_frame(
         self,
-        y: Any = None,
+        y: UserInput = None,
         *,
         axis: int | None = None,
-        sample_weight: Any = None,
+        sample_weight: UserInput = None,
         levels: Sequence[float] = (0.05, 0.5, 0.95),
         cvar: Sequence[float] = (0.95,),
-    ) -> Any:
+    ) -> pandas.DataFrame:
         """A pandas DataFrame with one row a series, under its label. Each batch axis is a level of the index.
 
         Its columns are `status`, `n`, `mean`, the quantiles (`q0.5`), the upper CVaRs (`cvar0.95`), `objective`,
@@ -142,7 +146,7 @@ class Fit(Pytree):
         """
         return to_frame(figures(self, y, axis, sample_weight, levels, cvar), self.status.shape, self._labels)
 
-    def __getitem__(self, index: Any) -> Fit:
+    def __getitem__(self, index: UserInput) -> Fit:
         if isinstance(index, str):
             raise TypeError(f"A fit is indexed by position. For a label, use fit[list(fit.labels).index({index!r})].")
         return index_batch(self, self.status.shape, index)
@@ -199,20 +203,28 @@ def warn_of_failures(fit: Fit, unrounded: np.ndarray | None = None, stacklevel: 
         return
     if not getattr(fit.status, "is_fully_addressable", True):  # other processes hold some of it
         return
-    codes, notes = np.asarray(fit.status), []
-    if np.count_nonzero(codes):
-        automatic = fit._record.automatic
-        causes = [f"{count} {status.name} ({explain(status, automatic)})" for status, count in _tally(codes) if status]
-        notes.append(
-            f"{np.count_nonzero(codes)} of {codes.size} series are not ok: {'; '.join(causes)}. See fit.status."
-        )
-    if (
-        fit.objective.dtype == np.float32
-        and (coarse := _lost_to_rounding(fit._record.spread, unrounded) & (codes == 0)).any()
-    ):
-        notes.append(
-            f"float32 can barely resolve the spread of {coarse.sum()} of {codes.size} series. Subtract an offset from "
-            "the data, or pass float64 after jax.config.update('jax_enable_x64', True)."
-        )
+    notes = [note for note in (_note_on_failures(fit), _note_on_rounding(fit, unrounded)) if note]
     if notes:
         warnings.warn(" ".join(notes), FitWarning, stacklevel=stacklevel)
+
+
+def _note_on_failures(fit: Fit) -> str:
+    codes = np.asarray(fit.status)
+    failures = np.count_nonzero(codes)
+    if not failures:
+        return ""
+    automatic = fit._record.automatic
+    causes = [f"{count} {status.name} ({explain(status, automatic)})" for status, count in _tally(codes) if status]
+    return f"{failures} of {codes.size} series are not ok: {'; '.join(causes)}. See fit.status."
+
+
+def _note_on_rounding(fit: Fit, unrounded: np.ndarray | None) -> str:
+    if fit.objective.dtype != np.float32:
+        return ""
+    is_coarse = _lost_to_rounding(fit._record.spread, unrounded) & (np.asarray(fit.status) == 0)
+    if not is_coarse.any():
+        return ""
+    return (
+        f"float32 can barely resolve the spread of {is_coarse.sum()} of {is_coarse.size} series. Subtract an offset "
+        "from the data, or pass float64 after jax.config.update('jax_enable_x64', True)."
+    )

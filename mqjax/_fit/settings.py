@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from mqjax._data.arrays import as_count, as_real, require
 from mqjax._data.probability import with_complement
@@ -17,6 +18,7 @@ from mqjax._fit.limits import check_columns, check_rows
 from mqjax._fit.weight_matrix import factorise
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.pytree import Constant, Pytree
+from mqjax._runtime.types import EitherArray, Tree, UserInput
 from mqjax._solvers.losses import Loss, is_squared
 from mqjax._solvers.options import Solver
 from mqjax.bases._basis import Basis, spans
@@ -24,6 +26,7 @@ from mqjax.bases._spline import ISpline
 
 _DEFAULT_SOLVER = Solver()
 _NAMED_WEIGHTINGS = ("equal", "normal", "optimal")
+_LARGEST_PLAIN_PENALTY = 1e38  # float32 holds it, so it needs no further check
 
 
 def spline_columns(basis: Basis) -> np.ndarray:
@@ -36,23 +39,23 @@ def neighbour_differences(basis: Basis) -> np.ndarray:
         pair + span.start for part, span in spans(basis) if (own := part._neighbours()) is not None for pair in own
     ]
     rows = np.zeros((len(pairs), len(basis)))
-    for row, (first, second) in zip(rows, pairs, strict=True):
-        row[first], row[second] = -1, 1
+    for row, pair in zip(rows, pairs, strict=True):
+        row[pair] = (-1, 1)
     return rows
 
 
-def _penalty(value: Any, name: str, dtype: Any) -> Any:
+def _penalty(value: UserInput, name: str, dtype: DTypeLike) -> EitherArray | None:
     """None for a plain zero, so that the term isn't compiled."""
     if isinstance(value, int | float) and value == 0:
         return None
-    if isinstance(value, int | float) and 0 < value < 1e38:
+    if isinstance(value, int | float) and 0 < value < _LARGEST_PLAIN_PENALTY:
         return np.array(value, dtype)
     array = as_real(value, name).astype(dtype)
     require(array, lambda x: (x >= 0) & (x < np.inf), f"{name} must be finite and nonnegative.")
     return array
 
 
-def column_penalty(value: Any, name: str, basis: Basis, dtype: Any) -> Any:
+def column_penalty(value: UserInput, name: str, basis: Basis, dtype: DTypeLike) -> EitherArray | None:
     array = _penalty(value, name, dtype)
     if array is None:
         return None
@@ -66,36 +69,56 @@ def column_penalty(value: Any, name: str, basis: Basis, dtype: Any) -> Any:
     return array
 
 
-def _read_weighting(weighting: Any, terms: int, loss: Loss, dtype: Any) -> tuple[str, Any]:
-    """Its kind, and its array: a vector as given, or a matrix as a factor F with FᵀF = W."""
-    array: Any
-    if isinstance(weighting, str):
-        if weighting not in _NAMED_WEIGHTINGS:
-            raise ValueError(f"weighting must be one of {_NAMED_WEIGHTINGS}, a vector or a matrix, not {weighting!r}.")
-        kind, array = weighting, None
-    else:
-        array = as_real(weighting, "weighting")
-        if array.shape not in ((terms,), (terms, terms)):
-            raise ValueError(
-                f"weighting must have shape ({terms},) or ({terms}, {terms}), with one entry for each sorted value or "
-                f"level, but has shape {array.shape}."
-            )
-        require(array, np.isfinite, "weighting must be finite.")
-        kind = "vector" if array.ndim == 1 else "matrix"
+def _check_weighting_suits(kind: str, loss: Loss) -> None:
     if kind in ("matrix", "optimal") and not is_squared(loss):
         raise ValueError(
             f"A {kind} weighting means rᵀWr, so it needs squared loss. Use 'normal' or a vector for {loss}."
         )
-    if kind == "vector":
-        require(array, lambda w: w >= 0, "weighting must be nonnegative.")
-        require(array.max(), lambda w: w > 0, "weighting must have a positive entry.")
-        return kind, array.astype(dtype)
-    if kind != "matrix":
-        return kind, None
-    return kind, factorise(array, dtype)
 
 
-def _read_constraints(constraints: Any) -> tuple[Constraint, ...]:
+def _read_weighting(weighting: UserInput, terms: int, loss: Loss, dtype: np.dtype) -> tuple[str, Tree]:
+    """The `weighting_kind` and the `weighting` of `Settings`."""
+    if isinstance(weighting, str):
+        if weighting not in _NAMED_WEIGHTINGS:
+            raise ValueError(f"weighting must be one of {_NAMED_WEIGHTINGS}, a vector or a matrix, not {weighting!r}.")
+        _check_weighting_suits(weighting, loss)
+        return weighting, None
+
+    array = as_real(weighting, "weighting")
+    if array.shape not in ((terms,), (terms, terms)):
+        raise ValueError(
+            f"weighting must have shape ({terms},) or ({terms}, {terms}), with one entry for each sorted value or "
+            f"level, but has shape {array.shape}."
+        )
+    require(array, np.isfinite, "weighting must be finite.")
+    if array.ndim == 2:
+        _check_weighting_suits("matrix", loss)
+        return "matrix", factorise(array, dtype)
+    require(array, lambda w: w >= 0, "weighting must be nonnegative.")
+    require(array.max(), lambda w: w > 0, "weighting must have a positive entry.")
+    return "vector", array.astype(dtype)
+
+
+def _read_solver(solver: UserInput, loss: Loss, max_terms: UserInput) -> Solver:
+    if solver is None:
+        return _DEFAULT_SOLVER
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be None or an mq.Solver(...), but got {solver!r}.")
+    if solver.backend != "admm" and (not is_squared(loss) or max_terms is not None):
+        raise ValueError(f"The back end {solver.backend!r} takes squared loss and no max_terms. Use the default one.")
+    return solver
+
+
+def _read_levels(levels: UserInput, dtype: np.dtype) -> tuple[EitherArray, EitherArray]:
+    """The levels, and their complements."""
+    array = as_real(levels, "levels")
+    if array.ndim != 1 or array.size == 0:
+        raise ValueError(f"levels must be a flat, nonempty list of probabilities, not of shape {array.shape}.")
+    require(array, lambda p: (p > 0) & (p < 1), "levels must lie strictly inside (0, 1); divide percents by 100.")
+    return with_complement(array, dtype)
+
+
+def _read_constraints(constraints: UserInput) -> tuple[Constraint, ...]:
     listed = tuple(constraints) if isinstance(constraints, list | tuple) else (constraints,)
     for each in listed:
         if not isinstance(each, Constraint):
@@ -110,7 +133,7 @@ class Settings(Pytree):
     complements: Array | None  # 1 − levels, taken before they were rounded
     plotting_position: float
     weighting_kind: str  # a name, "vector" or "matrix"
-    weighting: Any
+    weighting: Tree  # a vector as given, a matrix W as a factor F with FᵀF = W, or None
     loss: Loss
     l1: Array | None  # one value a column
     l2: Array | None
@@ -124,39 +147,25 @@ class Settings(Pytree):
         self,
         basis: Basis,
         length: int,
-        dtype: Any,
+        dtype: np.dtype,
         *,
-        levels: Any = None,
-        plotting_position: Any = 0.0,
-        weighting: Any,
-        loss: Any,
-        l1: Any,
-        l2: Any,
-        smoothness: Any,
-        constraints: Any,
-        max_terms: Any,
-        solver: Any,
+        levels: UserInput = None,
+        plotting_position: UserInput = 0.0,
+        weighting: UserInput,
+        loss: UserInput,
+        l1: UserInput,
+        l2: UserInput,
+        smoothness: UserInput,
+        constraints: UserInput,
+        max_terms: UserInput,
+        solver: UserInput,
     ) -> None:
         if not isinstance(loss, Loss):
             raise TypeError(f"loss must be an instance from mq.losses, such as mq.losses.Absolute(), not {loss!r}.")
-        if not (solver is None or isinstance(solver, Solver)):
-            raise TypeError(f"solver must be None or an mq.Solver(...), but got {solver!r}.")
-        solver = solver or _DEFAULT_SOLVER
-        if solver.backend != "admm" and (not is_squared(loss) or max_terms is not None):
-            raise ValueError(
-                f"The back end {solver.backend!r} takes squared loss and no max_terms. Use the default one."
-            )
+        solver = _read_solver(solver, loss, max_terms)
         if not isinstance(plotting_position, float | numbers.Real) or not 0 <= float(plotting_position) < 1:
             raise ValueError(f"plotting_position must be a plain number in [0, 1), but got {plotting_position!r}.")
-        complements = None
-        if levels is not None:
-            levels = as_real(levels, "levels")
-            if levels.ndim != 1 or levels.size == 0:
-                raise ValueError(f"levels must be a flat, nonempty list of probabilities, not of shape {levels.shape}.")
-            require(
-                levels, lambda p: (p > 0) & (p < 1), "levels must lie strictly inside (0, 1); divide percents by 100."
-            )
-            levels, complements = with_complement(levels, dtype)
+        levels, complements = (None, None) if levels is None else _read_levels(levels, dtype)
         terms = length if levels is None else len(levels)
         kind, array = _read_weighting(weighting, terms, loss, dtype)
         self._set(
@@ -185,24 +194,26 @@ class Settings(Pytree):
     def batch_ranks(self) -> Settings:
         """This tree, with each leaf replaced by how many of its axes are batch axes."""
 
-        def ranks(node: Any, per_series: dict[str, int]) -> Any:
-            fields = {name: value for name, value in vars(node).items() if name not in node._static}
-            counted = {
-                name: jax.tree.map(lambda leaf, name=name: leaf.ndim - per_series.get(name, leaf.ndim), value)
-                for name, value in fields.items()
-            }
-            return node._replace(**counted)
+        def ranks(node: Pytree, per_series: dict[str, int]) -> Tree:
+            """`per_series` names the fields that may be batched, each with its rank for one series."""
+
+            def batch_axes(name: str) -> Tree:
+                return jax.tree.map(lambda leaf: leaf.ndim - per_series.get(name, leaf.ndim), getattr(node, name))
+
+            return node._replace(**{name: batch_axes(name) for name in vars(node) if name not in node._static})
 
         constraints = tuple(ranks(each, each._per_series) for each in self.constraints)
         return ranks(self, {"l1": 1, "l2": 1, "smoothness": 0})._replace(constraints=constraints)
 
     def nonlinearity(self) -> str:
         """What keeps the estimator from being linear in the sample quantiles, if anything does."""
-        return "max_terms" if self.max_terms is not None else "" if is_squared(self.loss) else f"the loss {self.loss}"
+        if self.max_terms is not None:
+            return "max_terms"
+        return "" if is_squared(self.loss) else f"the loss {self.loss}"
 
-    def in_range(self) -> Any:
+    def in_range(self) -> Array | bool:
         """Whether traced values, which couldn't be checked, are valid."""
-        valid: Any = True
+        valid: Array | bool = True
         for array in (self.l1, self.l2, self.smoothness, self.weighting if self.weighting_kind == "vector" else None):
             if array is not None:
                 valid &= ((array >= 0) & (array < jnp.inf)).all()

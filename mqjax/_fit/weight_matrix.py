@@ -7,7 +7,6 @@ or not W is traced.
 from __future__ import annotations
 
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from mqjax._numerics import linalg
 from mqjax._numerics.elementary import finite_or_zero, matmul
 from mqjax._runtime.defaults import compiled, with_defaults
 from mqjax._runtime.pytree import Constant, Parameter, is_traced
+from mqjax._runtime.types import EitherArray
 
 # In units of eps times the largest eigenvalue. A smaller one is what rounding made of a zero, and its square root
 # would give a direction that W ignores a weight far above rounding.
@@ -38,19 +38,20 @@ def factorise(matrix: Array | np.ndarray, dtype: np.dtype) -> Parameter:
     return Constant((vectors * _roots(eigenvalues, eps, np)) @ vectors.T * sizes)
 
 
-def _equilibrate(matrix: Any, xp: ModuleType) -> tuple[Any, Any]:
+def _equilibrate(matrix: EitherArray, xp: ModuleType) -> tuple[EitherArray, EitherArray]:
     """The matrix with a unit diagonal, and the sizes divided out. A small weight then isn't taken for rounding."""
     diagonal = xp.diagonal(matrix if xp is np else lax.stop_gradient(matrix))
-    sizes = xp.sqrt(xp.where(diagonal > 0, diagonal, xp.where(diagonal.max() > 0, diagonal.max(), 1)))
+    largest = xp.where(diagonal.max() > 0, diagonal.max(), 1)
+    sizes = xp.sqrt(xp.where(diagonal > 0, diagonal, largest))
     return matrix / sizes / sizes[:, None], sizes
 
 
-def _is_semidefinite(eigenvalues: Any, eps: float) -> Any:
+def _is_semidefinite(eigenvalues: EitherArray, eps: float) -> EitherArray:
     """The slack is wide, because W is often a computed inverse."""
     return (eigenvalues[-1] > 0) & (eigenvalues[0] >= -(eps**0.5) * eigenvalues[-1])
 
 
-def _roots(eigenvalues: Any, eps: float, xp: ModuleType) -> Any:
+def _roots(eigenvalues: EitherArray, eps: float, xp: ModuleType) -> EitherArray:
     return xp.sqrt(xp.where(eigenvalues > _ZERO_EIGENVALUE * eps * eigenvalues[-1], eigenvalues, 0))
 
 
@@ -82,7 +83,7 @@ def _square_root_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array,
     def apply(change: Array) -> Array:
         return matmul(root, change) + matmul(change, root)
 
-    def solve(_: Any, right: Array) -> Array:
+    def solve(_: object, right: Array) -> Array:
         rotated = matmul(matmul(vectors.T, right), vectors)
         return matmul(matmul(vectors, rotated * inverse_sums), vectors.T)
 

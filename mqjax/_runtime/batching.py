@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-Shape = tuple[int, ...]
+from mqjax._runtime.types import Shape, Tree
+
+T = TypeVar("T")
 
 
 def broadcast_shapes(**shapes: Shape) -> Shape:
@@ -23,7 +25,7 @@ def broadcast_shapes(**shapes: Shape) -> Shape:
         raise ValueError(f"These shapes must broadcast together: {listed}. Add or align an axis.") from None
 
 
-def map_members(function: Callable[..., Any], tree: Any, batch_shape: Shape, *shared: Any) -> Any:
+def map_members(function: Callable[..., T], tree: Tree, batch_shape: Shape, *shared: Tree) -> T:
     """`function(member, *shared)` for each member of a tree whose leaves all start with `batch_shape`."""
     if not batch_shape:
         return function(tree, *shared)
@@ -31,44 +33,47 @@ def map_members(function: Callable[..., Any], tree: Any, batch_shape: Shape, *sh
     return unflatten(results, batch_shape)
 
 
-def flatten(tree: Any, batch_shape: Shape) -> Any:
+def flatten(tree: T, batch_shape: Shape) -> T:
     size = math.prod(batch_shape)
     return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[len(batch_shape) :]), tree)
 
 
-def unflatten(tree: Any, batch_shape: Shape) -> Any:
+def unflatten(tree: T, batch_shape: Shape) -> T:
     return jax.tree.map(lambda leaf: leaf.reshape(batch_shape + leaf.shape[1:]), tree)
 
 
-def outer(function: Callable[..., Array], tree: Any, batch_shape: Shape, points: tuple[Array, ...]) -> Array:
+def outer(function: Callable[..., Array], tree: Tree, batch_shape: Shape, points: tuple[Array, ...]) -> Array:
     """Every point for every member: shape `points.shape + batch_shape`, then any further axes of the result."""
     results = map_members(function, tree, batch_shape, *(array.ravel() for array in points))
     results = jnp.moveaxis(results, len(batch_shape), 0)
     return results.reshape(points[0].shape + results.shape[1:])
 
 
-def elementwise(function: Callable[..., Array], tree: Any, batch_shape: Shape, points: tuple[Array, ...]) -> Array:
+def elementwise(function: Callable[..., Array], tree: Tree, batch_shape: Shape, points: tuple[Array, ...]) -> Array:
     """Points broadcast against members. Each member still gets all of its points in one vector."""
     shape = broadcast_shapes(argument=points[0].shape, batch_shape=batch_shape)
     padded = (1,) * (len(shape) - len(batch_shape)) + batch_shape
-    own = [axis for axis, size in enumerate(padded) if size != 1]
-    order = own + [axis for axis, size in enumerate(padded) if size == 1]
-    members, count = math.prod(batch_shape), math.prod(shape[axis] for axis in order[len(own) :])
-    rows = tuple(jnp.broadcast_to(array, shape).transpose(order).reshape(members, count) for array in points)
+    member_axes = [axis for axis, size in enumerate(padded) if size != 1]
+    point_axes = [axis for axis, size in enumerate(padded) if size == 1]
+    order = member_axes + point_axes
+    table = (math.prod(batch_shape), math.prod(shape[axis] for axis in point_axes))
+    rows = [jnp.broadcast_to(array, shape).transpose(order).reshape(table) for array in points]
+
     if batch_shape:
         results = jax.vmap(function)(flatten(tree, batch_shape), *rows)
     else:
         results = function(tree, *(row[0] for row in rows))
-    return results.reshape([shape[axis] for axis in order]).transpose(sorted(range(len(order)), key=order.__getitem__))
+    reordered = results.reshape([shape[axis] for axis in order])
+    return reordered.transpose(np.argsort(order).tolist())
 
 
-def in_chunks(function: Callable[[Any], Any], items: Any, limit: int) -> Any:
+def in_chunks(function: Callable[[Tree], T], items: Tree, limit: int) -> T:
     """`function(items)`, on at most `limit` leading entries at a time. Padding repeats the last entry."""
     size = len(jax.tree.leaves(items)[0])
     if size <= limit:
         return function(items)
-    count = -(-size // limit)
-    chunk = -(-size // count)
+    count = math.ceil(size / limit)
+    chunk = math.ceil(size / count)
 
     def split(leaf: Array) -> Array:
         padding = [(0, count * chunk - size)] + [(0, 0)] * (leaf.ndim - 1)

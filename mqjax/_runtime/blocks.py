@@ -13,11 +13,18 @@ import numpy as np
 T = TypeVar("T")
 
 _BLOCK_VALUES = 2**18  # small enough to stay in cache, and large enough that threads seldom wait for the interpreter
+_ROWS_TOGETHER = 32
+
+# OpenBLAS keeps a product of up to 2¹⁸ multiplications on the calling thread.
+_ONE_THREAD_PRODUCTS = 2**18
+_THIN_ROWS = 8
 
 
 def rows_in_cache(length: int) -> int:
     """The size of a block. Long rows still come a few together, to share each pass over a matrix that they meet."""
-    return max(_BLOCK_VALUES // max(length, 1), min(32, 32 * _BLOCK_VALUES // max(length, 1)), 1)
+    length = max(length, 1)
+    together = min(_ROWS_TOGETHER, _ROWS_TOGETHER * _BLOCK_VALUES // length)
+    return max(_BLOCK_VALUES // length, together, 1)
 
 
 def cores() -> int:
@@ -41,10 +48,11 @@ def map_rows(task: Callable[[slice], T], rows: int, step: int) -> T:
 
 def thin_matmul(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """`rows @ matrix`, a few rows at a time, so that BLAS starts no threads to compete with those of the blocks."""
-    whole = len(rows) // 8 * 8
-    if matrix.size > 2**15 or rows.size * matrix.shape[1] <= 2**18:
+    inner, width = matrix.shape
+    if _THIN_ROWS * matrix.size > _ONE_THREAD_PRODUCTS or rows.size * width <= _ONE_THREAD_PRODUCTS:
         return rows @ matrix
-    result = np.empty((len(rows), matrix.shape[1]), rows.dtype)
-    np.matmul(rows[:whole].reshape(-1, 8, len(matrix)), matrix, out=result[:whole].reshape(-1, 8, matrix.shape[1]))
+    whole = len(rows) - len(rows) % _THIN_ROWS
+    result = np.empty((len(rows), width), rows.dtype)
+    np.matmul(rows[:whole].reshape(-1, _THIN_ROWS, inner), matrix, out=result[:whole].reshape(-1, _THIN_ROWS, width))
     result[whole:] = rows[whole:] @ matrix
     return result

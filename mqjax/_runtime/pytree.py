@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from typing import Any, ClassVar, Self, final
+from typing import ClassVar, Self, TypeAlias, final
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
+
+from mqjax._runtime.types import EitherArray, Tree
+
+# Each field's name, whether it is static, and its value if so.
+_Layout: TypeAlias = tuple[tuple[str, bool, Hashable], ...]
 
 
 @final
@@ -29,7 +34,7 @@ class Constant:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Constant) and self._key == other._key
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Constant], tuple[np.ndarray]]:
         return Constant, (self.value,)  # hashes of bytes differ between processes
 
     def __repr__(self) -> str:
@@ -39,7 +44,7 @@ class Constant:
 Parameter = Constant | jax.Array
 
 
-def unwrap(parameter: Parameter) -> Any:
+def unwrap(parameter: Parameter) -> EitherArray:
     """The NumPy or JAX array behind a parameter."""
     return parameter.value if isinstance(parameter, Constant) else parameter
 
@@ -57,29 +62,30 @@ class Pytree:
         super().__init_subclass__()
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten, cls._flatten)
 
-    def _set(self, **fields: Any) -> None:
+    def _set(self, **fields: Tree) -> None:
         """Assign fields. For constructors only."""
         self.__dict__.update(fields)
 
     @classmethod
-    def _unchecked(cls, **fields: Any) -> Self:
+    def _unchecked(cls, **fields: Tree) -> Self:
         """An instance with these fields, and no validation."""
         node = object.__new__(cls)
         node._set(**fields)
         return node
 
-    def _replace(self, **fields: Any) -> Self:
+    def _replace(self, **fields: Tree) -> Self:
         """A copy with some fields changed, and no validation."""
         return self._unchecked(**{**self.__dict__, **fields})
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable: build a new one instead of setting {name!r}.")
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable: {name!r} cannot be deleted.")
 
-    def _flatten(self) -> tuple[list[Any], Any]:
-        children, layout = [], []
+    def _flatten(self) -> tuple[list[Tree], _Layout]:
+        children = []
+        layout = []
         for name, value in self.__dict__.items():
             static = name in self._static
             layout.append((name, static, value if static else None))
@@ -87,23 +93,24 @@ class Pytree:
                 children.append(value)
         return children, tuple(layout)
 
-    def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Hashable]:
+    def _flatten_with_keys(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, Tree]], _Layout]:
         children, layout = self._flatten()
         keys = [jax.tree_util.GetAttrKey(name) for name, static, _ in layout if not static]
         return list(zip(keys, children, strict=True)), layout
 
     @classmethod
-    def _unflatten(cls, layout: Any, children: Iterable[Any]) -> Self:
-        node, remaining = object.__new__(cls), iter(children)
+    def _unflatten(cls, layout: _Layout, children: Iterable[Tree]) -> Self:
+        node = object.__new__(cls)
+        remaining = iter(children)
         node._set(**{name: value if static else next(remaining) for name, static, value in layout})
         return node
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: Tree) -> bool:
     """Whether any leaf is abstract, so that its value can't be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_constant(tree: Any) -> bool:
+def is_constant(tree: Tree) -> bool:
     """Whether a tree has no leaves, so that its structure says everything about it."""
     return not jax.tree.leaves(tree)

@@ -13,15 +13,16 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
 from mqjax._runtime.host import eagerly
+from mqjax._runtime.types import EitherArray
 
 Function = Callable[[Array], Array]
 
@@ -42,7 +43,7 @@ def _trace(function: Function, dtype: np.dtype) -> ClosedJaxpr:
     return jax.make_jaxpr(lambda p: function(p))(jax.ShapeDtypeStruct((1,), dtype))
 
 
-def _constants(program: Any) -> Iterator[Any]:
+def _constants(program: Jaxpr | ClosedJaxpr) -> Iterator[EitherArray]:
     """The arrays that a traced program holds, with those of the programs that it calls."""
     yield from getattr(program, "consts", ())
     for equation in program.eqns:
@@ -118,10 +119,10 @@ class Snapshot:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Snapshot) and self._key == other._key
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Snapshot], tuple[Function]]:
         return Snapshot, (self._function,)  # traced programs can't be pickled
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Snapshot:
+    def __deepcopy__(self, memo: dict[int, object]) -> Snapshot:
         return self
 
     def __repr__(self) -> str:

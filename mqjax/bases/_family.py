@@ -41,7 +41,7 @@ def select_columns(parameter: Parameter, index: np.ndarray) -> Parameter:
     array = unwrap(parameter)
     if array.shape[-1] == 1:
         index = np.zeros_like(index)
-    return Constant(array[index]) if isinstance(parameter, Constant) else array[..., index]
+    return Constant(array[index]) if isinstance(parameter, Constant) else parameter[..., index]
 
 
 def label(parameter: Parameter, column: int) -> str:

@@ -35,13 +35,13 @@ class Prereduced(NamedTuple):
 
 
 def _landmark_ranks(lengths: np.ndarray) -> np.ndarray:
-    """For each length, the ranks of the least, middle and greatest value, then of those below and above the quartiles."""
+    """For each length, the ranks of the least, middle and greatest value, then of those beside the quartiles."""
     last = np.maximum(lengths - 1, 0)[:, None]
     return (last * [0, 2, 4, 1, 3, 1, 3] + [0, 0, 0, 0, 0, 3, 3]) // 4
 
 
 def _sort(rows: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows in increasing order and less their middle values, cut to the longest; and their values at these ranks."""
+    """The rows sorted and less their middle values, cut to the longest; and their values at these ranks."""
     values = np.sort(rows)[:, : ranks.max() + 1].astype(np.float64, copy=False)
     landmarks = values[np.arange(len(values))[:, None], ranks]
     values -= landmarks[:, 1:2]
