@@ -15,7 +15,8 @@ gc.set_threshold(200_000)  # tracing makes millions of objects, and few of them 
 flags = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
 if jax.__version_info__ < (0, 11):  # the older code generator compiles faster, and later versions have dropped it
     flags.append("--xla_cpu_use_fusion_emitters=false")
-os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
+if "MQJAX_TEST_OPTIMISED" not in os.environ:
+    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 
 
 @pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])
