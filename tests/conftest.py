@@ -45,3 +45,11 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.exhaustive)
         if item.get_closest_marker("exhaustive") and not config.getoption("--exhaustive"):
             item.add_marker(pytest.mark.skip(reason="slow to compile; pass --exhaustive"))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    """A worker that kept every program it compiled would grow by gigabytes."""
+    yield
+    jax.clear_caches()
+    gc.collect()

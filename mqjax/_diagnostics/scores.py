@@ -12,7 +12,6 @@ from jax import Array
 from mqjax._data.arrays import as_real, private, require
 from mqjax._data.probability import level_names
 from mqjax._data.samples import read_samples, refuse_nan
-from mqjax._distribution import pointwise
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._runtime import sorting
 from mqjax._runtime.batching import broadcast_shapes
@@ -50,8 +49,7 @@ def _kolmogorov(dist: MixtureQuantile, y: Array, present: Array) -> Array:
     """The largest gap between the two CDFs. Either may jump at a value, so both sides of each are compared."""
     rank = jnp.cumsum(present, axis=0, dtype=y.dtype)
     count = present.sum(0)
-    at = dist.cdf(y)
-    before = dist._at_value(pointwise.cdf_below, y)
+    at, before = dist._probabilities(y, "cdf", "cdf_below")
     gap = jnp.maximum(rank / count - at, before - (rank - 1) / count)
     gap = jnp.where(present, gap, 0)
     return jnp.where((count == 0) | jnp.isnan(gap).any(0), jnp.nan, gap.max(0))

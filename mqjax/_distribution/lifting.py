@@ -1,77 +1,168 @@
-"""The compiled programs that apply a formula for one member to a whole batch.
+"""Applying a formula for one member to a whole batch.
 
-Each replaces a failed member, or an argument out of range, with a harmless one before the formula sees it, and puts NaN
-in its place afterwards. A NaN in one entry therefore never reaches the gradient of another.
+Inside a caller's program, the formula is compiled for the exact shapes. Outside, it runs on tiles of one shape, so that
+only its first call waits for the compiler. The formula is the same either way.
+
+A failed member, or an argument out of range, is replaced with a harmless one before the formula sees it, and gets NaN
+afterwards. A NaN in one entry therefore never reaches the gradient of another.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mqjax._distribution import pointwise
 from mqjax._distribution.member import Member
 from mqjax._numerics.level import Level
-from mqjax._runtime import batching
+from mqjax._runtime import batching, tiles
 from mqjax._runtime.defaults import compiled
+from mqjax._runtime.pytree import is_constant
 from mqjax._runtime.sharding import automatically
-from mqjax._runtime.types import Shape
+from mqjax._runtime.types import EitherArray, Shape, Tree
 
-LevelFormula: TypeAlias = Callable[[Member, Level], Array]
-ValueFormula: TypeAlias = Callable[[Member, Array], Array]
+Fields: TypeAlias = tuple[str, ...] | None
 
 
-@compiled("formula", "lift")
-def of_level(formula: LevelFormula, lift: Callable[..., Array], members: Member, p: Array, q: Array) -> Array:
-    """`formula` at the levels p = 1 − q. `lift` is `batching.outer` or `batching.elementwise`, and sets the shape."""
+@dataclass(frozen=True)
+class OfLevel:
+    """A formula of a `Level`, as a function of one member and the vectors p and 1 − p."""
 
-    def for_one(member: Member, p: Array, q: Array) -> Array:
+    formula: Callable[[Member, Level], Array]
+    integrates: bool = False  # whether it takes the basis's integrals, which may cost far more than its values
+
+    def __call__(self, member: Member, p: Array, q: Array) -> Array:
         member, valid = member.checked()
         inside = (p >= 0) & (q >= 0)
         level = Level.from_pair(jnp.where(inside, p, 0.5), jnp.where(inside, q, 0.5))
-        return jnp.where(valid & inside, formula(member.collapsed(), level), jnp.nan)
+        return jnp.where(valid & inside, self.formula(member.collapsed(), level), jnp.nan)
 
+
+@dataclass(frozen=True)
+class OfValue:
+    """A formula of a vector of values. It may give a named tuple of vectors."""
+
+    formula: Callable[[Member, Array], Tree]
+    integrates: bool = False
+
+    def __call__(self, member: Member, x: Array) -> Tree:
+        member, valid = member.checked()
+        missing = jnp.isnan(x)
+        results = self.formula(member.collapsed(), jnp.where(missing, member.loc, x))
+        return jax.tree.map(lambda result: jnp.where(valid & ~missing, result, jnp.nan), results)
+
+
+@dataclass(frozen=True)
+class _OfMember:
+    formula: Callable[..., Array]
+    options: tuple[int, ...]
+
+    def __call__(self, member: Member) -> Array:
+        member, valid = member.checked()
+        return jnp.where(valid, self.formula(member.collapsed(), *self.options), jnp.nan)
+
+
+def elementwise(function: OfLevel | OfValue, members: Member, *points: EitherArray, fields: Fields = None) -> Tree:
+    """At points that broadcast against the batch. Of a named tuple of results, `fields` picks a plain tuple."""
+    pairing = batching.Pairing(members.batch_shape, points[0].shape)
+    if not tiles.can_tile((members, points), math.prod(pairing.table)):
+        return _elementwise(function, fields, members, *points)
+    tile = tiles.for_own_points(*pairing.table, members.basis._work(function.integrates))
+    tables = tuple(pairing.to_table(np.asarray(array)) for array in points)
+    place = tiles.committed_device((members, points))
+
+    def program(members: Member, *tables: np.ndarray) -> Tree:
+        return _picked(_on_rows(function, members, *tables), fields)
+
+    results = tiles.run(program, tile, _rows(members, points[0].dtype), tables, place)
+    return jax.device_put(jax.tree.map(pairing.from_table, results), place)
+
+
+def outer(function: OfLevel, members: Member, p: EitherArray, q: EitherArray) -> Array:
+    """At every level for every member: shape `p.shape + batch_shape`."""
+    batch = members.batch_shape
+    if not tiles.can_tile((members, p), p.size * math.prod(batch)):
+        return _outer(function, members, p, q)
+    place = tiles.committed_device((members, p))
+    if not batch or not is_constant(members.basis):  # there is then no work for members to share
+        shape = p.shape + (1,) * len(batch)
+        return elementwise(function, members, *(np.asarray(array).reshape(shape) for array in (p, q)))
+    tile = tiles.for_shared_points(members.basis._work(function.integrates))
+    levels = (np.ravel(np.asarray(p)), np.ravel(np.asarray(q)))
+    results = tiles.run(partial(_on_rows, function), tile, _rows(members, p.dtype), levels, place)
+    return jax.device_put(results.T.reshape(p.shape + batch), place)
+
+
+def summary(formula: Callable[..., Array], members: Member, options: tuple[int, ...] = ()) -> Array:
+    """`formula(member, *options)` for each member: shape `batch_shape`, then any axes of the formula's own."""
+    function = _OfMember(formula, options)
+    batch = members.batch_shape
+    if not tiles.can_tile(members, math.prod(batch)):
+        return _summary(function, members)
+    work = 1 if is_constant(members.basis) else members.basis._work(integrate=False)  # constant columns are shared
+    place = tiles.committed_device(members)
+
+    def program(members: Member) -> np.ndarray:
+        return np.asarray(_on_rows(function, members))[:, None]
+
+    results = tiles.run(program, tiles.for_members(math.prod(batch), work), _rows(members, members.dtype), (), place)
+    return jax.device_put(results.reshape(batch + results.shape[2:]), place)
+
+
+def sample(members: Member, key: Array, sample_shape: Shape) -> Array:
+    p, q = _uniform_pair(key, sample_shape + members.batch_shape, members.dtype)
+    return elementwise(OfLevel(pointwise.draw), members, p, q)
+
+
+def _rows(members: Member, dtype: np.dtype) -> Member:
+    """The members in NumPy, on one axis, with `loc` and `weights` in this precision."""
+    batch = members.batch_shape
+    basis, loc, weights = jax.tree.map(np.asarray, members)
+    basis = jax.tree.map(lambda leaf: np.broadcast_to(leaf, batch + leaf.shape[-1:]), basis)
+    loc = np.broadcast_to(loc.astype(dtype, copy=False), batch)
+    weights = np.broadcast_to(weights.astype(dtype, copy=False), (*batch, len(basis)))
+    return batching.flatten(Member._make((basis, loc, weights)), batch)
+
+
+def _picked(results: Tree, fields: Fields) -> Tree:
+    return results if fields is None else tuple(getattr(results, name) for name in fields)
+
+
+# The programs.
+
+_uniform_pair = compiled("shape", "dtype")(pointwise.uniform_pair)
+
+
+@compiled("function")
+def _on_rows(function: Callable[..., Tree], members: Member, *points: Array) -> Tree:
+    """For one tile. Points are a table with a row for each member, or a vector for all of them."""
+    return jax.vmap(function, (0, *(0 if array.ndim == 2 else None for array in points)))(members, *points)
+
+
+@compiled("function", "fields")
+def _elementwise(function: OfLevel | OfValue, fields: Fields, members: Member, *points: Array) -> Tree:
+    def for_all(members: Member, *points: Array) -> Tree:
+        return batching.elementwise(lambda *own: _picked(function(*own), fields), members, members.loc.shape, points)
+
+    return automatically(for_all, members.whole(dtype=points[0].dtype), *points)
+
+
+@compiled("function")
+def _outer(function: OfLevel, members: Member, p: Array, q: Array) -> Array:
     def for_all(members: Member, p: Array, q: Array) -> Array:
-        return lift(for_one, members, members.loc.shape, (p, q))
+        return batching.outer(function, members, members.loc.shape, (p, q))
 
     return automatically(for_all, members.whole(dtype=p.dtype), p, q)
 
 
-@compiled("formula")
-def of_value(formula: ValueFormula, members: Member, x: Array) -> Array:
-    """`formula` at the values x, which broadcast against the batch."""
-
-    def for_one(member: Member, x: Array) -> Array:
-        member, valid = member.checked()
-        missing = jnp.isnan(x)
-        result = formula(member.collapsed(), jnp.where(missing, member.loc, x))
-        return jnp.where(valid & ~missing, result, jnp.nan)
-
-    def for_all(members: Member, x: Array) -> Array:
-        return batching.elementwise(for_one, members, members.loc.shape, (x,))
-
-    return automatically(for_all, members.whole(dtype=x.dtype), x)
-
-
-@compiled("formula", "options")
-def summary(formula: Callable[..., Array], members: Member, options: tuple[int, ...] = ()) -> Array:
-    """`formula(member, *options)` for each member: shape `batch_shape`, then any axes of the formula's own."""
-
-    def for_one(member: Member) -> Array:
-        member, valid = member.checked()
-        return jnp.where(valid, formula(member.collapsed(), *options), jnp.nan)
-
-    def for_all(members: Member) -> Array:
-        return batching.map_members(for_one, members, members.loc.shape)
-
-    return automatically(for_all, members.whole())
-
-
-@compiled("sample_shape")
-def sample(members: Member, key: Array, sample_shape: Shape) -> Array:
-    members = members.whole()
-    p, q = pointwise.uniform_pair(key, sample_shape + members.loc.shape, members.dtype)
-    return of_level(pointwise.draw, batching.elementwise, members, p, q)
+@compiled("function")
+def _summary(function: _OfMember, members: Member) -> Array:
+    return automatically(lambda members: batching.map_members(function, members, members.loc.shape), members.whole())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,12 +12,13 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from mqjax._numerics import elementary
-from mqjax._numerics.level import Level, logit_limit
+from mqjax._numerics.level import Level
 from mqjax._numerics.quadrature import Rule
 from mqjax._runtime import batching
 from mqjax._runtime.types import Shape
 from mqjax.bases import _generic
 from mqjax.bases._basis import Basis, Joined, broadcast_basis, spans
+from mqjax.bases._spline_sum import SplineSum
 
 _MOST_ENTRIES = 2**24  # of a table of columns by nodes, which is 128 MB in float64
 
@@ -32,9 +34,14 @@ class Member(NamedTuple):
     def dtype(self) -> np.dtype:
         return self.weights.dtype
 
+    @property
+    def batch_shape(self) -> Shape:
+        """Of a batch of members, whose leaves may not have been broadcast to it yet."""
+        return np.broadcast_shapes(self.loc.shape, self.weights.shape[:-1], self.basis.batch_shape)
+
     def whole(self, batch: Shape = (), dtype: DTypeLike | None = None) -> Member:
         """For a batch of members: every leaf at the full batch shape, and in one precision."""
-        batch = np.broadcast_shapes(batch, self.loc.shape, self.weights.shape[:-1], self.basis.batch_shape)
+        batch = np.broadcast_shapes(batch, self.batch_shape)
         dtype = self.dtype if dtype is None else dtype
         loc = jnp.broadcast_to(self.loc, batch)
         weights = jnp.broadcast_to(self.weights, (*batch, len(self.basis)))
@@ -54,6 +61,19 @@ class Member(NamedTuple):
             return self
         return Member(Joined(parts), self.loc, jnp.concatenate(weights))
 
+    def main_spline(self) -> SplineSum | None:
+        """The collapsed spline with the most pieces, if there is one."""
+        splines = [part for part in self.basis._parts if isinstance(part, SplineSum)]
+        return max(splines, key=lambda spline: len(spline.knots), default=None)
+
+    def on_pieces(self, piece: Array) -> Member:
+        """The member for levels that are known to lie in these pieces of its `main_spline`, one piece a level."""
+        spline = self.main_spline()
+        if spline is None:
+            return self
+        parts = tuple(spline._replace(piece=piece) if part is spline else part for part in self.basis._parts)
+        return self._replace(basis=Joined(parts))
+
     def at_nodes(self, evaluate: Callable[[Rule], Array], rule: Rule) -> Array:
         """`evaluate(rule)`, in chunks if need be: a basis with thousands of columns has as many cuts in its rule."""
         return batching.in_chunks(evaluate, rule, max(_MOST_ENTRIES // len(self.basis), 1))
@@ -66,6 +86,11 @@ class Member(NamedTuple):
     def inner_offset(self, level: Level) -> Array:
         """Q(p) − loc, for 0 < p < 1."""
         return self.combine(lambda part: part._value(level.at(None)))
+
+    def tabulated(self, level: Level) -> Array:
+        """`inner_offset` with no derivative, which is faster at levels that a batch shares. It may round otherwise."""
+        sums = [mix_table(self.weights[span], part._value(level.at(None))) for part, span in spans(self.basis)]
+        return lax.stop_gradient(sum(sums[1:], start=sums[0]))
 
     def end_offsets(self) -> tuple[Array, Array]:
         """Q(0) − loc and Q(1) − loc, as scalars."""
@@ -80,12 +105,11 @@ class Member(NamedTuple):
     def inner_log_slope(self, level: Level) -> Array:
         """log Q′(p), for 0 < p < 1."""
         terms = [part._slope_terms(self.weights[span], level.at(None)) for part, span in spans(self.basis)]
-        factors, logs = zip(*terms, strict=True)
-        return mix_logs(jnp.concatenate(factors), jnp.concatenate(logs))
+        return _mix_logs(terms)
 
-    def log_slope(self, level: Level, end_probes: Array) -> Array:
-        """log Q′(p), given every column's log slope at `_generic.end_probes`."""
-        lower, upper = mix_logs(self.weights[:, None], _generic.end_log_slopes(end_probes))
+    def log_slope(self, level: Level) -> Array:
+        """log Q′(p), at 0 and 1 too."""
+        lower, upper = _mix_logs([(self.weights[:, None], self.basis._end_log_slopes(self.dtype))])
         inner = self.inner_log_slope(level)
         return jnp.where(level.is_zero, lower, jnp.where(level.is_one, upper, inner))
 
@@ -99,17 +123,19 @@ class Member(NamedTuple):
         used = self.weights != 0
         return (used & lower[:, 0]).any(), (used & upper[:, 0]).any()
 
-    def edges(self) -> Array:
-        """Sorted logits, from p = 0 to p = 1, between which Q is smooth and either flat or rising."""
-        limit = jnp.array([logit_limit(self.dtype)], self.dtype)
-        return jnp.concatenate([-limit, jnp.sort(self.basis._breakpoints(self.dtype)), limit])
-
 
 def heavy_columns(member: Member, power: float) -> tuple[Array, Array]:
     """The columns for which ∫ |B|^power is infinite, in each tail. An index like 1/3 may have been rounded down."""
     bound = 1 - 2 * jnp.finfo(member.dtype).eps
     lower, upper = member.basis._tail_indices(member.dtype)
     return lower * power >= bound, upper * power >= bound
+
+
+def weighted_columns(member: Member, rule: Rule, power: int) -> Array:
+    """Columns times the power-th root of the rule's weights. Those whose power diverges are zeroed."""
+    lower, upper = heavy_columns(member, power)
+    log_factor = jnp.where(lower | upper, -jnp.inf, rule.log_weight / power)
+    return _generic.scaled_values(member.basis, rule.level.at(None), log_factor)
 
 
 def _shield(weights: Array, columns: Array) -> Array:
@@ -131,9 +157,21 @@ def _weighted_sum(weights: Array, columns: Array) -> Array:
     return elementary.times(weights, _shield(weights, columns)).sum(0)
 
 
-def mix_logs(weights: Array, logs: Array) -> Array:
-    """log Σ weights · exp(logs), for weights that broadcast against the logarithms. The sum is over axis 0."""
-    top = lax.stop_gradient(jnp.where(weights > 0, logs, -jnp.inf).max(0))
+def mix_table(weights: Array, columns: Array) -> Array:
+    """`mix` as a matrix product, for nonnegative weights. The columns that overflow at a level do so with one sign."""
+    if len(weights) == 1:
+        return elementary.times(weights, columns[0])
+    overflows = jnp.isinf(columns)
+    total = elementary.matmul(weights, jnp.where(overflows, 0, columns))
+    signs = elementary.matmul(jnp.sign(weights), jnp.where(overflows, jnp.sign(columns), 0))
+    return jnp.where(signs == 0, total, signs * jnp.inf)
+
+
+def _mix_logs(terms: list[tuple[Array, Array]]) -> Array:
+    """log Σ weights · exp(logs), over axis 0 of several pairs of weights and logarithms."""
+    tops = [jnp.where(weights > 0, logs, -jnp.inf).max(0) for weights, logs in lax.stop_gradient(terms)]
+    top = functools.reduce(jnp.maximum, tops)
     regular = jnp.isfinite(top)  # otherwise the largest term is 0 or infinite, and is the answer
-    total = _weighted_sum(weights, elementary.exp(logs - jnp.where(regular, top, 0)))
-    return jnp.where(regular, jnp.log(jnp.where(regular, total, 1)) + elementary.finite_or_zero(top), top)
+    shift = jnp.where(regular, top, 0)
+    total = sum(_weighted_sum(weights, elementary.exp(logs - shift)) for weights, logs in terms)
+    return jnp.where(regular, jnp.log(jnp.where(regular, total, 1)) + shift, top)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Literal, final
 
 import jax
@@ -14,8 +14,10 @@ from jax.typing import ArrayLike
 from mqjax._data.arrays import as_count, as_real, private, require, to_jax
 from mqjax._data.probability import argument_dtype, probability_pair
 from mqjax._distribution import lifting, moments, pointwise
+from mqjax._distribution.lifting import OfLevel, OfValue
 from mqjax._distribution.member import Member
 from mqjax._distribution.terms import terms
+from mqjax._numerics.level import Level
 from mqjax._runtime import batching
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled
@@ -87,16 +89,17 @@ class MixtureQuantile(Pytree):
 
     def quantile(self, p: ArrayLike) -> Array:
         """Q(p), with shape `p.shape + batch_shape`."""
-        return self._at_every_level(pointwise.quantile, p, "p")
+        return self._at_every_level(OfLevel(pointwise.quantile), p, "p")
 
     def cvar(self, p: ArrayLike, tail: Literal["upper", "lower"] = "upper") -> Array:
         """The mean of Q over (p, 1), or over (0, p) if `tail="lower"`, with shape `p.shape + batch_shape`."""
         check_tail(tail)
-        return self._at_every_level(pointwise.upper_cvar if tail == "upper" else pointwise.lower_cvar, p, "p")
+        formula = pointwise.upper_cvar if tail == "upper" else pointwise.lower_cvar
+        return self._at_every_level(OfLevel(formula, integrates=True), p, "p")
 
     def expectile(self, tau: ArrayLike) -> Array:
         """The x with τ E(X − x)₊ = (1 − τ) E(x − X)₊, with shape `tau.shape + batch_shape`."""
-        return self._at_every_level(pointwise.expectile, tau, "tau")
+        return self._at_every_level(OfLevel(pointwise.expectile, integrates=True), tau, "tau")
 
     # The argument broadcasts against batch_shape.
 
@@ -115,31 +118,31 @@ class MixtureQuantile(Pytree):
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(X ≤ x)."""
-        return self._at_value(pointwise.cdf, x)
+        return self._probabilities(x, "cdf")[0]
 
     def sf(self, x: ArrayLike) -> Array:
         """P(X > x), accurate however small it is."""
-        return self._at_value(pointwise.sf, x)
+        return self._probabilities(x, "sf")[0]
 
     def log_cdf(self, x: ArrayLike) -> Array:
         """log P(X ≤ x), which goes on where `cdf` underflows."""
-        return self._at_value(pointwise.log_cdf, x)
+        return self._probabilities(x, "log_cdf")[0]
 
     def log_sf(self, x: ArrayLike) -> Array:
         """log P(X > x), which goes on where `sf` underflows."""
-        return self._at_value(pointwise.log_sf, x)
+        return self._probabilities(x, "log_sf")[0]
 
     def pdf(self, x: ArrayLike) -> Array:
         """The density 1 / Q′(F(x)). At an atom, its mass."""
-        return self._at_value(pointwise.pdf, x)
+        return self._probabilities(x, "pdf")[0]
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log density; −inf outside the support. At an atom, the log of its mass."""
-        return self._at_value(pointwise.log_prob, x)
+        return self._probabilities(x, "log_prob")[0]
 
     def crps(self, x: ArrayLike) -> Array:
         """The continuous ranked probability score ∫ (F(t) − [t ≥ x])² dt of an outcome x. Lower is better."""
-        return self._at_value(pointwise.crps, x)
+        return lifting.elementwise(OfValue(pointwise.crps, integrates=True), self._member(), self._values(x))
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape`, by inverse transform: differentiable, and always finite."""
@@ -153,8 +156,7 @@ class MixtureQuantile(Pytree):
 
     def support(self) -> tuple[Array, Array]:
         """Q(0) and Q(1)."""
-        ends = lifting.summary(moments.support, self._member())
-        return ends[..., 0], ends[..., 1]
+        return self.quantile(0), self.quantile(1)
 
     def mean(self) -> Array:
         """The mean: ±inf if one tail is too heavy for it, and NaN if both are."""
@@ -199,18 +201,21 @@ class MixtureQuantile(Pytree):
     def _pair(self, p: UserInput, name: str) -> tuple[EitherArray, EitherArray]:
         return probability_pair(p, name, jax.tree.leaves(self))
 
-    def _at_level(self, formula: lifting.LevelFormula, p: EitherArray, q: EitherArray) -> Array:
-        return lifting.of_level(formula, batching.elementwise, self._member(), p, q)
+    def _at_level(self, formula: Callable[[Member, Level], Array], p: EitherArray, q: EitherArray) -> Array:
+        return lifting.elementwise(OfLevel(formula), self._member(), p, q)
 
-    def _at_every_level(self, formula: lifting.LevelFormula, levels: UserInput, name: str) -> Array:
+    def _at_every_level(self, function: OfLevel, levels: UserInput, name: str) -> Array:
         p, q = self._pair(levels, name)
         require(p, lambda p: ~((p < 0) | (p > 1)), f"{name} is a probability in [0, 1]; divide percents by 100.")
-        return lifting.of_level(formula, batching.outer, self._member(), p, q)
+        return lifting.outer(function, self._member(), p, q)
 
-    def _at_value(self, formula: lifting.ValueFormula, x: UserInput) -> Array:
+    def _values(self, x: UserInput) -> EitherArray:
         with np.errstate(over="ignore"):  # a value too large for float32 is rightly infinite
-            values = as_real(x, "x").astype(argument_dtype(x, jax.tree.leaves(self)))
-        return lifting.of_value(formula, self._member(), values)
+            return as_real(x, "x").astype(argument_dtype(x, jax.tree.leaves(self)))
+
+    def _probabilities(self, x: UserInput, *fields: str) -> tuple[Array, ...]:
+        """These fields of `pointwise.Probabilities`, from one inversion."""
+        return lifting.elementwise(OfValue(pointwise.probabilities), self._member(), self._values(x), fields=fields)
 
 
 def _read_weights(weights: ArrayLike, columns: int) -> EitherArray:

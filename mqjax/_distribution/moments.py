@@ -6,15 +6,16 @@ multiplied in logarithms first: each column is scaled by the power-th root of th
 
 from __future__ import annotations
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mqjax._distribution.inversion import survey
-from mqjax._distribution.member import Member, heavy_columns, mix
+from mqjax._distribution import spline_moments, stretches
+from mqjax._distribution.member import Member, mix, weighted_columns
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
 from mqjax._numerics.quadrature import Rule, unit_interval_rule
-from mqjax.bases import _generic
 
 
 def unless_divergent(value: Array, lower: Array, upper: Array, lower_sign: Array | int = -1) -> Array:
@@ -33,19 +34,8 @@ def _rule(member: Member) -> Rule:
     return unit_interval_rule(member.basis._breakpoints(member.dtype))
 
 
-def _weighted_columns(member: Member, rule: Rule, power: int) -> Array:
-    """Columns times the power-th root of the rule's weights. Those whose power diverges are zeroed."""
-    lower, upper = heavy_columns(member, power)
-    log_factor = jnp.where(lower | upper, -jnp.inf, rule.log_weight / power)
-    return _generic.scaled_values(member.basis, rule.level.at(None), log_factor)
-
-
 def _weighted_values(member: Member, rule: Rule, power: int) -> Array:
-    return member.at_nodes(lambda nodes: mix(member.weights, _weighted_columns(member, nodes, power)), rule)
-
-
-def support(member: Member) -> Array:
-    return member.loc + jnp.stack(member.end_offsets())
+    return member.at_nodes(lambda nodes: mix(member.weights, weighted_columns(member, nodes, power)), rule)
 
 
 def mean(member: Member) -> Array:
@@ -59,15 +49,29 @@ def _central_moments(member: Member, *powers: int) -> tuple[Array, list[Array]]:
     largest = lax.stop_gradient(member.weights.max())
     scale = jnp.where(largest > 0, largest, 1)
     unit = member._replace(weights=member.weights / scale)
+    if spline_moments.applies(unit):
+        about_median = spline_moments.about_median(unit, max(powers))
+        return scale, [_about_mean(about_median, power) for power in powers]
+    return scale, _by_one_rule(unit, powers)
+
+
+def _about_mean(about_median: Array, power: int) -> Array:
+    """By the binomial theorem. The mean is within a standard deviation of the median, so little cancels."""
+    shift = -about_median[0]
+    terms = [math.comb(power, j) * about_median[j - 1] * shift ** (power - j) for j in range(1, power + 1)]
+    return sum(terms, start=shift**power)
+
+
+def _by_one_rule(member: Member, powers: tuple[int, ...]) -> list[Array]:
     rule = _rule(member)
-    scaled = [_weighted_values(unit, rule, power) for power in powers]
+    scaled = [_weighted_values(member, rule, power) for power in powers]
     # The first values already carry a root of the weights, and the rest of them makes the mean.
     centre = (scaled[0] * jnp.exp(rule.log_weight * (1 - 1 / powers[0]))).sum()
     central = []
     for values, power in zip(scaled, powers, strict=True):
         deviations = values - centre * jnp.exp(rule.log_weight / power)
         central.append((deviations**power).sum())
-    return scale, central
+    return central
 
 
 def variance(member: Member) -> Array:
@@ -100,8 +104,8 @@ def entropy(member: Member) -> Array:
     rule = _rule(member)
     log_slopes = member.at_nodes(lambda nodes: member.inner_log_slope(nodes.level), rule)
     value = (jnp.exp(rule.log_weight) * elementary.finite_or_zero(log_slopes)).sum()
-    atoms = survey(member, jnp.zeros(0, member.dtype)).atoms
-    return jnp.where((atoms.mass > 0).any(), -jnp.inf, value)
+    has_atom = stretches.survey(member, stretches.cut(member)).is_atom.any()
+    return jnp.where(has_atom, -jnp.inf, value)
 
 
 def _legendre(level: Level, count: int) -> Array:
@@ -116,7 +120,7 @@ def _legendre(level: Level, count: int) -> Array:
 def column_l_moments(member: Member, count: int) -> Array:
     """∫ B(p) P*ᵣ(p) dp with the shifted Legendre polynomials: (columns, count), zero for a column with no mean."""
     rule = _rule(member)
-    return elementary.matmul(_weighted_columns(member, rule, 1), _legendre(rule.level, count))
+    return elementary.matmul(weighted_columns(member, rule, 1), _legendre(rule.level, count))
 
 
 def l_moments(member: Member, count: int) -> Array:

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
 from mqjax._distribution import moments
-from mqjax._distribution.inversion import Position, invert
+from mqjax._distribution.inversion import Found, invert, moving_logit, position
 from mqjax._distribution.member import Member
+from mqjax._distribution.stretches import Stretches
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
 from mqjax._numerics.roots import find_root, implicit_root
+from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.types import Shape
-from mqjax.bases import _generic
 
 _EXPECTILE_REACH = 1500.0  # no expectile's logit is beyond twice that of the smallest float
 
@@ -24,9 +27,7 @@ def quantile(member: Member, level: Level) -> Array:
 
 
 def quantile_density(member: Member, level: Level) -> Array:
-    probes = Level.from_logit(jnp.asarray(_generic.end_probes(member.dtype)))
-    probed_slopes = member.basis._log_slope(probes.at(None))
-    return elementary.exp(member.log_slope(level, probed_slopes))
+    return elementary.exp(member.log_slope(level))
 
 
 def upper_cvar(member: Member, level: Level) -> Array:
@@ -84,46 +85,68 @@ def expectile(member: Member, tau: Level) -> Array:
     return member.loc + jnp.where(tau.is_zero, first, jnp.where(tau.is_one, last, offset))
 
 
-def cdf(member: Member, x: Array) -> Array:
-    return invert(member, x, lambda position, _: position.level.p)
+class Probabilities(NamedTuple):
+    """All that follows from where a value lies. They come from one program, so that it is compiled once."""
+
+    cdf: Array
+    sf: Array
+    log_cdf: Array
+    log_sf: Array
+    cdf_below: Array  # P(X < x)
+    log_cdf_below: Array
+    log_sf_below: Array  # log P(X ≥ x)
+    pdf: Array
+    log_prob: Array
 
 
-def cdf_below(member: Member, x: Array) -> Array:
-    """P(X < x)."""
-    return invert(member, x, lambda position, _: position.level.p - position.atom)
+def probabilities(member: Member, x: Array) -> Probabilities:
+    def finish(stretches: Stretches, found: Found, x: Array) -> Probabilities:
+        level, below, log_prob = position(member, stretches, found, x)
+        return Probabilities(
+            cdf=level.p,
+            sf=level.q,
+            log_cdf=_log_p(level),
+            log_sf=_log_p(level.reflect()),
+            cdf_below=below.p,
+            log_cdf_below=_log_p(below),
+            log_sf_below=_log_p(below.reflect()),
+            pdf=elementary.exp(log_prob),
+            log_prob=log_prob,
+        )
+
+    return invert(member, x, finish)
 
 
-def sf(member: Member, x: Array) -> Array:
-    return invert(member, x, lambda position, _: position.level.q)
-
-
-def log_cdf(member: Member, x: Array) -> Array:
-    return invert(member, x, lambda position, _: jnp.where(position.level.is_zero, -jnp.inf, position.level.log_p))
-
-
-def log_sf(member: Member, x: Array) -> Array:
-    return invert(member, x, lambda position, _: jnp.where(position.level.is_one, -jnp.inf, position.level.log_q))
-
-
-def log_prob(member: Member, x: Array) -> Array:
-    return invert(member, x, lambda position, _: position.log_prob)
-
-
-def pdf(member: Member, x: Array) -> Array:
-    return elementary.exp(log_prob(member, x))
+def _log_p(level: Level) -> Array:
+    return jnp.where(level.is_zero, -jnp.inf, level.log_p)
 
 
 def crps(member: Member, x: Array) -> Array:
-    """(2u − 1)(x − loc) + 2 (∫ᵤ¹ (1 − p) Q − ∫₀ᵘ p Q) with u = F(x). It is finite for tail indices under 2."""
-
-    def finish(position: Position, x: Array) -> Array:
-        level = position.level
-        tails = member.integral(level, 2, upper=True) - member.integral(level, 2, upper=False)
-        return (level.p - level.q) * (x - member.loc) + 2 * tails
-
+    """It is finite for tail indices under 2."""
     lower, upper = member.diverges(0.5)
-    score = invert(member, elementary.finite_or_zero(x), finish)
+    score = invert(member, elementary.finite_or_zero(x), lambda _, found, x: _crps_at_root(member, x, found))
     return jnp.where(lower | upper | jnp.isinf(x), jnp.inf, score)
+
+
+def _crps_at(member: Member, x: Array, piece: Array, logit: Array) -> Array:
+    """(2u − 1)(x − loc) + 2 (∫ᵤ¹ (1 − p) Q − ∫₀ᵘ p Q), which is the CRPS at the level u = F(x)."""
+    level = Level.from_logit(logit)
+    terms = member.on_pieces(piece).combine(lambda part: part._crps_term(level.at(None)))
+    return (level.p - level.q) * (x - member.loc) + 2 * terms
+
+
+@jax.custom_jvp
+def _crps_at_root(member: Member, x: Array, found: Found) -> Array:
+    return _crps_at(member, x, found.piece, found.logit)
+
+
+@_crps_at_root.defjvp
+@with_defaults
+def _crps_jvp(primals: tuple[Member, Array, Found], tangents: tuple[Member, Array, Found]) -> tuple[Array, Array]:
+    """The formula is stationary at u = F(x), so u is held still. It moves only in a second derivative."""
+    member, x, found = primals
+    logit = moving_logit(member, found, x)
+    return jax.jvp(lambda member, x: _crps_at(member, x, found.piece, logit), (member, x), tangents[:2])
 
 
 def uniform_pair(key: Array, shape: Shape, dtype: DTypeLike) -> tuple[Array, Array]:

@@ -53,6 +53,14 @@ class Level(NamedTuple):
         )
 
     @classmethod
+    def from_masses(cls, p: Array, q: Array) -> Level:
+        """A cheaper `from_pair`, for a level inside (0, 1) whose logarithms need only absolute precision."""
+        tiny = jnp.finfo(p.dtype).tiny
+        p = jnp.maximum(p, tiny)
+        q = jnp.maximum(q, tiny)
+        return cls(p, q, log_p=jnp.log(p), log_q=jnp.log(q), logit=jnp.log(p / q))
+
+    @classmethod
     def from_logit(cls, logit: Array) -> Level:
         lower = logit < 0
         distance = jnp.where(lower, -logit, logit)  # not `abs`, whose derivative at the median would mix both sides

@@ -5,15 +5,11 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mqjax._distribution.inversion import Position, invert
-from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._numerics import elementary
-from mqjax._runtime import batching
 from mqjax._runtime.defaults import compiled
 
 _FLAT_LOG_DENSITY = 0.02  # across an interval where the log density changes by less, its mean stands for it
@@ -27,34 +23,9 @@ class Place(NamedTuple):
     log_prob: Array
 
 
-@compiled()
 def locate(dist: MixtureQuantile, x: Array) -> Place:
     """All three from one inversion, broadcast against the batch."""
-    members = Member(dist.basis, dist.loc, dist.weights).whole(dtype=x.dtype)
-
-    def field(index: Array) -> Array:
-        def of_member(member: Member, x: Array) -> Array:
-            return _locate_in_member(member, x)[:, index]
-
-        return batching.elementwise(of_member, members, members.loc.shape, (x,))
-
-    # Only the last indexing is batched, so the inversion is shared.
-    return Place(*jax.vmap(field)(jnp.arange(len(Place._fields))))
-
-
-def _locate_in_member(member: Member, x: Array) -> Array:
-    """The fields of `Place`, as (points, 3). They are NaN where x is, and for a member that isn't valid."""
-    member, valid = member.checked()
-    known = ~jnp.isnan(x)
-    fields = invert(member, jnp.where(known, x, member.loc), _stack_fields)
-    return jnp.where((valid & known)[:, None], fields, jnp.nan)
-
-
-def _stack_fields(position: Position, _: Array) -> Array:
-    level = position.level
-    log_cdf = jnp.where(level.is_zero, -jnp.inf, level.log_p)
-    log_sf = jnp.where(level.is_one, -jnp.inf, level.log_q)
-    return jnp.stack([log_cdf, log_sf, position.log_prob], axis=-1)
+    return Place(*dist._probabilities(x, *Place._fields))
 
 
 def log_mass(first: Place, last: Place, width: Array) -> Array:
@@ -85,10 +56,15 @@ def censored_log_prob(dist: MixtureQuantile, lower: Array, upper: Array) -> Arra
     return jnp.where(lower <= upper, value, math.nan)
 
 
+def both_ends(dist: MixtureQuantile, lower: Array, upper: Array) -> Array:
+    """The two on a new first axis, ahead of the batch's."""
+    shape = jnp.broadcast_shapes(lower.shape, upper.shape, dist.batch_shape)
+    return jnp.stack([jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)])
+
+
 def locate_pair(dist: MixtureQuantile, lower: Array, upper: Array) -> tuple[Place, Place]:
     """`locate` for both ends of intervals, in one call so that the inversion is compiled once."""
-    shape = jnp.broadcast_shapes(lower.shape, upper.shape, dist.batch_shape)
-    both = locate(dist, jnp.stack([jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)]))
+    both = locate(dist, both_ends(dist, lower, upper))
     first = Place(*(field[0] for field in both))
     last = Place(*(field[1] for field in both))
     return first, last

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import TypeVar
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array, lax
 from mqjax._runtime.types import Shape, Tree
 
 T = TypeVar("T")
+ArrayT = TypeVar("ArrayT", Array, np.ndarray)
 
 
 def broadcast_shapes(**shapes: Shape) -> Shape:
@@ -49,22 +51,35 @@ def outer(function: Callable[..., Array], tree: Tree, batch_shape: Shape, points
     return results.reshape(points[0].shape + results.shape[1:])
 
 
-def elementwise(function: Callable[..., Array], tree: Tree, batch_shape: Shape, points: tuple[Array, ...]) -> Array:
-    """Points broadcast against members. Each member still gets all of its points in one vector."""
-    shape = broadcast_shapes(argument=points[0].shape, batch_shape=batch_shape)
-    padded = (1,) * (len(shape) - len(batch_shape)) + batch_shape
-    member_axes = [axis for axis, size in enumerate(padded) if size != 1]
-    point_axes = [axis for axis, size in enumerate(padded) if size == 1]
-    order = member_axes + point_axes
-    table = (math.prod(batch_shape), math.prod(shape[axis] for axis in point_axes))
-    rows = [jnp.broadcast_to(array, shape).transpose(order).reshape(table) for array in points]
+class Pairing:
+    """Points that broadcast against a batch, laid out as a table with a row for each member."""
 
+    def __init__(self, batch_shape: Shape, points_shape: Shape) -> None:
+        self.shape = broadcast_shapes(argument=points_shape, batch_shape=batch_shape)
+        padded = (1,) * (len(self.shape) - len(batch_shape)) + batch_shape
+        member_axes = [axis for axis, size in enumerate(padded) if size != 1]
+        point_axes = [axis for axis, size in enumerate(padded) if size == 1]
+        self.order = member_axes + point_axes
+        self.table = (math.prod(batch_shape), math.prod(self.shape[axis] for axis in point_axes))
+
+    def to_table(self, points: ArrayT) -> ArrayT:
+        xp: ModuleType = np if isinstance(points, np.ndarray) else jnp
+        return xp.broadcast_to(points, self.shape).transpose(self.order).reshape(self.table)
+
+    def from_table(self, results: ArrayT) -> ArrayT:
+        reordered = results.reshape([self.shape[axis] for axis in self.order])
+        return reordered.transpose(np.argsort(self.order).tolist())
+
+
+def elementwise(function: Callable[..., T], tree: Tree, batch_shape: Shape, points: tuple[Array, ...]) -> T:
+    """Points broadcast against members. Each member still gets all of its points in one vector."""
+    pairing = Pairing(batch_shape, points[0].shape)
+    rows = [pairing.to_table(array) for array in points]
     if batch_shape:
         results = jax.vmap(function)(flatten(tree, batch_shape), *rows)
     else:
         results = function(tree, *(row[0] for row in rows))
-    reordered = results.reshape([shape[axis] for axis in order])
-    return reordered.transpose(np.argsort(order).tolist())
+    return jax.tree.map(pairing.from_table, results)
 
 
 def in_chunks(function: Callable[[Tree], T], items: Tree, limit: int) -> T:

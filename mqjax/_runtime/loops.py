@@ -1,7 +1,8 @@
-"""A while loop whose `vmap` does not make every member wait for the slowest."""
+"""Loops in which the many don't wait for the few: members of a batch for the slowest, or entries for the hardest."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -15,6 +16,8 @@ from mqjax._runtime.types import Tree
 
 State = TypeVar("State")
 Constants = TypeVar("Constants")
+
+_ROUNDS = 32  # `redo_entries` takes one in this many entries at a time
 
 
 class _Queue(NamedTuple):
@@ -95,3 +98,31 @@ def until_done(step: Callable[[Constants, State], State], constants: Constants, 
         return last.states, everything
 
     return loop(constants, state)
+
+
+def redo_entries(
+    is_needed: Array, function: Callable[[Constants, Array], Array], inputs: Constants, result: Array
+) -> Array:
+    """The vector `result`, with the elementwise `function(inputs, is_needed)` in the few entries that need it.
+
+    On a CPU the entries are dealt into short columns, and each round takes the first that is waiting in every column.
+    """
+    size = len(result)
+    rows = min(_ROUNDS, size) if device.is_cpu() else 1
+    if rows <= 1:
+        return jnp.where(is_needed, function(inputs, is_needed), result)
+    columns = math.ceil(size / rows)
+    row = jnp.arange(rows, dtype=jnp.int32)[:, None]
+
+    def dealt(vector: Array) -> Array:
+        return jnp.pad(vector, (0, rows * columns - size)).reshape(rows, columns)
+
+    def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        waiting, results = state
+        first = jnp.where(waiting, row, rows).min(0)
+        entry = first * columns + jnp.arange(columns, dtype=jnp.int32)
+        chosen = jax.tree.map(lambda leaf: jnp.take(leaf, entry, mode="clip"), inputs)
+        return waiting & (row != first), jnp.where(row == first, function(chosen, first < rows), results)
+
+    state = varying_like((dealt(is_needed), dealt(result)), inputs)
+    return lax.while_loop(lambda state: state[0].any(), one_round, state)[1].ravel()[:size]

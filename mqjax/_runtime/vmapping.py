@@ -137,6 +137,18 @@ def _(size: int, batched: Tree, arguments: Tree) -> tuple[Array, bool]:
     return jnp.broadcast_to(_false(arguments), size), True
 
 
+@custom_vmap
+def largest_in_batch(number: Array) -> Array:
+    """The number itself, and under `vmap` the largest of the batch. A `lax.cond` on it then stays a real branch."""
+    return number
+
+
+@largest_in_batch.def_vmap
+@with_defaults
+def _(size: int, batched: Tree, number: Array) -> tuple[Array, bool]:
+    return largest_in_batch(number.max(0, initial=0)), False
+
+
 def with_derivative_of(plain: Callable[..., T], fast: Callable[..., T]) -> Callable[..., T]:
     """`fast`, which gives way to `plain` when it is differentiated. Under `vmap`, all of its result must be batched."""
     wrapped = jax.custom_jvp(fast)

@@ -62,6 +62,11 @@ class Basis(Pytree, abc.ABC):
     def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
         """B(0) and B(1), each of shape (columns, 1)."""
 
+    def _end_log_slopes(self, dtype: DTypeLike) -> Array:
+        """The limits of log B′ at 0 and at 1, as (columns, 2)."""
+        probes = Level.from_logit(jnp.asarray(_generic.end_probes(dtype)))
+        return _generic.end_log_slopes(self._log_slope(probes.at(None)))
+
     def _tail_indices(self, dtype: DTypeLike) -> tuple[Array, Array]:
         """The ξ ≥ 0 with |B| growing like p^−ξ at 0, and like (1 − p)^−ξ at 1; each of shape (columns, 1)."""
         light = jnp.zeros((len(self), 1), dtype)
@@ -77,6 +82,26 @@ class Basis(Pytree, abc.ABC):
         `order` is 1 or 2. Where that tail's index is `order` or more, the result is finite and means nothing.
         """
         return _generic.integral(self, level, order, upper)
+
+    def _crps_term(self, level: Level) -> Array:
+        """∫ (1 − p) B above the level, less ∫ p B below it. Its derivative is −B, which often gives a cheaper form."""
+        return self._integral(level, 2, upper=True) - self._integral(level, 2, upper=False)
+
+    def _on_stretches(self, probes: Array) -> tuple[Array, Array]:
+        """Whether each column rises on each stretch between breakpoints, and its value where it doesn't.
+
+        `probes` holds two logits inside each stretch, as (2, stretches). Both results are (columns, stretches).
+        """
+        shape = (len(self), probes.shape[1])
+        if self._always_rises:
+            return jnp.ones(shape, bool), jnp.zeros(shape, probes.dtype)
+        level = Level.from_logit(probes.reshape(1, -1))
+        has_slope = self._log_slope(level) > -jnp.inf
+        return has_slope[:, : shape[1]] | has_slope[:, shape[1] :], self._value(level)[:, : shape[1]]
+
+    def _inverse(self, value: Array) -> Level:
+        """The level at which the one column has this value, for a basis that `_is_invertible`. It has no derivative."""
+        raise NotImplementedError
 
     def _slope_terms(self, weights: Array, level: Level) -> tuple[Array, Array]:
         """Factors and logarithms, as (terms, points), with Σ factor · exp(logarithm) the weighted columns' slope."""
@@ -99,6 +124,25 @@ class Basis(Pytree, abc.ABC):
     def _may_jump(self) -> bool:
         """Whether a column may be discontinuous, which leaves a gap in the support."""
         return False
+
+    @property
+    def _always_rises(self) -> bool:
+        """Whether every column is known to rise at every level."""
+        return False
+
+    @property
+    def _is_invertible(self) -> bool:
+        """Whether it is one column, whose inverse has a closed form."""
+        return False
+
+    @property
+    def _is_tail(self) -> bool:
+        """Whether it rises only near one end."""
+        return False
+
+    def _work(self, integrate: bool) -> int:
+        """Roughly what a value or an integral costs at one level, in units of one closed form. It sizes the tiles."""
+        return len(self) * (_generic.NODES_PER_INTEGRAL if integrate else 1)
 
     @property
     def _parts(self) -> tuple[Basis, ...]:
@@ -199,6 +243,13 @@ class Joined(Basis):
     def _may_jump(self) -> bool:
         return any(part._may_jump for part in self.parts)
 
+    @property
+    def _always_rises(self) -> bool:
+        return all(part._always_rises for part in self.parts)
+
+    def _work(self, integrate: bool) -> int:
+        return sum(part._work(integrate) for part in self.parts)
+
     def _select(self, index: np.ndarray) -> Basis:
         starts = [span.start for _, span in spans(self)]
 
@@ -221,6 +272,12 @@ class Joined(Basis):
 
     def _integral(self, level: Level, order: int, upper: bool) -> Array:
         return jnp.concatenate([part._integral(own, order, upper) for part, own in self._parts_with_levels(level)])
+
+    def _crps_term(self, level: Level) -> Array:
+        return jnp.concatenate([part._crps_term(own) for part, own in self._parts_with_levels(level)])
+
+    def _end_log_slopes(self, dtype: DTypeLike) -> Array:
+        return jnp.concatenate([part._end_log_slopes(dtype) for part in self.parts])
 
     def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return _stack_pairs([part._ends(dtype) for part in self.parts])

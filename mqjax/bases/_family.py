@@ -19,6 +19,8 @@ from mqjax._runtime.pytree import Constant, Parameter, unwrap
 from mqjax._runtime.types import UserInput
 from mqjax.bases._basis import Basis, broadcast_basis
 
+SOLVED_WORK = 100  # a quantile that is solved for takes about five steps, each with a quadrature
+
 
 def column_parameter(value: UserInput, name: str) -> Parameter:
     """A parameter whose last axis is columns."""
@@ -56,6 +58,8 @@ class Family(Basis):
 
     _static: ClassVar[tuple[str, ...]] = ("_size",)
     _signed: ClassVar[tuple[str, ...]] = ()  # the shapes that need not be positive
+    _value_work: ClassVar[int] = 1  # of one column; `SOLVED_WORK` if it is found by a root search
+    _has_closed_integrals: ClassVar[bool] = False
     _size: int
 
     def __init__(self, **shapes: UserInput) -> None:
@@ -96,6 +100,13 @@ class Family(Basis):
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self._column_name(column) for column in range(len(self)))
+
+    @property
+    def _always_rises(self) -> bool:
+        return True
+
+    def _work(self, integrate: bool) -> int:
+        return self._value_work * super()._work(integrate and not self._has_closed_integrals)
 
     def _column_name(self, column: int) -> str:
         arguments = ", ".join(f"{name}={label(value, column)}" for name, value in self._shapes.items())

@@ -17,9 +17,10 @@ from mqjax._numerics.quadrature import Rule, segment_rule, upper_tail_rule
 if TYPE_CHECKING:
     from mqjax.bases._basis import Basis
 
+NODES_PER_INTEGRAL = 80  # about as many as `integral` takes for each level
 _NEGLIGIBLE_LOGIT = 800.0  # the mass beyond it underflows in float64
 _LARGE_VALUE = 1e3  # a larger value is scaled in logarithms, since its product may outlast a factor that underflows
-_TAIL_DROP = 100  # a tail's rule runs until its integrand's logarithm has fallen this far
+TAIL_DROP = 100  # a tail's rule runs until its integrand's logarithm has fallen this far
 _SETTLED_DIGITS = 0.4  # a log slope has reached its limit if two probes agree to this share of the float's digits
 
 
@@ -81,7 +82,7 @@ def integral(basis: Basis, level: Level, order: int, upper: bool) -> Array:
         return terms.reshape(len(terms), *rule.log_weight.shape[1:]).sum(-1)
 
     ahead = cuts > start[..., None]
-    total = totals(_first_segment_and_tail(start, cuts, ahead, reach=_TAIL_DROP / decay_rate))
+    total = totals(_first_segment_and_tail(start, cuts, ahead, reach=TAIL_DROP / decay_rate))
     if len(cuts) > 1:
         segments = totals(segment_rule(cuts[None, :-1], cuts[None, 1:]))
         total += jnp.where(ahead[..., :-1], segments[:, None], 0).sum(-1)

@@ -23,7 +23,7 @@ from mqjax._numerics.student import normal_quantile
 from mqjax._runtime.pytree import Constant
 from mqjax._runtime.types import UserInput
 from mqjax.bases import _generic
-from mqjax.bases._family import Family
+from mqjax.bases._family import SOLVED_WORK, Family
 from mqjax.bases._two_sided import LOG_3, LOG_SQRT_2PI, log_exponential, prepend
 
 
@@ -36,6 +36,8 @@ class OneSided(Family):
 
 class _Pareto(OneSided):
     """((1 − p)^−ξ − 1) / ξ, scaled. Its formulas are in the cumulative hazard s = −log(1 − p)."""
+
+    _has_closed_integrals = True
 
     @abc.abstractmethod
     def _xi(self, dtype: DTypeLike) -> Array: ...
@@ -72,6 +74,29 @@ class _Pareto(OneSided):
         is_short = s * (2 + jnp.abs(xi)) < 0.5
         by_quadrature = jnp.exp(log_scale) * _pareto_near_zero(jnp.where(is_short, s, 0), xi, order)
         return jnp.where(is_short, by_quadrature, _pareto_below(s, xi, log_scale, order))
+
+    def _crps_term(self, level: Level) -> Array:
+        """Its value at p = 0, less the integral from there."""
+        xi = self._xi(level.dtype)
+        log_scale = self._log_scale(level.dtype)
+        at_zero = jnp.exp(log_scale) / (2 * jnp.where(xi < 2, 2 - xi, 1))
+        return at_zero - _pareto_below(-level.log_q, xi, log_scale, 1)
+
+    @property
+    def _is_invertible(self) -> bool:
+        return len(self) == 1
+
+    def _inverse(self, value: Array) -> Level:
+        xi = self._xi(value.dtype)
+        log_scale = self._log_scale(value.dtype)
+        unscaled = jnp.maximum(value, 0) * jnp.exp(-log_scale)
+        growth = jnp.maximum(xi * unscaled, -1)  # exp(ξs) − 1
+        # If that overflows, the 1 is negligible and the rest can be taken in logarithms.
+        xi_s = jnp.where(growth < jnp.inf, jnp.log1p(growth), jnp.log(value) + (jnp.log(xi) - log_scale))
+        s = jnp.where(jnp.abs(growth) > jnp.finfo(value.dtype).eps, xi_s / xi, unscaled)
+        p = -jnp.expm1(-s)
+        log_p = jnp.log(jnp.maximum(p, jnp.finfo(value.dtype).tiny))
+        return Level(p, jnp.exp(-s), log_p, -s, logit=log_p + s)
 
 
 def _pareto_boundary(s: Array, xi: Array, log_scale: Array, power: int) -> Array:
@@ -138,6 +163,8 @@ class Exponential(_Pareto):
 class Uniform(OneSided):
     """The uniform distribution on [0, 2]: Q(p) = 2p."""
 
+    _has_closed_integrals = True
+
     def __init__(self) -> None:
         super().__init__()
 
@@ -154,6 +181,13 @@ class Uniform(OneSided):
         if upper:
             return self._spread(2 * level.q**order * (1 / order - level.q / (order + 1)))
         return self._spread(2 * level.p ** (order + 1) / (order + 1))
+
+    @property
+    def _is_invertible(self) -> bool:
+        return len(self) == 1
+
+    def _inverse(self, value: Array) -> Level:
+        return Level.from_masses(value / 2, 1 - value / 2)
 
 
 class _Exponentiated(OneSided):
@@ -213,6 +247,8 @@ class Weibull(_Exponentiated):
 class Gamma(_Exponentiated):
     """The gamma distribution of shape `k`."""
 
+    _value_work = SOLVED_WORK
+
     def __init__(self, k: UserInput) -> None:
         super().__init__(k=k)
 
@@ -224,6 +260,8 @@ class Gamma(_Exponentiated):
 @final
 class GB2(_Exponentiated):
     """The generalized beta distribution of the second kind: (z / (1 − z))^(1/a), with z the Beta(p, q) quantile."""
+
+    _value_work = SOLVED_WORK
 
     def __init__(self, a: UserInput, p: UserInput, q: UserInput) -> None:
         super().__init__(a=a, p=p, q=q)

@@ -6,7 +6,9 @@ of them is therefore monotone. The ends 0 and 1 are knots too, each repeated `or
 
 from __future__ import annotations
 
+import itertools
 import numbers
+from collections.abc import Sequence
 from types import ModuleType
 from typing import ClassVar, final
 
@@ -22,7 +24,7 @@ from mqjax._numerics.quadrature import gauss_legendre
 from mqjax._runtime.pytree import Constant, Parameter, unwrap
 from mqjax._runtime.types import EitherArray, UserInput
 from mqjax.bases._basis import Basis
-from mqjax.bases._spline_sum import SplineSum, de_boor
+from mqjax.bases._spline_sum import SplineSum
 
 _FEW_COLUMNS = 24  # up to this many, evaluating them all costs no more than searching for those that rise
 
@@ -40,6 +42,42 @@ def _read_knots(knots: UserInput) -> Parameter:
     require(array, lambda knot: (knot > 0) & (knot < 1), "ISpline's knots must lie strictly between 0 and 1.")
     require(array, lambda knot: np.diff(knot, prepend=0) > 0, "ISpline's knots must increase; sort them.")
     return positions
+
+
+def _de_boor(knots: Sequence[EitherArray], past: Sequence[Array], slope: bool) -> list[Array]:
+    """The I-splines, or their slopes, on the last 1, 2, ... of a column's knots. The last of them is the column itself.
+
+    `past` is p − knot for each knot. The recurrence starts from a step at each, and each round blends neighbours into
+    a spline that spans one more interval. M-splines share it with their integrals. No term in it is negative.
+    """
+    dtype = past[0].dtype
+    terms = [((gap >= 0) & (knot < 1)).astype(dtype) for gap, knot in zip(past, knots, strict=True)]
+    trailing = [terms[-1]]
+    for span in range(1, len(knots)):
+        blended = []
+        for n, (left, right) in enumerate(itertools.pairwise(terms)):
+            inverse = _inverse_width(knots[n], knots[n + span], dtype)
+            if not slope:
+                blended.append(right + past[n] * inverse * (left - right))
+            elif span == 1:
+                blended.append(inverse * (left - right))
+            else:
+                blended.append(span / (span - 1) * inverse * (past[n] * left - past[n + span] * right))
+        terms = blended
+        trailing.append(terms[-1])
+    return trailing
+
+
+def _inverse_width(first: EitherArray, last: EitherArray, dtype: DTypeLike) -> Array:
+    """1 / (last − first), or 0 between repeated knots. Constant knots are subtracted before they are rounded."""
+    xp = np if isinstance(first, np.ndarray) else jnp
+    is_open = last > first
+    return (is_open / xp.where(is_open, last - first, 1)).astype(dtype)
+
+
+def _past(knots: Sequence[EitherArray], p: Array, q: Array) -> list[Array]:
+    """p − knot for each knot, by way of 1 − p for the knot at 1."""
+    return [jnp.where(knot == 1, -q, p - knot.astype(p.dtype)) for knot in knots]
 
 
 class ISpline(Basis):
@@ -103,9 +141,7 @@ class ISpline(Basis):
     def _rise(self, p: Array, q: Array, slope: bool) -> Array:
         """Each column's rise since p = 0, or its slope."""
         _, knots = self._own_knots(p.dtype)
-        # p − knot, by way of 1 − p for the knot at 1
-        past = [jnp.where(knot == 1, -q, p - knot.astype(p.dtype)) for knot in knots]
-        return de_boor(knots, past, slope)
+        return _de_boor(knots, _past(knots, p, q), slope)[-1]
 
     def _value(self, level: Level) -> Array:
         return self._rise(level.p, level.q, slope=False)
@@ -136,21 +172,41 @@ class ISpline(Basis):
         value = (starts + self._rise(p, q, slope=False)).reshape(position.shape)
         return (width * weights * position ** (order - 1) * value).sum((-2, -1))
 
+    def _crps_term(self, level: Level) -> Array:
+        """Its value at p = 0, less the integral from there. The column is the CDF of a random level Y.
+
+        So those two are E (1 − Y)² / 2 and E (p − Y)₊. The second follows from the recurrence for the column itself.
+        """
+        _, knots = self._own_knots(level.dtype)
+        gaps = [1 - knot for knot in knots]
+        second_moment = (sum(gaps) ** 2 + sum(gap**2 for gap in gaps)) / (len(knots) * (len(knots) + 1))
+        past = _past(knots, level.p, level.q)
+        terms = [gap * spline for gap, spline in zip(reversed(past), _de_boor(knots, past, slope=False), strict=True)]
+        return jnp.asarray(second_moment / 2, level.dtype) - sum(terms) / len(knots)
+
+    def _work(self, integrate: bool) -> int:
+        if len(self) > _FEW_COLUMNS:
+            return self.order
+        return len(self) * (self.order**2 if integrate else 1)
+
+    def _falls(self) -> Array | None:
+        """Whether each column of the whole spline runs from −1 to 0. None if none can."""
+        return None
+
     def _collapsed(self, weights: Array) -> tuple[Basis, Array]:
         """A long spline becomes one `SplineSum`, in which the columns that weren't selected have weight zero."""
         if len(self) <= _FEW_COLUMNS:
             return self, weights
         _, interior = self._interior(weights.dtype)
         knots = jnp.asarray(interior, weights.dtype)
-        whole = self._replace(_kept=tuple(range(len(knots) + self.order)))
-        if self._kept != whole._kept:
-            weights = jnp.zeros(len(whole), weights.dtype).at[np.array(self._kept)].add(weights)
+        columns = len(knots) + self.order
+        if self._kept != tuple(range(columns)):
+            weights = jnp.zeros(columns, weights.dtype).at[np.array(self._kept)].add(weights)
         # A power of two, so that it changes no digit, keeps the sum near 1 as other columns are.
         largest = lax.stop_gradient(jnp.abs(weights).max())
         mantissa, _ = jnp.frexp(largest)
         scale = jnp.where(largest > 0, largest / (2 * mantissa), 1)
-        starts = whole._starts(weights.dtype)[:, 0]
-        return SplineSum(knots, weights * (1 / scale), starts), scale[None]
+        return SplineSum(knots, weights * (1 / scale), self._falls()), scale[None]
 
 
 @final
@@ -167,9 +223,16 @@ class AnchoredSpline(ISpline):
         super().__init__(knots, order)
         self._set(anchor=as_parameter(anchor, "A spline's anchor"))
 
+    def _falls(self) -> Array:
+        middles = np.arange(unwrap(self.knots).shape[-1] + self.order) + 0.5  # the anchor is whole, and held as a float
+        return jnp.asarray(middles < unwrap(self.anchor))
+
     def _starts(self, dtype: DTypeLike) -> Array:
-        middles = np.array(self._kept, dtype)[:, None] + 0.5  # the anchor is a whole number, held as a float
-        return -jnp.asarray(middles < unwrap(self.anchor), dtype)
+        return -self._falls()[np.array(self._kept), None].astype(dtype)
+
+    def _crps_term(self, level: Level) -> Array:
+        """From the two integrals, which keep the digits that a sum with the constant −1 would lose."""
+        return Basis._crps_term(self, level)
 
     def _value(self, level: Level) -> Array:
         return self._starts(level.dtype) + super()._value(level)

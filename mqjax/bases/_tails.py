@@ -84,6 +84,17 @@ class _Tail(Basis):
     def _may_jump(self) -> bool:
         return self.base._may_jump
 
+    @property
+    def _is_tail(self) -> bool:
+        return True
+
+    @property
+    def _is_invertible(self) -> bool:
+        return self.base._is_invertible
+
+    def _work(self, integrate: bool) -> int:
+        return self.base._work(integrate)
+
     def _valid(self) -> Array | bool:
         if isinstance(self.threshold, Constant):
             return self.base._valid()
@@ -146,7 +157,7 @@ class _Tail(Basis):
         inner = Level.from_logit(self.base._breakpoints(dtype))
         p = jnp.append(inner.p, 0)
         log_q = jnp.append(inner.log_q, 0)
-        return self._sign * (jnp.log(outside + inside * p) - jnp.log(inside) - log_q).ravel()
+        return self._sign * (jnp.log((outside + inside * p) / inside) - log_q).ravel()
 
     def _integral(self, level: Level, order: int, upper: bool) -> Array:
         _, inner = self._inner(level)
@@ -156,6 +167,30 @@ class _Tail(Basis):
         if order == 2 and not outward:  # the factor p is outside + inside · (inner p), which makes two terms
             total += elementary.times(outside * inside, self.base._integral(inner, 1, upper=False))
         return self._sign * total
+
+    def _crps_term(self, level: Level) -> Array:
+        """Its value short of the threshold, less the integral from there. A reflection leaves it as it is."""
+        within, inner = self._inner(level)
+        _, inside = self._masses(level.dtype)
+        start = Level.from_logit(jnp.full((1, 1), -logit_limit(level.dtype), level.dtype))
+        at_start = self.base._crps_term(start)
+        return inside * (inside * at_start - jnp.where(within, at_start - self.base._crps_term(inner), 0))
+
+    def _on_stretches(self, probes: Array) -> tuple[Array, Array]:
+        if not self.base._always_rises:
+            return super()._on_stretches(probes)
+        outside, inside = self._masses(probes.dtype)
+        shape = (len(self), probes.shape[1])
+        within = self._sign * probes[0] > jnp.log(outside / inside)
+        return jnp.broadcast_to(within, shape), jnp.zeros(shape, probes.dtype)
+
+    def _inverse(self, value: Array) -> Level:
+        outside, inside = self._masses(value.dtype)
+        inner = self.base._inverse(self._sign * value)
+        p = outside + inside * inner.p
+        log_q = jnp.log(inside) + inner.log_q
+        level = Level(p, inside * inner.q, jnp.log(p), log_q, logit=jnp.log(p) - log_q)
+        return level if self._sign > 0 else level.reflect()
 
 
 @final

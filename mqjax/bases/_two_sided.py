@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import log_ndtr
 from jax.typing import DTypeLike
 from scipy import special
 
@@ -21,7 +22,7 @@ from mqjax._numerics.level import Level
 from mqjax._numerics.student import normal_quantile, student_log_peak, student_quantile, student_tail_moment
 from mqjax._runtime.pytree import Constant
 from mqjax._runtime.types import EitherArray, UserInput
-from mqjax.bases._family import Family
+from mqjax.bases._family import SOLVED_WORK, Family
 
 NORMAL_QUARTILE = float(special.ndtri(0.75))
 _NORMAL_IQR = 2 * NORMAL_QUARTILE
@@ -31,6 +32,7 @@ _LOG_2 = math.log(2)
 _LOGISTIC_IQR = math.log(9)
 _LAPLACE_IQR = 2 * _LOG_2
 _TINY_LOG_P = -40  # below it, −log(1 − p) equals p to rounding in float64
+_MILLS_TERMS = 8  # of the series for a far normal tail, which is then exact in float64 from where JAX begins to use it
 # Each tabulated df costs about 30 ms once. Beyond this many, or below this df, they are solved for instead.
 _MAX_TABLES = 64
 _MIN_TABULATED_DF = 0.1
@@ -38,6 +40,11 @@ _NORMAL_DF = 1e20  # a larger df changes nothing, and its reciprocal would under
 
 
 class _Unbounded(Family):
+    _has_closed_integrals = True
+
+    def _end_log_slopes(self, dtype: DTypeLike) -> Array:
+        return jnp.full((len(self), 2), jnp.inf, dtype)
+
     def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return self._columns(-jnp.inf, dtype), self._columns(jnp.inf, dtype)
 
@@ -63,6 +70,18 @@ class Normal(_Unbounded):
             total = level.q * total - lax.erfc(x) / (4 * math.sqrt(math.pi))
         return self._spread((1 if upper else -1) * total / _NORMAL_IQR)
 
+    def _crps_term(self, level: Level) -> Array:
+        density = jnp.exp(-(normal_quantile(level) ** 2) / 2 - LOG_SQRT_2PI)
+        return self._spread((density - 1 / (2 * math.sqrt(math.pi))) / _NORMAL_IQR)
+
+    @property
+    def _is_invertible(self) -> bool:
+        return len(self) == 1
+
+    def _inverse(self, value: Array) -> Level:
+        log_tail = log_ndtr(-jnp.abs(value) * _NORMAL_IQR, series_order=_MILLS_TERMS)
+        return Level.from_logit(jnp.sign(value) * (jnp.log1p(-jnp.exp(log_tail)) - log_tail))
+
 
 @final
 class Logistic(_Unbounded):
@@ -81,6 +100,16 @@ class Logistic(_Unbounded):
         p, q, log_p, log_q, _ = level if upper else level.reflect()
         total = -p * log_p - q * log_q if order == 1 else -(p * (1 + q) * log_p + q**2 * log_q + q) / 2
         return self._spread((1 if upper else -1) * total / _LOGISTIC_IQR)
+
+    def _crps_term(self, level: Level) -> Array:
+        return self._spread(-(level.p * level.log_p + level.q * level.log_q + 0.5) / _LOGISTIC_IQR)
+
+    @property
+    def _is_invertible(self) -> bool:
+        return len(self) == 1
+
+    def _inverse(self, value: Array) -> Level:
+        return Level.from_logit(value * _LOGISTIC_IQR)
 
 
 @final
@@ -106,6 +135,14 @@ class Laplace(_Unbounded):
             across += p**2 * (log_p + _LOG_2 - 0.5) / 2 - 3 / 8
         return self._spread((1 if upper else -1) * jnp.where(logit < 0, across, beyond) / _LAPLACE_IQR)
 
+    @property
+    def _is_invertible(self) -> bool:
+        return len(self) == 1
+
+    def _inverse(self, value: Array) -> Level:
+        distance = jnp.abs(value) * _LAPLACE_IQR
+        return Level.from_logit(jnp.sign(value) * (distance + jnp.log1p(-jnp.expm1(-distance))))
+
 
 class _Standard(NamedTuple):
     """The symmetric t of unit IQR is bounded · exp(rise + log_scale)."""
@@ -130,6 +167,11 @@ class _Student(_Unbounded):
         if isinstance(given, Constant) and _can_tabulate(given.value):
             return np.minimum(np.broadcast_to(given.value, len(self))[:, None], _NORMAL_DF)
         return self._shape("df", dtype)
+
+    def _work(self, integrate: bool) -> int:
+        given = self._shapes["df"]
+        is_tabulated = isinstance(given, Constant) and _can_tabulate(given.value)
+        return len(self) * (1 if is_tabulated else SOLVED_WORK)
 
     def _standard(self, level: Level) -> _Standard:
         df = self._df(level.dtype)
@@ -184,9 +226,22 @@ class _Student(_Unbounded):
             return sign * half * jnp.where(across, far - near + near * share_beyond, far * share_beyond)
 
         half, beyond = _weighted_tails(t, level, df, log_unit)
-        to_median = elementary.box_cox(jnp.where(across, t.rise, 0), 1 - df, log_unit + jnp.log(df))  # ∫ |t|
+        to_median = _from_median(jnp.where(across, t.rise, 0), df, log_unit)
         both_sides = far * half + near * (half - beyond) - elementary.times(near, to_median)
         return sign * jnp.where(across, both_sides, far * beyond)
+
+    def _crps_term(self, level: Level) -> Array:
+        """Its value at the median, less the integral from there. So no level needs a quadrature of its own."""
+        t = self._standard(level)
+        df = jnp.where(2 * t.df > 1, t.df, 2)
+        log_unit = t.log_scale + t.log_peak
+        half = jnp.exp(log_unit + t.log_peak) * student_tail_moment(jnp.zeros_like(df), df)
+        return 2 * half - elementary.times(self._factor(level), _from_median(t.rise, df, log_unit))
+
+
+def _from_median(rise: Array, df: Array, log_unit: EitherArray) -> Array:
+    """∫ |t| dp, between the median and the level at which t has this `rise`."""
+    return elementary.box_cox(rise, 1 - df, log_unit + jnp.log(df))
 
 
 def _can_tabulate(df: np.ndarray) -> bool:

@@ -14,20 +14,17 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from mqjax._distribution import pointwise
-from mqjax._distribution.inversion import survey
 from mqjax._distribution.member import Member, heavy_columns, mix
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._distribution.moments import unless_divergent
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level, logit_limit
 from mqjax._numerics.quadrature import Rule, unit_interval_rule
-from mqjax._refine.censoring import Place, locate, locate_pair, log_mass
+from mqjax._refine.censoring import Place, both_ends, locate, locate_pair, log_mass
 from mqjax._runtime import batching
 from mqjax._runtime.defaults import compiled
 from mqjax._runtime.types import Shape
 from mqjax.bases import _generic
-
-_ROUNDING = 4  # in units of eps: two values or masses that are this close are taken to be the same
 
 
 class Window(NamedTuple):
@@ -51,8 +48,10 @@ class _LogMasses(NamedTuple):
 @compiled()
 def window(dist: MixtureQuantile, low: Array, high: Array) -> Window:
     """Locate the bounds, either of which may be infinite. They broadcast against the batch."""
-    first, last = locate_pair(dist, low, high)
-    first = _before_atom(dist, low, first)
+    bounds = both_ends(dist, low, high)
+    log_cdf, log_sf, log_prob, *below = dist._probabilities(bounds, *Place._fields, "log_cdf_below", "log_sf_below")
+    first = Place(below[0][0], below[1][0], log_prob[0])
+    last = Place(log_cdf[1], log_sf[1], log_prob[1])
     mass = log_mass(first, last, _width(low, high))
     has_mass = (low < high) & (mass > -jnp.inf)
     return Window(low, high, first, last, jnp.where(has_mass, mass, jnp.nan))
@@ -65,29 +64,6 @@ def _width(start: Array, stop: Array) -> Array:
 
 def _member(dist: MixtureQuantile, dtype: DTypeLike, batch_shape: Shape = ()) -> Member:
     return Member(dist.basis, dist.loc, dist.weights).whole(batch_shape, dtype)
-
-
-def _before_atom(dist: MixtureQuantile, x: Array, place: Place) -> Place:
-    """The place of x, with P(X < x) for P(X ≤ x). The two differ only where x is an atom."""
-    member = _member(dist, x.dtype)
-    atom = batching.elementwise(_atom_mass, member, member.loc.shape, (x,))
-    on_atom = atom > 0
-    below = jnp.exp(jnp.where(on_atom, place.log_cdf, 0)) - atom
-    below = jnp.where(below > _ROUNDING * jnp.finfo(x.dtype).eps * atom, below, 0)
-    return place._replace(
-        log_cdf=jnp.where(on_atom, elementary.log(below), place.log_cdf),
-        log_sf=jnp.where(on_atom, jnp.log1p(-jnp.where(on_atom, below, 0)), place.log_sf),
-    )
-
-
-def _atom_mass(member: Member, x: Array) -> Array:
-    """P(X = x) for one member, at values of shape (points,)."""
-    member, _ = member.checked()
-    atoms = survey(member, jnp.zeros(0, member.dtype)).atoms
-    slack = _ROUNDING * jnp.finfo(member.dtype).eps * jnp.abs(atoms.offset)
-    not_below = x[:, None] >= member.loc + (atoms.offset - slack)
-    not_above = x[:, None] <= member.loc + (atoms.offset + slack)
-    return jnp.where(not_below & not_above, atoms.mass, 0).sum(-1)
 
 
 @compiled()

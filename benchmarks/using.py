@@ -1,0 +1,163 @@
+"""What it costs to use a distribution, in float32: in a notebook, in a network and in numpyro.
+
+    python run.py bench using [evaluation] [waiting] [training] [likelihood]
+
+Whatever is timed from a cold start runs in a new process.
+"""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from numpyro.distributions import StudentT
+
+import mqjax as mq
+from benchmarks.harness import race, run_parts, timed
+from mqjax import bases
+from mqjax.numpyro import QuantileDistribution
+
+SERIES = 2000
+POINTS = 100
+PEER_KNOTS = 77
+NEW_LENGTHS = (1, 2, 7, 30, 64, 99, 129, 250, 365, 500, 1000, 2500)
+ROWS = 4096
+LAYERS = (16, 64, 64)
+
+Weights = list[tuple[Array, Array]]
+
+
+def samples() -> tuple[np.ndarray, np.ndarray]:
+    """Series to fit, and new values from the same laws, as (points, series)."""
+    rng = np.random.default_rng(0)
+    shapes = rng.uniform(1, 8, (SERIES, 1))
+    y = rng.gamma(shapes, size=(SERIES, 1000 + POINTS)).astype(np.float32)
+    return y[:, POINTS:], y[:, :POINTS].T.copy()
+
+
+def evaluation() -> None:
+    y, new = samples()
+    dist = mq.autofit(y).dist
+    x = jnp.asarray(new)
+    levels = jnp.linspace(0.001, 0.999, PEER_KNOTS)
+    interpolate = jax.jit(jax.vmap(lambda x, knots: jnp.interp(x, knots, levels)))
+    calls = {"jnp.interp": partial(interpolate, x.T, dist.quantile(levels).T), "autofit": lambda: mq.autofit(y).dist}
+    for name in ("cdf", "log_prob", "crps"):
+        method = getattr(mq.MixtureQuantile, name)
+        calls[name] = partial(method, dist, x)
+        calls[f"jit(vmap({name}))"] = partial(jax.jit(jax.vmap(method)), dist, x.T)
+    calls["variance"] = dist.variance
+    calls["jit(vmap(variance))"] = partial(jax.jit(jax.vmap(mq.MixtureQuantile.variance)), dist)
+
+    times = race(calls, rounds=9)
+    for name, seconds in times.items():
+        peer = "autofit" if "variance" in name or name == "autofit" else "jnp.interp"
+        print(f"{name:22} {seconds * 1e3:7.1f} ms, {seconds / times[peer]:5.2f} times {peer}")
+
+
+def first_call(name: str) -> None:
+    y, new = samples()
+    method = getattr(mq.autofit(y).dist, name)
+    seconds, _ = timed(method if name == "variance" else partial(method, new))
+    print(f"The first {name}: {seconds:.2f} s")
+
+
+def new_lengths() -> None:
+    y, _ = samples()
+    dist = mq.autofit(y[0]).dist
+    seconds, _ = timed(lambda: [dist.cdf(np.linspace(0, 10, length)) for length in NEW_LENGTHS])
+    print(f"cdf of one distribution at {len(NEW_LENGTHS)} lengths, the first call included: {seconds:.2f} s")
+
+
+def notebook() -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    y = samples()[0][0]
+    times = {}
+    times["autofit"], fit = timed(lambda: mq.autofit(y))
+    times["summary"], _ = timed(fit.summary)
+    times["scores"], _ = timed(lambda: mq.scores(fit.dist, y))
+    times["plot.panel"], _ = timed(lambda: mq.plot.panel(fit, y))
+    print(", ".join(f"{name} {seconds:.2f}" for name, seconds in times.items()), f"= {sum(times.values()):.2f} s")
+
+
+def waiting() -> None:
+    calls = [f"first_call({name!r})" for name in ("cdf", "log_prob", "crps", "variance")]
+    for call in [*calls, "new_lengths()", "notebook()"]:
+        code = f"from benchmarks import using; using.{call}"
+        subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[1], check=True)
+
+
+def gaussian_loss(raw: Array, y: Array) -> Array:
+    scale = jax.nn.softplus(raw[:, 1])
+    return (jnp.log(scale) + ((y - raw[:, 0]) / scale) ** 2 / 2).mean()
+
+
+def training_step(outputs: int, loss: Callable[[Array, Array], Array]) -> tuple[float, Callable[[], object]]:
+    """The seconds to trace and compile one step of Adam, and that step."""
+    rng = np.random.default_rng(0)
+    x = jnp.asarray(rng.normal(size=(ROWS, LAYERS[0])), jnp.float32)
+    y = x[:, 0] + jnp.asarray(rng.standard_t(4, ROWS), jnp.float32)
+    shapes = zip(LAYERS, (*LAYERS[1:], outputs), strict=True)
+    weights = [(jnp.asarray(rng.normal(size=(m, n)) / m**0.5, jnp.float32), jnp.zeros(n)) for m, n in shapes]
+    optimiser = optax.adam(1e-3)
+
+    def objective(weights: Weights, x: Array, y: Array) -> Array:
+        for kernel, bias in weights[:-1]:
+            x = jax.nn.relu(x @ kernel + bias)
+        return loss(x @ weights[-1][0] + weights[-1][1], y)
+
+    def step(weights: Weights, state: optax.OptState, x: Array, y: Array) -> tuple[Array, Weights, optax.OptState]:
+        value, gradient = jax.value_and_grad(objective)(weights, x, y)
+        updates, state = optimiser.update(gradient, state)
+        return value, optax.apply_updates(weights, updates), state
+
+    arguments = (weights, optimiser.init(weights), x, y)
+    start = time.perf_counter()
+    program = jax.jit(step).lower(*arguments).compile()
+    return time.perf_counter() - start, partial(program, *arguments)
+
+
+def training() -> None:
+    basis = bases.Normal() + bases.StudentT(4) + bases.ISpline(6)
+    training_step(3, gaussian_loss)  # so that the first to be timed doesn't pay for starting the compiler
+    steps = {"Gaussian": training_step(2, gaussian_loss)}
+    for name, loss in (("CRPS", mq.nn.crps_loss), ("likelihood", mq.nn.nll_loss)):
+        steps[name] = training_step(
+            1 + len(basis), lambda raw, y, loss=loss: loss(mq.nn.to_distribution(raw, basis), y)
+        )
+    times = race({name: step for name, (_, step) in steps.items()}, rounds=30)
+    for name, (compiling, _) in steps.items():
+        print(f"{name:10} {times[name] * 1e3:5.2f} ms a step, {times[name] / times['Gaussian']:.1f} times;", end=" ")
+        print(f"compiles in {compiling:.2f} s, {compiling / steps['Gaussian'][0]:.1f} times")
+
+
+def likelihood() -> None:
+    y = jnp.asarray(np.random.default_rng(0).standard_t(4, 400), jnp.float32)
+    basis = bases.Normal() + bases.StudentT(4)
+
+    def ours(theta: Array, y: Array) -> Array:
+        return QuantileDistribution(mq.MixtureQuantile(basis, theta[0], jnp.exp(theta[1:]))).log_prob(y).sum()
+
+    def theirs(theta: Array, y: Array) -> Array:
+        return StudentT(jnp.exp(theta[1]), theta[0], jnp.exp(theta[2])).log_prob(y).sum()
+
+    def repeated(log_likelihood: Callable[[Array, Array], Array]) -> Callable[[], Array]:
+        gradient = jax.jit(jax.grad(log_likelihood))
+        theta = jnp.array([0.1, -0.5, -0.1])
+        return lambda: [gradient(theta, y).block_until_ready() for _ in range(100)][-1]
+
+    times = race({"mqjax": repeated(ours), "numpyro": repeated(theirs)}, rounds=15)
+    print(f"The gradient: {times['mqjax'] * 1e4:.0f} µs, {times['mqjax'] / times['numpyro']:.1f} times numpyro's")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, evaluation, waiting, training, likelihood)

@@ -1,0 +1,117 @@
+"""Moments of a long spline between Pareto tails, at a cost that hardly grows with the number of knots.
+
+On most stretches Q is a polynomial, and a few of Gauss's nodes are exact. Only the *curved* stretches, where a tail
+rises, need a double exponential rule. How many those are isn't known until the program runs, so they are taken a few
+at a time, in rounds that are skipped once none is left.
+"""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mqjax._distribution import stretches as cutting
+from mqjax._distribution.member import Member, mix, weighted_columns
+from mqjax._distribution.stretches import Stretches
+from mqjax._numerics import tables
+from mqjax._numerics.level import Level
+from mqjax._numerics.quadrature import Rule, gauss_legendre, segment_rule, upper_tail_rule
+from mqjax._runtime import device
+from mqjax._runtime.loops import select, varying_like
+from mqjax._runtime.vmapping import largest_in_batch
+from mqjax.bases._generic import TAIL_DROP
+
+_CURVED_PER_ROUND = 4  # each tail of `autofit` has two
+
+
+def applies(member: Member) -> bool:
+    """Whether the member is one long spline, and tails whose powers fall off at a known rate."""
+    spline = member.main_spline()
+    others = [part for part in member.basis._parts if part is not spline]
+    return spline is not None and all(part._is_tail and part._is_invertible for part in others)
+
+
+def about_median(member: Member, power: int) -> Array:
+    """E (X − median)ʲ for j from 1 to `power`. Columns that lack that last moment are left out."""
+    median = Level.from_logit(jnp.zeros(1, member.dtype))
+    centre = lax.stop_gradient(member.inner_offset(median)[0])
+    stretches = cutting.cut(member, also_at=median.logit)
+    curved = _curved(member, stretches)
+    return _on_polynomials(member, stretches, ~curved, centre, power) + _on_curves(
+        member, stretches, curved, centre, power
+    )
+
+
+def _curved(member: Member, stretches: Stretches) -> Array:
+    """The two outer stretches, and those on which a tail's column rises. Its weight may be 0, and has a derivative."""
+    edges = lax.stop_gradient(stretches.edges)
+    curved = jnp.zeros(len(edges) - 1, bool)
+    for part in member.basis._parts:
+        if part._is_tail:
+            curved |= part._on_stretches(cutting.probes(edges))[0][0]
+    is_outer = jnp.pad(jnp.zeros(len(curved) - 2, bool), 1, constant_values=True)
+    return is_outer | (curved & cutting.is_wider_than_rounding(edges))
+
+
+def _on_polynomials(member: Member, stretches: Stretches, chosen: Array, centre: Array, power: int) -> Array:
+    spline = member.main_spline()
+    assert spline is not None
+    weight = member.weights[[part is spline for part in member.basis._parts].index(True)]
+    pieces = spline.pieces(stretches.piece)
+    edges = Level.from_logit(stretches.edges)
+    mass = jnp.where(chosen, cutting.mass_between(stretches.edges[:-1], stretches.edges[1:]), 0)
+
+    nodes, shares = gauss_legendre(spline.order * power // 2 + 1, member.dtype)
+    p = edges.p[:-1] + mass * nodes[:, None]
+    q = edges.q[1:] + mass * (1 - nodes[:, None])
+    deviations = weight * pieces.value(p, q) - centre
+    return jnp.stack([(mass * shares[:, None] * deviations**j).sum() for j in range(1, power + 1)])
+
+
+def _on_curves(member: Member, stretches: Stretches, curved: Array, centre: Array, power: int) -> Array:
+    size = _CURVED_PER_ROUND if device.is_cpu() else len(curved)
+    ranks = tables.running_total(curved.astype(member.dtype))
+
+    @jax.checkpoint
+    def one_round(start: Array) -> Array:
+        numbers = start + jnp.arange(size, dtype=member.dtype)
+        is_left = numbers < ranks[-1]
+        stretch = jnp.where(is_left, tables.count_at_most(ranks, numbers), 0)
+        rule = _rule(member, stretches.edges, stretch, power)
+        rule = Rule(rule.level, jnp.where(is_left[:, None], rule.log_weight, -jnp.inf))
+        piece = jnp.broadcast_to(tables.take(stretches.piece, stretch)[:, None], rule.log_weight.shape)
+        return _power_sums(member.on_pieces(piece.ravel()), jax.tree.map(jnp.ravel, rule), centre, power)
+
+    most = largest_in_batch(lax.stop_gradient(ranks[-1]))
+    nothing = varying_like(jnp.zeros(power, member.dtype), member)
+
+    def add(total: Array, start: Array) -> tuple[Array, None]:
+        return total + lax.cond(start < most, one_round, lambda _: nothing, start), None
+
+    return lax.scan(add, nothing, size * jnp.arange(math.ceil(len(curved) / size), dtype=member.dtype))[0]
+
+
+def _rule(member: Member, edges: Array, stretch: Array, power: int) -> Rule:
+    """For each of these stretches, as (stretches, nodes)."""
+    is_first = stretch == 0
+    is_last = stretch == len(edges) - 2
+    lower = tables.take(edges, jnp.maximum(stretch, 1))
+    upper = tables.take(edges, jnp.minimum(stretch + 1, len(edges) - 2))
+    inner = segment_rule(lower, upper)
+
+    # The lower tail is the reflection of an upper one.
+    below, above = (jnp.where(power * index < 1, index, 0).max() for index in member.basis._tail_indices(member.dtype))
+    decay_rate = 1 - power * jnp.where(is_first, below, above)
+    outer = upper_tail_rule(jnp.where(is_first, -upper, lower), TAIL_DROP / decay_rate, inner.log_weight.shape[1])
+    outer = Rule(select(is_first, outer.level.reflect(), outer.level), outer.log_weight)
+    return select(is_first | is_last, outer, inner)
+
+
+def _power_sums(member: Member, rule: Rule, centre: Array, power: int) -> Array:
+    """Each deviation carries a root of its node's weight, so that it can't overflow, and the rest is applied after."""
+    root = jnp.exp(rule.log_weight / power)
+    deviations = mix(member.weights, weighted_columns(member, rule, power)) - centre * root
+    return jnp.stack([(deviations**j * root ** (power - j)).sum() for j in range(1, power + 1)])

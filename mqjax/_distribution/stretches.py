@@ -1,0 +1,123 @@
+"""One member's levels, cut at its breakpoints into *stretches*. On each, Q is smooth, and either flat or rising.
+
+A flat stretch is an *atom*: a value that has a probability of its own. Whether a stretch is flat is read from the
+weights and the basis, never from two values of Q that happen to round alike.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mqjax._distribution.member import Member, mix, mix_table
+from mqjax._numerics import elementary, tables
+from mqjax._numerics.level import Level, logit_limit
+from mqjax.bases._basis import spans
+
+ROUNDING_ULPS = 4  # how far apart two computations of one number may land
+_PROBE_SHARES = (0.382, 0.707)  # a column with no slope at two irrational shares of a stretch is flat throughout it
+_LARGEST_SIZE = 100  # of a breakpoint's logit, for its rounding; the edges at p = 0 and 1 have none
+_OUTER_STRETCH = 2  # the width, in logits, that is probed of a stretch that runs to p = 0 or 1
+
+
+class Stretches(NamedTuple):
+    edges: Array  # rising logits, from p = 0 to p = 1: one more than there are stretches
+    piece: Array  # the piece of the member's `main_spline` that each stretch lies in; 0 if it has none
+
+
+class Terrain(NamedTuple):
+    """What rises on each stretch, and what doesn't. It has no derivatives."""
+
+    rising: list[Array]  # for each part of the basis, whether it rises
+    resting: Array  # the offset that the other parts add up to
+    is_flat: Array
+    is_atom: Array  # flat, and wider than rounding
+
+
+class Band(NamedTuple):
+    """The values that count as equal to one: two compilations of one sum may round differently."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def around(cls, loc: Array, offset: Array) -> Band:
+        slack = ROUNDING_ULPS * jnp.finfo(offset.dtype).eps * jnp.abs(elementary.finite_or_zero(offset))
+        return cls(loc + (offset - slack), loc + (offset + slack))
+
+
+class Atoms(NamedTuple):
+    """The bands of the atoms, with an entry for every stretch. The gaps are filled so that both tables rise."""
+
+    next_low: Array  # of the stretch's own atom, or else of the next one
+    last_high: Array  # of its own, or else of the one before
+
+    @classmethod
+    def of(cls, loc: Array, terrain: Terrain) -> Atoms:
+        band = Band.around(loc, terrain.resting)
+        next_low = -tables.running_maximum(jnp.where(terrain.is_atom, -band.low, -jnp.inf)[::-1])[::-1]
+        return cls(next_low, tables.running_maximum(jnp.where(terrain.is_atom, band.high, -jnp.inf)))
+
+    def holding(self, x: Array) -> tuple[Array, Array, Array]:
+        """Whether each x is on an atom, and if so the first and the last of the stretches that make it up."""
+        size = len(self.next_low)
+        is_finite = jnp.isfinite(x)
+        reached = tables.count_at_most(self.next_low, x)
+        last = jnp.maximum(reached - 1, 0)
+        first = jnp.minimum(size - tables.count_at_most(-self.last_high[::-1], -x), size - 1)
+        return is_finite & (reached > 0) & (x <= tables.take(self.last_high, last)), first, last
+
+
+def cut(member: Member, also_at: Array | None = None) -> Stretches:
+    """The stretches, cut `also_at` these logits. Their edges have derivatives in the knots and thresholds."""
+    spline = member.main_spline()
+    others = [part._breakpoints(member.dtype) for part in member.basis._parts if part is not spline]
+    cuts = jnp.concatenate([jnp.zeros(0, member.dtype) if also_at is None else also_at, *others])
+    if len(cuts) > 1:
+        cuts = jnp.sort(cuts)
+    piece = jnp.zeros(len(cuts), jnp.int32)
+    if spline is not None:
+        cuts, piece = tables.merge(spline._breakpoints(member.dtype), cuts)
+    limit = jnp.array([logit_limit(member.dtype)], member.dtype)
+    return Stretches(jnp.concatenate([-limit, cuts, limit]), jnp.pad(piece, (1, 0)))
+
+
+def survey(member: Member, stretches: Stretches) -> Terrain:
+    member, stretches = lax.stop_gradient((member, stretches))
+    inside = probes(stretches.edges)
+    rising = []
+    resting = jnp.zeros_like(inside[0])
+    for part, span in spans(member.on_pieces(stretches.piece).basis):
+        weights = member.weights[span]
+        column_rises, column_values = part._on_stretches(inside)
+        rises = mix_table((weights > 0).astype(member.dtype), column_rises.astype(member.dtype)) > 0
+        rising.append(rises)
+        resting += jnp.where(rises, 0, mix(weights, column_values))
+    is_flat = ~functools.reduce(jnp.logical_or, rising)
+    return Terrain(rising, resting, is_flat, is_flat & is_wider_than_rounding(stretches.edges))
+
+
+def probes(edges: Array) -> Array:
+    """Two logits inside each stretch, as (2, stretches)."""
+    if len(edges) > 2:
+        bounds = jnp.concatenate([edges[1:2] - _OUTER_STRETCH, edges[1:-1], edges[-2:-1] + _OUTER_STRETCH])
+    else:
+        bounds = jnp.array([-_OUTER_STRETCH, _OUTER_STRETCH], edges.dtype)
+    return bounds[:-1] + np.array(_PROBE_SHARES, edges.dtype)[:, None] * jnp.diff(bounds)
+
+
+def is_wider_than_rounding(edges: Array) -> Array:
+    """A narrower stretch is one breakpoint, which two parts of the basis have rounded differently."""
+    size = 2 + jnp.minimum(jnp.abs(edges[:-1]), jnp.abs(edges[1:]))
+    return jnp.diff(edges) > ROUNDING_ULPS * jnp.finfo(edges.dtype).eps * jnp.minimum(size, _LARGEST_SIZE)
+
+
+def mass_between(lower: Array, upper: Array) -> Array:
+    """The probability between two logits, as a difference of whichever of p and 1 − p is smaller."""
+    first = Level.from_logit(lower)
+    last = Level.from_logit(upper)
+    return jnp.where(upper <= 0, last.p - first.p, first.q - last.q)
