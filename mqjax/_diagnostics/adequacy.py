@@ -138,7 +138,7 @@ def _extreme_gap(member: Member, record: Record, root: Array) -> Array:
     ends = Level.from_pair(jnp.stack([mass, 1 - mass]), jnp.stack([1 - mass, mass]))
     extremes = jnp.stack([spread.lowest, spread.highest]) / spread.scale
     gap = extremes - (member.loc + member.inner_offset(ends))
-    sample_error = jnp.exp(member.inner_log_slope(ends)) * mass
+    sample_error = jnp.exp(member.log_slope(ends)) * mass
     fit_error = quantile_errors(member, root, ends)
     return (jnp.abs(gap) / jnp.hypot(sample_error, fit_error)).max()
 

@@ -93,7 +93,7 @@ class GoodnessOfFit(NamedTuple):
 def _distance(fit: Fit, values: Array, omit: bool) -> Array:
     """The test's statistic: the weighted root mean square gap between sorted values and their fit, in IQRs."""
     y, present, p = ordered(values, omit)
-    weights = normal_weights(Level.from_pair(p, 1 - p))
+    weights = normal_weights(Level.from_pair(jnp.asarray(p), jnp.asarray(1 - p)))
     squares = ((y - fit.dist.icdf(p)) / fit._record.spread.scale) ** 2
     return jnp.sqrt(mean_where(weights * squares, present) / mean_where(weights, present))
 

@@ -66,7 +66,7 @@ def linearise(member: Member, record: Record, length: int) -> Linearised:
         (sensitivity,) = transpose(sensitivity)
 
     present = terms.multiplicity > 0
-    slope = jnp.where(present, jnp.exp(member.inner_log_slope(terms.level.where(present))), 0)
+    slope = jnp.where(present, jnp.exp(member.log_slope(terms.level.where(present))), 0)
     return Linearised(terms.level, present, slope, sensitivity, design, weighting)
 
 

@@ -13,22 +13,19 @@ that isn't interior passes through that too, at a harmless level, so that none c
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mqjax._distribution import solving
 from mqjax._distribution.member import Member
-from mqjax._distribution.stretches import ROUNDING_ULPS, Atoms, Band, Stretches, cut, mass_between, survey
+from mqjax._distribution.stretches import ROUNDING_ULPS, Atoms, Band, cut, mass_between, survey
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level, logit_limit
 from mqjax._numerics.roots import implicit_root, with_slope
 from mqjax._numerics.tables import take
 from mqjax._runtime.batching import in_chunks
-
-T = TypeVar("T")
 
 _CHUNK = 8192  # points that iterate together; they stay in cache, and a slow one delays only these
 _WIDEST_MARGIN = 2e-3  # in logits; the margin for rounding would otherwise grow without bound in the tails
@@ -38,6 +35,7 @@ class Found(NamedTuple):
     """Where each value lies. It has no derivatives."""
 
     logit: Array  # of F(x), right-continuous
+    logit_below: Array  # of P(X < x), which is less only on an atom
     clear: Array  # the nearest logit that is clear of the breakpoints around an interior root
     piece: Array  # of the member's `main_spline`
     is_root: Array  # whether Q equals x there and rises, so that F has the derivatives of a root
@@ -48,9 +46,21 @@ class Found(NamedTuple):
 
 
 class Position(NamedTuple):
-    level: Level  # F(x)
-    below: Level  # P(X < x)
+    """All that follows from where a value lies."""
+
+    logit: Array
+    logit_below: Array
     log_prob: Array
+
+    def read(self, name: str) -> Array:
+        """The method of a distribution with this name. A name that ends in `_below` leaves out an atom at x."""
+        if name in ("pdf", "log_prob"):
+            return elementary.exp(self.log_prob) if name == "pdf" else self.log_prob
+        logit = self.logit_below if name.endswith("_below") else self.logit
+        is_missing = jnp.isnan(logit)
+        level = Level.from_logit(jnp.where(is_missing, 0, -logit if "sf" in name else logit))
+        probability = jnp.where(level.is_zero, -jnp.inf, level.log_p) if name.startswith("log_") else level.p
+        return jnp.where(is_missing, jnp.nan, probability)
 
 
 class _Chart(NamedTuple):
@@ -63,14 +73,15 @@ class _Chart(NamedTuple):
     upper_end: Band
 
 
-def invert(member: Member, x: Array, finish: Callable[[Stretches, Found, Array], T]) -> T:
-    """`finish(the member's stretches, where x was found, x)`, for a vector x with no NaN."""
+def find(member: Member, x: Array, hurried: bool = False) -> Found:
+    """Where each of a vector x with no NaN lies. See `solving.solve` for `hurried`."""
+    member, x = lax.stop_gradient((member, x))
+    chart = _chart(member, len(x))
+    return in_chunks(lambda chunk: _find(chart, chunk, hurried), x, _CHUNK)
+
+
+def _chart(member: Member, points: int) -> _Chart:
     stretches = cut(member)
-    chart = _chart(*lax.stop_gradient((member, stretches)), len(x))
-    return in_chunks(lambda chunk: finish(stretches, _find(chart, lax.stop_gradient(chunk)), chunk), x, _CHUNK)
-
-
-def _chart(member: Member, stretches: Stretches, points: int) -> _Chart:
     terrain = survey(member, stretches)
     lower_end, upper_end = member.end_offsets()
     return _Chart(
@@ -82,7 +93,7 @@ def _chart(member: Member, stretches: Stretches, points: int) -> _Chart:
     )
 
 
-def _find(chart: _Chart, x: Array) -> Found:
+def _find(chart: _Chart, x: Array, hurried: bool) -> Found:
     member, table = chart.member, chart.table
     edges = table.stretches.edges
     on_atom, first_stretch, last_stretch = chart.atoms.holding(x)
@@ -91,7 +102,7 @@ def _find(chart: _Chart, x: Array) -> Found:
     at_top = (x >= chart.upper_end.low) | (offset >= table.offsets[-1])
     interior = ~at_bottom & ~at_top & ~on_atom
 
-    root, stretch = solving.solve(member, table, offset, interior)
+    root, stretch = solving.solve(member, table, offset, interior, hurried)
     clear = _clear_of_kinks(root, take(edges, stretch), take(edges, stretch + 1))
     in_gap = jnp.zeros_like(interior)
     if member.basis._may_jump:
@@ -104,6 +115,7 @@ def _find(chart: _Chart, x: Array) -> Found:
     stretch = jnp.where(interior, stretch, jnp.where(on_atom, last_stretch, end_stretch))
     return Found(
         logit=logit,
+        logit_below=jnp.where(on_atom, take(edges, first_stretch), logit),
         clear=jnp.where(interior, clear, logit),
         piece=take(table.stretches.piece, stretch),
         is_root=interior & ~in_gap,
@@ -142,7 +154,8 @@ def moving_logit(member: Member, found: Found, x: Array) -> Array:
     return jnp.where(found.is_root, root, found.logit)
 
 
-def position(member: Member, stretches: Stretches, found: Found, x: Array) -> Position:
+def position(member: Member, x: Array, found: Found) -> Position:
+    stretches = cut(member)
     moving = moving_logit(member, found, x)
     # The slope is taken clear of any kink, at a level that has the root's derivatives.
     slope_level = Level.from_logit(moving + (found.clear - found.logit))
@@ -151,4 +164,4 @@ def position(member: Member, stretches: Stretches, found: Found, x: Array) -> Po
     bottom = jnp.where(found.on_atom, take(stretches.edges, found.first_edge), moving)
     top = jnp.where(found.on_atom, take(stretches.edges, found.last_edge), moving)
     log_prob = jnp.where(found.on_atom, elementary.log(mass_between(bottom, top)), log_density)
-    return Position(Level.from_logit(top), Level.from_logit(bottom), log_prob)
+    return Position(top, bottom, log_prob)

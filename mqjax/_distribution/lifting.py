@@ -20,7 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mqjax._distribution import pointwise
+from mqjax._distribution import inversion, pointwise
+from mqjax._distribution.inversion import Found, Position
 from mqjax._distribution.member import Member
 from mqjax._numerics.level import Level
 from mqjax._runtime import batching, tiles
@@ -48,16 +49,33 @@ class OfLevel:
 
 @dataclass(frozen=True)
 class OfValue:
-    """A formula of a vector of values. It may give a named tuple of vectors."""
+    """A formula of a vector of values and of where they lie. It may give a named tuple of vectors."""
 
-    formula: Callable[[Member, Array], Tree]
+    formula: Callable[[Member, Array, Found], Tree]
     integrates: bool = False
 
-    def __call__(self, member: Member, x: Array) -> Tree:
-        member, valid = member.checked()
-        missing = jnp.isnan(x)
-        results = self.formula(member.collapsed(), jnp.where(missing, member.loc, x))
-        return jax.tree.map(lambda result: jnp.where(valid & ~missing, result, jnp.nan), results)
+    def __call__(self, member: Member, x: Array, found: Found | None = None) -> Tree:
+        member, x, valid = _harmless(member, x)
+        results = self.formula(member, x, inversion.find(member, x) if found is None else found)
+        return jax.tree.map(lambda result: jnp.where(valid, result, jnp.nan), results)
+
+
+@dataclass(frozen=True)
+class _Finding:
+    """The first half of every `OfValue`. Outside `jit` it is a program of its own, which they all share."""
+
+    hurried: bool
+
+    def __call__(self, member: Member, x: Array) -> tuple[Found, Array]:
+        member, x, valid = _harmless(member, x)
+        return inversion.find(member, x, self.hurried), valid
+
+
+def _harmless(member: Member, x: Array) -> tuple[Member, Array, Array]:
+    """A collapsed member and values that are safe to work on, and where they are the ones given."""
+    member, valid = member.checked()
+    missing = jnp.isnan(x)
+    return member.collapsed(), jnp.where(missing, member.loc, x), valid & ~missing
 
 
 @dataclass(frozen=True)
@@ -71,7 +89,7 @@ class _OfMember:
 
 
 def elementwise(function: OfLevel | OfValue, members: Member, *points: EitherArray, fields: Fields = None) -> Tree:
-    """At points that broadcast against the batch. Of a named tuple of results, `fields` picks a plain tuple."""
+    """At points that broadcast against the batch. Of a `Position`, `fields` names what to read, as a tuple."""
     pairing = batching.Pairing(members.batch_shape, points[0].shape)
     if not tiles.can_tile((members, points), math.prod(pairing.table)):
         return _elementwise(function, fields, members, *points)
@@ -80,10 +98,24 @@ def elementwise(function: OfLevel | OfValue, members: Member, *points: EitherArr
     place = tiles.committed_device((members, points))
 
     def program(members: Member, *tables: np.ndarray) -> Tree:
-        return _picked(_on_rows(function, members, *tables), fields)
+        if isinstance(function, OfLevel):
+            return _on_rows(function, members, *tables)
+        return _of_values(function, fields, members, *tables)
 
     results = tiles.run(program, tile, _rows(members, points[0].dtype), tables, place)
     return jax.device_put(jax.tree.map(pairing.from_table, results), place)
+
+
+def _of_values(function: OfValue, fields: Fields, members: Member, x: np.ndarray) -> Tree:
+    """On one tile, in steps that are each compiled only once they are needed."""
+    found, valid = _on_rows(_Finding(hurried=True), members, x)
+    if np.isnan(found.logit).any():
+        found, valid = _on_rows(_Finding(hurried=False), members, x)
+    if fields is None:
+        return _on_rows(function, members, x, found)
+    if {"pdf", "log_prob"} & set(fields):
+        return _read(_on_rows(function, members, x, found), fields)
+    return _read_levels(found, valid, fields)
 
 
 def outer(function: OfLevel, members: Member, p: EitherArray, q: EitherArray) -> Array:
@@ -132,25 +164,34 @@ def _rows(members: Member, dtype: np.dtype) -> Member:
     return batching.flatten(Member._make((basis, loc, weights)), batch)
 
 
-def _picked(results: Tree, fields: Fields) -> Tree:
-    return results if fields is None else tuple(getattr(results, name) for name in fields)
-
-
 # The programs.
 
 _uniform_pair = compiled("shape", "dtype")(pointwise.uniform_pair)
 
 
+@compiled("fields")
+def _read(position: Position, fields: tuple[str, ...]) -> tuple[Array, ...]:
+    return tuple(map(position.read, fields))
+
+
+@compiled("fields")
+def _read_levels(found: Found, valid: Array, fields: tuple[str, ...]) -> tuple[Array, ...]:
+    position = Position(found.logit, found.logit_below, log_prob=jnp.zeros_like(found.logit))
+    return tuple(jnp.where(valid, position.read(name), jnp.nan) for name in fields)
+
+
 @compiled("function")
-def _on_rows(function: Callable[..., Tree], members: Member, *points: Array) -> Tree:
+def _on_rows(function: Callable[..., Tree], members: Member, *points: Tree) -> Tree:
     """For one tile. Points are a table with a row for each member, or a vector for all of them."""
-    return jax.vmap(function, (0, *(0 if array.ndim == 2 else None for array in points)))(members, *points)
+    axes = jax.tree.map(lambda array: 0 if array.ndim == 2 else None, points)
+    return jax.vmap(function, (0, *axes))(members, *points)
 
 
 @compiled("function", "fields")
 def _elementwise(function: OfLevel | OfValue, fields: Fields, members: Member, *points: Array) -> Tree:
     def for_all(members: Member, *points: Array) -> Tree:
-        return batching.elementwise(lambda *own: _picked(function(*own), fields), members, members.loc.shape, points)
+        results = batching.elementwise(function, members, members.loc.shape, points)
+        return results if fields is None else _read(results, fields)
 
     return automatically(for_all, members.whole(dtype=points[0].dtype), *points)
 

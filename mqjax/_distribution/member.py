@@ -102,16 +102,9 @@ class Member(NamedTuple):
         lower, upper = self.end_offsets()
         return jnp.where(level.is_zero, lower, jnp.where(level.is_one, upper, self.inner_offset(level)))
 
-    def inner_log_slope(self, level: Level) -> Array:
-        """log Q′(p), for 0 < p < 1."""
-        terms = [part._slope_terms(self.weights[span], level.at(None)) for part, span in spans(self.basis)]
-        return _mix_logs(terms)
-
     def log_slope(self, level: Level) -> Array:
         """log Q′(p), at 0 and 1 too."""
-        lower, upper = _mix_logs([(self.weights[:, None], self.basis._end_log_slopes(self.dtype))])
-        inner = self.inner_log_slope(level)
-        return jnp.where(level.is_zero, lower, jnp.where(level.is_one, upper, inner))
+        return _mix_logs([part._slope_terms(self.weights[span], level.at(None)) for part, span in spans(self.basis)])
 
     def integral(self, level: Level, order: int, upper: bool) -> Array:
         """The weighted sum of `Basis._integral`. Check `diverges` first."""
@@ -136,6 +129,13 @@ def weighted_columns(member: Member, rule: Rule, power: int) -> Array:
     lower, upper = heavy_columns(member, power)
     log_factor = jnp.where(lower | upper, -jnp.inf, rule.log_weight / power)
     return _generic.scaled_values(member.basis, rule.level.at(None), log_factor)
+
+
+def weighted_offsets(member: Member, rule: Rule, power: int) -> Array:
+    """The weighted sum of `weighted_columns`, taken part by part: the compiler can't vectorise across a join."""
+    parts = [Member(part, member.loc, member.weights[span]) for part, span in spans(member.basis)]
+    sums = [mix(part.weights, weighted_columns(part, rule, power)) for part in parts]
+    return sum(sums[1:], start=sums[0])
 
 
 def _shield(weights: Array, columns: Array) -> Array:

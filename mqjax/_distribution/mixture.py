@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from mqjax._data.arrays import as_count, as_real, private, require, to_jax
 from mqjax._data.probability import argument_dtype, probability_pair
-from mqjax._distribution import lifting, moments, pointwise
+from mqjax._distribution import inversion, lifting, moments, pointwise
 from mqjax._distribution.lifting import OfLevel, OfValue
 from mqjax._distribution.member import Member
 from mqjax._distribution.terms import terms
@@ -160,7 +160,7 @@ class MixtureQuantile(Pytree):
 
     def mean(self) -> Array:
         """The mean: ±inf if one tail is too heavy for it, and NaN if both are."""
-        return lifting.summary(moments.mean, self._member())
+        return self.cvar(0)
 
     def variance(self) -> Array:
         """The variance: inf if a tail is too heavy for it, and NaN where the mean is."""
@@ -214,8 +214,8 @@ class MixtureQuantile(Pytree):
             return as_real(x, "x").astype(argument_dtype(x, jax.tree.leaves(self)))
 
     def _probabilities(self, x: UserInput, *fields: str) -> tuple[Array, ...]:
-        """These fields of `pointwise.Probabilities`, from one inversion."""
-        return lifting.elementwise(OfValue(pointwise.probabilities), self._member(), self._values(x), fields=fields)
+        """What `Position.read` gives for each of these names, from one inversion."""
+        return lifting.elementwise(OfValue(inversion.position), self._member(), self._values(x), fields=fields)
 
 
 def _read_weights(weights: ArrayLike, columns: int) -> EitherArray:

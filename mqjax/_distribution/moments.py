@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mqjax._distribution import spline_moments, stretches
-from mqjax._distribution.member import Member, mix, weighted_columns
+from mqjax._distribution.member import Member, weighted_columns, weighted_offsets
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
 from mqjax._numerics.quadrature import Rule, unit_interval_rule
@@ -35,13 +35,7 @@ def _rule(member: Member) -> Rule:
 
 
 def _weighted_values(member: Member, rule: Rule, power: int) -> Array:
-    return member.at_nodes(lambda nodes: mix(member.weights, weighted_columns(member, nodes, power)), rule)
-
-
-def mean(member: Member) -> Array:
-    median = Level.from_logit(jnp.zeros(1, member.dtype))
-    offset = (member.integral(median, 1, upper=True) + member.integral(median, 1, upper=False))[0]
-    return unless_divergent(member.loc + offset, *member.diverges(1))
+    return member.at_nodes(lambda nodes: weighted_offsets(member, nodes, power), rule)
 
 
 def _central_moments(member: Member, *powers: int) -> tuple[Array, list[Array]]:
@@ -102,7 +96,7 @@ def kurtosis(member: Member) -> Array:
 def entropy(member: Member) -> Array:
     """∫ log Q′. A node that rounds onto a zero of Q′ has a weight below rounding, and is left out."""
     rule = _rule(member)
-    log_slopes = member.at_nodes(lambda nodes: member.inner_log_slope(nodes.level), rule)
+    log_slopes = member.at_nodes(lambda nodes: member.log_slope(nodes.level), rule)
     value = (jnp.exp(rule.log_weight) * elementary.finite_or_zero(log_slopes)).sum()
     has_atom = stretches.survey(member, stretches.cut(member)).is_atom.any()
     return jnp.where(has_atom, -jnp.inf, value)

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
 from mqjax._distribution import moments
-from mqjax._distribution.inversion import Found, invert, moving_logit, position
+from mqjax._distribution.inversion import Found, moving_logit
 from mqjax._distribution.member import Member
-from mqjax._distribution.stretches import Stretches
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
 from mqjax._numerics.roots import find_root, implicit_root
@@ -85,47 +82,14 @@ def expectile(member: Member, tau: Level) -> Array:
     return member.loc + jnp.where(tau.is_zero, first, jnp.where(tau.is_one, last, offset))
 
 
-class Probabilities(NamedTuple):
-    """All that follows from where a value lies. They come from one program, so that it is compiled once."""
-
-    cdf: Array
-    sf: Array
-    log_cdf: Array
-    log_sf: Array
-    cdf_below: Array  # P(X < x)
-    log_cdf_below: Array
-    log_sf_below: Array  # log P(X ≥ x)
-    pdf: Array
-    log_prob: Array
-
-
-def probabilities(member: Member, x: Array) -> Probabilities:
-    def finish(stretches: Stretches, found: Found, x: Array) -> Probabilities:
-        level, below, log_prob = position(member, stretches, found, x)
-        return Probabilities(
-            cdf=level.p,
-            sf=level.q,
-            log_cdf=_log_p(level),
-            log_sf=_log_p(level.reflect()),
-            cdf_below=below.p,
-            log_cdf_below=_log_p(below),
-            log_sf_below=_log_p(below.reflect()),
-            pdf=elementary.exp(log_prob),
-            log_prob=log_prob,
-        )
-
-    return invert(member, x, finish)
-
-
-def _log_p(level: Level) -> Array:
-    return jnp.where(level.is_zero, -jnp.inf, level.log_p)
-
-
-def crps(member: Member, x: Array) -> Array:
+def crps(member: Member, x: Array, found: Found) -> Array:
     """It is finite for tail indices under 2."""
     lower, upper = member.diverges(0.5)
-    score = invert(member, elementary.finite_or_zero(x), lambda _, found, x: _crps_at_root(member, x, found))
-    return jnp.where(lower | upper | jnp.isinf(x), jnp.inf, score)
+    # An infinite x lies at an end, where a column's terms may be infinite too.
+    is_finite = jnp.isfinite(x)
+    found = found._replace(logit=jnp.where(is_finite, found.logit, 0))
+    score = _crps_at_root(member, jnp.where(is_finite, x, 0), found)
+    return jnp.where(lower | upper | ~is_finite, jnp.inf, score)
 
 
 def _crps_at(member: Member, x: Array, piece: Array, logit: Array) -> Array:

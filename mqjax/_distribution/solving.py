@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from mqjax._distribution.member import Member
-from mqjax._distribution.stretches import Stretches, Terrain
+from mqjax._distribution.stretches import Stretches, Terrain, is_wider_than_rounding
 from mqjax._numerics.level import Level, logit_limit
 from mqjax._numerics.roots import find_root
 from mqjax._numerics.tables import count_at_most, take
@@ -80,8 +80,8 @@ def tabulate(member: Member, stretches: Stretches, terrain: Terrain, targets: in
         grid = _Knot(grid_logits, both[len(logits) :])
 
     # An edge's level may have rounded into a neighbouring stretch. A flat stretch knows its offset exactly.
-    for padding in ((1, 0), (0, 1)):
-        offsets = jnp.where(jnp.pad(terrain.is_flat, padding), jnp.pad(terrain.resting, padding), offsets)
+    starts = jnp.concatenate([jnp.where(terrain.is_flat, terrain.resting, offsets[:-1]), offsets[-1:]])
+    offsets = jnp.concatenate([starts[:1], jnp.where(terrain.is_flat, terrain.resting, starts[1:])])
     return QuantileTable(stretches, terrain, logits, offsets, grid)
 
 
@@ -96,8 +96,11 @@ def _grid(dtype: DTypeLike, targets: int) -> Array:
     return lax.optimization_barrier(logits) if count == _GRID_SIZES[-1][1] else logits
 
 
-def solve(member: Member, table: QuantileTable, target: Array, wanted: Array) -> tuple[Array, Array]:
-    """The root for each target that is `wanted`, and its stretch. Any other gets some level in some stretch."""
+def solve(member: Member, table: QuantileTable, target: Array, wanted: Array, hurried: bool) -> tuple[Array, Array]:
+    """The root for each target that is `wanted`, and its stretch. Any other gets some level in some stretch.
+
+    If `hurried`, the few roots that a closed form leaves over are NaN, which saves compiling their search.
+    """
     target = jnp.where(wanted, target, 0)
     stretch, lower, upper = _look_up(_Knot(table.logits, table.offsets), target)
     bracket = _Bracket(lower, upper, take(table.stretches.piece, stretch), target)
@@ -105,9 +108,12 @@ def solve(member: Member, table: QuantileTable, target: Array, wanted: Array) ->
         return _search(member, _narrowed(bracket, table.grid), wanted), stretch
 
     root, is_exact = _in_closed_form(member, table.terrain, stretch, bracket)
-    if len(member.basis._parts) > 1:
-        root = redo_entries(wanted & ~is_exact, lambda few, active: _search(member, few, active), bracket, root)
-    return root, stretch
+    if len(member.basis._parts) == 1:
+        return root, stretch
+    is_left = wanted & ~is_exact & is_wider_than_rounding(bracket.lower.logit, bracket.upper.logit)
+    if hurried:
+        return jnp.where(is_left, jnp.nan, root), stretch
+    return redo_entries(is_left, lambda few, active: _search(member, few, active), bracket, root), stretch
 
 
 def _look_up(table: _Knot, target: Array) -> tuple[Array, _Knot, _Knot]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mqjax._distribution import stretches as cutting
-from mqjax._distribution.member import Member, mix, weighted_columns
+from mqjax._distribution.member import Member, weighted_offsets
 from mqjax._distribution.stretches import Stretches
 from mqjax._numerics import tables
 from mqjax._numerics.level import Level
@@ -53,7 +53,7 @@ def _curved(member: Member, stretches: Stretches) -> Array:
         if part._is_tail:
             curved |= part._on_stretches(cutting.probes(edges))[0][0]
     is_outer = jnp.pad(jnp.zeros(len(curved) - 2, bool), 1, constant_values=True)
-    return is_outer | (curved & cutting.is_wider_than_rounding(edges))
+    return is_outer | (curved & cutting.is_wider_than_rounding(edges[:-1], edges[1:]))
 
 
 def _on_polynomials(member: Member, stretches: Stretches, chosen: Array, centre: Array, power: int) -> Array:
@@ -113,5 +113,5 @@ def _rule(member: Member, edges: Array, stretch: Array, power: int) -> Rule:
 def _power_sums(member: Member, rule: Rule, centre: Array, power: int) -> Array:
     """Each deviation carries a root of its node's weight, so that it can't overflow, and the rest is applied after."""
     root = jnp.exp(rule.log_weight / power)
-    deviations = mix(member.weights, weighted_columns(member, rule, power)) - centre * root
+    deviations = weighted_offsets(member, rule, power) - centre * root
     return jnp.stack([(deviations**j * root ** (power - j)).sum() for j in range(1, power + 1)])

@@ -88,7 +88,8 @@ def cut(member: Member, also_at: Array | None = None) -> Stretches:
 
 def survey(member: Member, stretches: Stretches) -> Terrain:
     member, stretches = lax.stop_gradient((member, stretches))
-    inside = probes(stretches.edges)
+    edges = stretches.edges
+    inside = probes(edges)
     rising = []
     resting = jnp.zeros_like(inside[0])
     for part, span in spans(member.on_pieces(stretches.piece).basis):
@@ -98,7 +99,7 @@ def survey(member: Member, stretches: Stretches) -> Terrain:
         rising.append(rises)
         resting += jnp.where(rises, 0, mix(weights, column_values))
     is_flat = ~functools.reduce(jnp.logical_or, rising)
-    return Terrain(rising, resting, is_flat, is_flat & is_wider_than_rounding(stretches.edges))
+    return Terrain(rising, resting, is_flat, is_flat & is_wider_than_rounding(edges[:-1], edges[1:]))
 
 
 def probes(edges: Array) -> Array:
@@ -110,10 +111,10 @@ def probes(edges: Array) -> Array:
     return bounds[:-1] + np.array(_PROBE_SHARES, edges.dtype)[:, None] * jnp.diff(bounds)
 
 
-def is_wider_than_rounding(edges: Array) -> Array:
+def is_wider_than_rounding(lower: Array, upper: Array) -> Array:
     """A narrower stretch is one breakpoint, which two parts of the basis have rounded differently."""
-    size = 2 + jnp.minimum(jnp.abs(edges[:-1]), jnp.abs(edges[1:]))
-    return jnp.diff(edges) > ROUNDING_ULPS * jnp.finfo(edges.dtype).eps * jnp.minimum(size, _LARGEST_SIZE)
+    size = 2 + jnp.minimum(jnp.abs(lower), jnp.abs(upper))
+    return upper - lower > ROUNDING_ULPS * jnp.finfo(lower.dtype).eps * jnp.minimum(size, _LARGEST_SIZE)
 
 
 def mass_between(lower: Array, upper: Array) -> Array:

@@ -84,7 +84,7 @@ def _guarded_likelihood(dist: MixtureQuantile, data: Observations, options: Refi
         scores -= _spike_penalty(jnp.where(exact, scores, -jnp.inf), options.max_density)
 
     p = (jnp.arange(_GUARD_LEVELS, dtype=scores.dtype) + 0.5) / _GUARD_LEVELS
-    log_density = -Member(dist.basis, dist.loc, dist.weights).inner_log_slope(Level.from_pair(p, 1 - p))
+    log_density = -Member(dist.basis, dist.loc, dist.weights).log_slope(Level.from_pair(p, 1 - p))
     return _spike_penalty(log_density, options.max_density).mean() - data.mean(scores)
 
 

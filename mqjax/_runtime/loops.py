@@ -114,15 +114,12 @@ def redo_entries(
     columns = math.ceil(size / rows)
     row = jnp.arange(rows, dtype=jnp.int32)[:, None]
 
-    def dealt(vector: Array) -> Array:
-        return jnp.pad(vector, (0, rows * columns - size)).reshape(rows, columns)
-
     def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
         waiting, results = state
         first = jnp.where(waiting, row, rows).min(0)
-        entry = first * columns + jnp.arange(columns, dtype=jnp.int32)
+        entry = first * columns + jnp.arange(columns, dtype=jnp.int32)  # past the end if the column has none left
         chosen = jax.tree.map(lambda leaf: jnp.take(leaf, entry, mode="clip"), inputs)
-        return waiting & (row != first), jnp.where(row == first, function(chosen, first < rows), results)
+        return waiting & (row != first), results.at[entry].set(function(chosen, first < rows), mode="drop")
 
-    state = varying_like((dealt(is_needed), dealt(result)), inputs)
-    return lax.while_loop(lambda state: state[0].any(), one_round, state)[1].ravel()[:size]
+    dealt = jnp.pad(is_needed, (0, rows * columns - size)).reshape(rows, columns)
+    return lax.while_loop(lambda state: state[0].any(), one_round, varying_like((dealt, result), inputs))[1]

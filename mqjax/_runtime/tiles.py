@@ -1,7 +1,8 @@
 """Calls outside `jit`, cut into tiles of one shape, so that a new length or batch size compiles nothing.
 
 The work is a table with a row for each member and a column for each point. NumPy cuts it into tiles, and fills those at
-its borders with repeats. One small program then runs on each, in cache and on every core.
+its borders with repeats. One small program then runs on each, in cache and on every core. A member with more points of
+its own than a tile is wide takes several of its rows.
 """
 
 from __future__ import annotations
@@ -20,17 +21,17 @@ from mqjax._runtime.types import Tree
 
 T = TypeVar("T")
 
-# A tile takes some hundreds of microseconds. That is little for a call with one point, and much beside a dispatch.
-_MOST_SLOTS = 4096
+# A tile takes about a millisecond. That is little for a call with one point, and much beside a dispatch.
+_MOST_SLOTS = 8192
 _LEAST_SLOTS = 16
-_WORK_IN_TILE = 2**16
+_WORK_IN_TILE = 2**17
 _POINTS = 128
 _SHARED_POINTS = 8
 _MEMBERS_ALONE = 32
 
 # A call with more tiles than this takes a noticeable time, and may be worth compiling a tile that suits it better.
-_MANY_TILES = 256
-_LARGER = 16
+_MANY_TILES = 128
+_LARGER = 8
 # What a tile costs beside its slots, in slots: for its dispatch, and for setting up each member.
 _DISPATCH = 1024
 _SET_UP = 32
@@ -42,7 +43,7 @@ class Tile(NamedTuple):
     points: int
 
     def needed(self, members: int, points: int) -> int:
-        return math.ceil(members / self.members) * math.ceil(points / self.points)
+        return math.ceil(members * math.ceil(points / self.points) / self.members)
 
 
 @jax.jit
@@ -81,7 +82,7 @@ def for_own_points(members: int, points: int, work: int) -> Tile:
 
 def for_shared_points(work: int) -> Tile:
     """The tile for members that share their points, and most of the work at each."""
-    return Tile(_MOST_SLOTS // 4, max(_SHARED_POINTS * _slots(work) // _MOST_SLOTS, 1))
+    return Tile(_MOST_SLOTS // _SHARED_POINTS, max(_SHARED_POINTS * _slots(work) // _MOST_SLOTS, 1))
 
 
 def for_members(members: int, work: int) -> Tile:
@@ -103,46 +104,48 @@ def run(
         place: The device to run on, or None for the default one.
     """
     leaves, structure = jax.tree.flatten(members)
-    rows = len(leaves[0])
+    count = len(leaves[0])
     columns = points[0].shape[-1] if points else 1
     across = math.ceil(columns / tile.points)
+    # A strip is one member's row of a tile. Members that share their points must also share their tiles' columns.
+    strips = np.arange(count * across).reshape(count, across)
+    if points and points[0].ndim == 1:
+        strips = _filled(strips.T, tile.members)
+    strips = _filled(strips.ravel(), tile.members).reshape(-1, tile.members)
+    tables = [_filled(table, tile.points).reshape(-1, tile.points) for table in points]
+
     # Settings are local to a thread.
     x64 = jax.enable_x64.value
     place = place or jax.default_device.value
     is_cpu = device.is_cpu() if place is None else getattr(place, "platform", place) == "cpu"
 
-    def corner(number: int) -> tuple[int, int]:
-        return number // across * tile.members, number % across * tile.points
-
-    def on_tile(number: int) -> T:
-        row, column = corner(number)
-        own = jax.tree.unflatten(structure, [_window(leaf, 0, row, tile.members) for leaf in leaves])
-        tables = [_window(table, 0, row, tile.members) if table.ndim == 2 else table for table in points]
-        arguments = [_window(table, table.ndim - 1, column, tile.points) for table in tables]
+    def on_tile(own: np.ndarray) -> T:
+        chosen = jax.tree.unflatten(structure, [leaf[own // across] for leaf in leaves])
+        arguments = [table[own if points[0].ndim == 2 else own[0] % across] for table in tables]
         with jax.enable_x64(x64), jax.default_device(place), device.forced(cpu=is_cpu):
-            return jax.tree.map(np.asarray, program(own, *arguments))
+            return jax.tree.map(np.asarray, program(chosen, *arguments))
 
-    first = on_tile(0)  # before any thread starts, since it may compile
-    whole = jax.tree.map(lambda part: np.empty((rows, columns, *part.shape[2:]), part.dtype), first)
+    first = on_tile(strips[0])  # before any thread starts, since it may compile
+    whole = jax.tree.map(lambda part: np.empty((count * across, *part.shape[1:]), part.dtype), first)
 
-    def store(number: int, result: T) -> None:
-        row, column = corner(number)
+    def store(own: np.ndarray, result: T) -> None:
         for target, part in zip(jax.tree.leaves(whole), jax.tree.leaves(result), strict=True):
-            target[row : row + tile.members, column : column + tile.points] = part[: rows - row, : columns - column]
+            target[own] = part
 
     def on_later_tiles(block: slice) -> None:
-        for number in range(block.start + 1, block.stop + 1):
-            store(number, on_tile(number))
+        for own in strips[1:][block]:
+            store(own, on_tile(own))
 
-    store(0, first)
-    later = tile.needed(rows, columns) - 1
+    store(strips[0], first)
+    later = len(strips) - 1
     blocks.for_rows(on_later_tiles, later, max(math.ceil(later / blocks.cores()), 2))
-    return whole
+    return jax.tree.map(lambda leaf: leaf.reshape(count, across * tile.points, *leaf.shape[2:])[:, :columns], whole)
 
 
-def _window(array: np.ndarray, axis: int, start: int, size: int) -> np.ndarray:
-    """A copy of these entries along an axis. Past its end, the last is repeated."""
-    return array.take(np.arange(start, start + size), axis, mode="clip")
+def _filled(array: np.ndarray, size: int) -> np.ndarray:
+    """With the last entry of its last axis repeated, up to a multiple of this size."""
+    repeats = np.repeat(array[..., -1:], -array.shape[-1] % size, axis=-1)
+    return np.concatenate([array, repeats], axis=-1)
 
 
 def committed_device(arguments: Tree) -> jax.Device | None:

@@ -104,8 +104,12 @@ class Basis(Pytree, abc.ABC):
         raise NotImplementedError
 
     def _slope_terms(self, weights: Array, level: Level) -> tuple[Array, Array]:
-        """Factors and logarithms, as (terms, points), with Σ factor · exp(logarithm) the weighted columns' slope."""
-        logs = self._log_slope(level)
+        """Factors and logarithms, as (terms, points), with Σ factor · exp(logarithm) the weighted columns' slope.
+
+        At p = 0 and 1 it is the limit.
+        """
+        limits = self._end_log_slopes(level.dtype)
+        logs = jnp.where(level.is_zero, limits[:, :1], jnp.where(level.is_one, limits[:, 1:], self._log_slope(level)))
         return jnp.broadcast_to(weights[:, None], logs.shape), logs
 
     def _collapsed(self, weights: Array) -> tuple[Basis, Array]:
@@ -275,9 +279,6 @@ class Joined(Basis):
 
     def _crps_term(self, level: Level) -> Array:
         return jnp.concatenate([part._crps_term(own) for part, own in self._parts_with_levels(level)])
-
-    def _end_log_slopes(self, dtype: DTypeLike) -> Array:
-        return jnp.concatenate([part._end_log_slopes(dtype) for part in self.parts])
 
     def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return _stack_pairs([part._ends(dtype) for part in self.parts])

@@ -149,6 +149,11 @@ class ISpline(Basis):
     def _log_slope(self, level: Level) -> Array:
         return elementary.log(self._rise(level.p, level.q, slope=True))
 
+    def _slope_terms(self, weights: Array, level: Level) -> tuple[Array, Array]:
+        """The columns' slopes are bounded, so they add up to one factor and need no logarithms."""
+        slope = (weights[:, None] * self._rise(level.p, level.q, slope=True)).sum(0, keepdims=True)
+        return slope, jnp.zeros_like(slope)
+
     def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return self._starts(dtype), self._starts(dtype) + 1
 

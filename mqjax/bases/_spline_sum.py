@@ -97,11 +97,6 @@ class SplineSum(Basis):
         every = self.pieces()
         return every.lower[:1, None], every.upper[-1:, None]
 
-    def _end_log_slopes(self, dtype: DTypeLike) -> Array:
-        outermost = self.pieces(slice(None, None, max(len(self.knots), 1)))
-        p = jnp.array([[0, 1]], dtype)
-        return elementary.log(jnp.broadcast_to(outermost.slope(p, 1 - p), p.shape))
-
     def _breakpoints(self, dtype: DTypeLike) -> Array:
         return Level.from_masses(self.knots, 1 - self.knots).logit
 
@@ -122,7 +117,8 @@ class SplineSum(Basis):
         every = self.pieces()
         far_knots = every.left if upper else every.right
         whole = every.integral(far_knots, 1 - far_knots, order, upper)
-        inward = slice(None, None, -1 if upper else 1)
-        between = jnp.pad(tables.running_total(whole[inward])[:-1], (1, 0))[inward]
+        totals = tables.running_total(whole[::-1] if upper else whole)
         piece = self._piece_of(level)
-        return tables.take(between, piece) + self.pieces(piece).integral(level.p, level.q, order, upper)
+        passed = len(self.knots) - piece if upper else piece
+        between = jnp.where(passed > 0, tables.take(totals, jnp.maximum(passed - 1, 0)), 0)
+        return between + self.pieces(piece).integral(level.p, level.q, order, upper)

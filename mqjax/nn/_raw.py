@@ -45,8 +45,8 @@ def to_distribution(raw: ArrayLike, basis: Basis) -> MixtureQuantile:
     valid = jnp.isfinite(values).all(-1)
     values = jnp.where(valid[..., None], values, 0)
     limits = jnp.finfo(values.dtype)
-    weights = jax.nn.softplus(values[..., 1:]) / _divisor(basis)
-    weights = jnp.clip(weights, limits.tiny**0.5, limits.max**0.5)
+    positive = jax.nn.softplus(values.ravel()) / _divisor(basis)  # of one long vector, which vectorises
+    weights = jnp.clip(positive, limits.tiny**0.5, limits.max**0.5).reshape(values.shape)[..., 1:]
     return MixtureQuantile(basis, jnp.where(valid, values[..., 0], jnp.nan), weights)
 
 

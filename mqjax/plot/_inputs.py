@@ -1,8 +1,7 @@
-"""The arguments that the pictures share, and evaluation that compiles once for all of them."""
+"""The arguments that the pictures share."""
 
 from __future__ import annotations
 
-import math
 import numbers
 from collections.abc import Callable
 from typing import TypeAlias
@@ -20,7 +19,7 @@ from mqjax._runtime.types import UserInput
 
 Model: TypeAlias = Fit | MixtureQuantile
 
-POINTS = 1024  # on a curve, and in each call that `evaluate` makes
+POINTS = 1024  # on a curve
 _MAX_MARKERS = 600  # more would only overlap
 
 # However small the sample, levels run at least this near to 0 and 1.
@@ -76,11 +75,8 @@ def check_confidence(confidence: UserInput) -> float:
 
 
 def evaluate(method: Callable[[np.ndarray], Array], points: np.ndarray) -> np.ndarray:
-    """An elementwise method in float64, called on pieces of one length."""
-    count = max(1, math.ceil(len(points) / POINTS))
-    pieces = np.resize(points, (count, POINTS))
-    values = [np.asarray(method(piece), np.float64) for piece in pieces]
-    return np.concatenate(values)[: len(points)]
+    """An elementwise method, in NumPy's float64."""
+    return np.asarray(method(points), np.float64)
 
 
 def level_grid(model: Model, data: Ordered | None) -> np.ndarray:

@@ -48,7 +48,7 @@ def _bridge(terms: Terms, pilot: Member) -> Callable[[Array], Array]:
     order = jnp.argsort(jnp.where(is_present, terms.level.logit, jnp.inf))
     is_present = is_present[order]
     level = terms.level.at(order)
-    log_slope = jnp.maximum(pilot.inner_log_slope(level.where(is_present)), jnp.log(_MIN_PILOT_SLOPE))
+    log_slope = jnp.maximum(pilot.log_slope(level.where(is_present)), jnp.log(_MIN_PILOT_SLOPE))
     density = jnp.pad(jnp.where(is_present, jnp.exp(-log_slope), 0), 1)  # the bridge is 0 at both ends
     gaps = _gaps(level, is_present)
     root = jnp.where(gaps > 0, positive_or_one(gaps) ** -0.5, 0)
