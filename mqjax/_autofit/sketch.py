@@ -111,7 +111,7 @@ def _sort(rows: Numbers, counts: Numbers | None, omit: bool, callbacks: bool) ->
     if counts is None:
         ordered = np.sort(keys) if xp is np else jax.vmap(lambda row: sorting.sort(row, callbacks))(keys)
         return _SortedRows(ordered, None, size, status)
-    order = np.argsort(keys) if xp is np else sorting.argsort(keys, callbacks)
+    order = np.argsort(keys) if xp is np else jax.vmap(lambda row: sorting.argsort(row, callbacks))(keys)
     return _SortedRows(_take(keys, order), _take(counts, order), size, status)
 
 

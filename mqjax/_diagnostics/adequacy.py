@@ -103,21 +103,23 @@ def _expected_residual(linear: Linearised, root: Array, size: Array) -> Array:
     """The mean residual sum of squares of samples drawn from the fit."""
     design = linear.design
     whiten = linear.weighting.whiten
+    columns = jnp.concatenate([design.constant[:, None], design.matrix], axis=1)
 
-    def fitted(parameters: Array) -> Array:
-        """What columns of changes in (loc, *weights) do to the design's rows."""
-        intercept = parameters[0] + matmul(design.means, parameters[1:])
-        return design.constant[:, None] * intercept + matmul(design.matrix, parameters[1:])
+    def centred(changes: Array) -> Array:
+        """Columns of changes in (loc, *weights), as coefficients of the design's columns."""
+        return changes.at[0].add(matmul(design.means, changes[1:]))
 
     if whiten is None:
         # The variance of the sample quantiles, less the part of it that the fit follows.
         noise = (design.weights * linear.slope**2 * linear.level.p * linear.level.q).sum() / size
-        residual = noise - matmul(design.weights, fitted(root) ** 2).sum()
+        # That part is a trace, which is taken through two small matrices and never through one of levels by levels.
+        gram = matmul(columns.T * design.weights, columns)
+        residual = noise - (gram * matmul(centred(root), centred(root).T)).sum()
     else:
         errors = _simulated_errors(linear, size)
         whitened = whiten(errors.T).T
         noise = (whitened**2).sum(0).mean()
-        unexplained = whitened - fitted(matmul(linear.sensitivity, errors))
+        unexplained = whitened - matmul(columns, centred(matmul(linear.sensitivity, errors)))
         residual = (unexplained**2).sum(0).mean()
     return jnp.maximum(residual, _LEAST_RESIDUAL * noise)
 

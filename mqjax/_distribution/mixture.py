@@ -53,17 +53,12 @@ class MixtureQuantile(Pytree):
     weights: Array
 
     def __init__(self, basis: Basis, loc: ArrayLike, weights: ArrayLike) -> None:
-        check_basis(basis)
-        dtype = argument_dtype((loc, weights), jax.tree.leaves(basis))
         location = as_real(loc, "loc")
-        coefficients = _read_weights(weights, len(basis))
+        coefficients = as_real(weights, "weights")
+        self._set(**vars(unchecked_mixture(basis, loc, weights)))
+        # NaN is allowed, since it marks a failed fit.
         require(location, lambda x: ~np.isinf(x), "loc must be finite.")
-        batch = broadcast_shapes(loc=location.shape, weights=coefficients.shape[:-1], basis=basis.batch_shape)
-        self._set(
-            basis=broadcast_basis(basis, batch),
-            loc=jnp.broadcast_to(to_jax(location, dtype), batch),
-            weights=jnp.broadcast_to(to_jax(coefficients, dtype), (*batch, len(basis))),
-        )
+        require(coefficients, lambda w: ~((w < 0) | np.isinf(w)), "weights must be finite and nonnegative.")
 
     @property
     def batch_shape(self) -> Shape:
@@ -218,8 +213,22 @@ class MixtureQuantile(Pytree):
         return lifting.elementwise(OfValue(inversion.position), self._member(), self._values(x), fields=fields)
 
 
+def unchecked_mixture(basis: Basis, loc: ArrayLike, weights: ArrayLike) -> MixtureQuantile:
+    """A distribution whose types and shapes have been checked, but not its values. Bad ones give NaN."""
+    check_basis(basis)
+    dtype = argument_dtype((loc, weights), jax.tree.leaves(basis))
+    location = as_real(loc, "loc")
+    coefficients = _read_weights(weights, len(basis))
+    batch = broadcast_shapes(loc=location.shape, weights=coefficients.shape[:-1], basis=basis.batch_shape)
+    return MixtureQuantile._unchecked(
+        basis=broadcast_basis(basis, batch),
+        loc=jnp.broadcast_to(to_jax(location, dtype), batch),
+        weights=jnp.broadcast_to(to_jax(coefficients, dtype), (*batch, len(basis))),
+    )
+
+
 def _read_weights(weights: ArrayLike, columns: int) -> EitherArray:
-    """With the columns on the last axis. NaN is allowed, since it marks a failed fit."""
+    """With the columns on the last axis."""
     coefficients = as_real(weights, "weights")
     if coefficients.ndim == 0 and columns == 1:
         coefficients = coefficients[None]
@@ -228,7 +237,6 @@ def _read_weights(weights: ArrayLike, columns: int) -> EitherArray:
             f"weights needs one value for each of the basis's {columns} columns on its last axis, but has "
             f"shape {coefficients.shape}. The constant is not a column: it is loc."
         )
-    require(coefficients, lambda w: ~((w < 0) | np.isinf(w)), "weights must be finite and nonnegative.")
     return coefficients
 
 

@@ -87,6 +87,7 @@ def on_host_if_cpu(host: OnHost, portable: Callable[[Array], T], row: Array) -> 
 
     The host's results are rounded to the types of the portable ones. It must not call JAX, which can deadlock.
     """
+    assert row.ndim == 1, "The host would cut a matrix into rows of the wrong length. Use vmap."
     if not pays(row):
         return portable(row)
     portable = jax.jit(portable)  # so that it is traced once

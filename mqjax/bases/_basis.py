@@ -120,6 +120,10 @@ class Basis(Pytree, abc.ABC):
         """Whether traced parameters, which no constructor could check, are in range."""
         return True
 
+    def _repaired(self) -> Basis:
+        """With any parameter that an optimiser has pushed out of range reflected back. It may be a batch."""
+        return self
+
     def _neighbours(self) -> np.ndarray | None:
         """For a spline, the pairs of columns that `smoothness` ties together, as rows. Otherwise None."""
         return None
@@ -132,6 +136,11 @@ class Basis(Pytree, abc.ABC):
     @property
     def _always_rises(self) -> bool:
         """Whether every column is known to rise at every level."""
+        return False
+
+    @property
+    def _starts_at_zero(self) -> bool:
+        """Whether every column is known to be 0 at p = 0."""
         return False
 
     @property
@@ -288,6 +297,9 @@ class Joined(Basis):
 
     def _breakpoints(self, dtype: DTypeLike) -> Array:
         return jnp.concatenate([part._breakpoints(dtype) for part in self.parts])
+
+    def _repaired(self) -> Basis:
+        return Joined(tuple(part._repaired() for part in self.parts))
 
     def _valid(self) -> Array | bool:
         valid: Array | bool = True

@@ -109,6 +109,10 @@ class Custom(Basis):
     def _select(self, index: np.ndarray) -> Basis:
         return self._replace(_size=len(index))
 
+    @property
+    def _starts_at_zero(self) -> bool:
+        return self._limits[0] == 0
+
     def _evaluate(self, level: Level) -> tuple[Array, Array]:
         """B and log B′: the function at the nearest level that it can be given, continued as a Pareto tail."""
         high = level.logit > 0

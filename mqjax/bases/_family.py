@@ -19,6 +19,7 @@ from mqjax._runtime.pytree import Constant, Parameter, unwrap
 from mqjax._runtime.types import UserInput
 from mqjax.bases._basis import Basis, broadcast_basis
 
+_LEAST_SHAPE = 1e-3  # stands in for a positive shape that an optimiser has set to exactly 0
 SOLVED_WORK = 100  # a quantile that is solved for takes about five steps, each with a quadrature
 
 
@@ -44,6 +45,13 @@ def select_columns(parameter: Parameter, index: np.ndarray) -> Parameter:
     if array.shape[-1] == 1:
         index = np.zeros_like(index)
     return Constant(array[index]) if isinstance(parameter, Constant) else parameter[..., index]
+
+
+def folded_level(level: Array) -> Array:
+    """Any number, reflected at 0 and 1 until it lies strictly between them. A level that does is left as it is."""
+    limits = jnp.finfo(level.dtype)
+    folded = jnp.clip(jnp.abs(level - 2 * jnp.round(level / 2)), limits.eps, 1 - limits.eps)
+    return jnp.where((level > 0) & (level < 1), level, folded)
 
 
 def label(parameter: Parameter, column: int) -> str:
@@ -115,6 +123,13 @@ class Family(Basis):
     def _select(self, index: np.ndarray) -> Basis:
         shapes = {name: select_columns(value, index) for name, value in self._shapes.items()}
         return self._replace(_size=len(index), **shapes)
+
+    def _repaired(self) -> Basis:
+        trained = {name: value for name, value in self._shapes.items() if not isinstance(value, Constant)}
+        positive = {name: value for name, value in trained.items() if name not in self._signed}
+        return self._replace(
+            **{name: jnp.where(value == 0, _LEAST_SHAPE, jnp.abs(value)) for name, value in positive.items()}
+        )
 
     def _valid(self) -> Array | bool:
         valid: Array | bool = True

@@ -30,6 +30,10 @@ from mqjax.bases._two_sided import LOG_3, LOG_SQRT_2PI, log_exponential, prepend
 class OneSided(Family):
     """A family that is 0 at p = 0, and so can be the base of a tail."""
 
+    @property
+    def _starts_at_zero(self) -> bool:
+        return True
+
     def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return self._columns(0, dtype), self._columns(jnp.inf, dtype)
 

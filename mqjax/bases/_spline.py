@@ -24,8 +24,10 @@ from mqjax._numerics.quadrature import gauss_legendre
 from mqjax._runtime.pytree import Constant, Parameter, unwrap
 from mqjax._runtime.types import EitherArray, UserInput
 from mqjax.bases._basis import Basis
+from mqjax.bases._family import folded_level
 from mqjax.bases._spline_sum import SplineSum
 
+_SPREAD_ULPS = 4  # the least gap left between knots that had met, which rounding can't close
 _FEW_COLUMNS = 24  # up to this many, evaluating them all costs no more than searching for those that rise
 
 
@@ -116,6 +118,21 @@ class ISpline(Basis):
 
     def _valid(self) -> Array | bool:
         return isinstance(self.knots, Constant) or (jnp.diff(self.knots, prepend=0, append=1) > 0).all()
+
+    @property
+    def _starts_at_zero(self) -> bool:
+        return True
+
+    def _repaired(self) -> Basis:
+        """Knots that have crossed change places, and any that have met are then spread a little."""
+        if isinstance(self.knots, Constant):
+            return self
+        knots = jnp.sort(folded_level(self.knots), axis=-1)
+        have_met = (jnp.diff(knots, axis=-1) == 0).any(-1, keepdims=True)
+        count = knots.shape[-1]
+        even = np.linspace(0, 1, count + 2, dtype=knots.dtype)[1:-1]
+        share = _SPREAD_ULPS * (count + 1) * float(jnp.finfo(knots.dtype).eps)
+        return self._replace(knots=jnp.where(have_met, knots + share * (even - knots), knots))
 
     def _interior(self, dtype: DTypeLike) -> tuple[ModuleType, EitherArray]:
         """The array module to compute in, and the interior knots. Bad traced ones are replaced, as `_valid` reports."""
@@ -227,6 +244,14 @@ class AnchoredSpline(ISpline):
     def __init__(self, knots: ArrayLike, order: int, anchor: ArrayLike) -> None:
         super().__init__(knots, order)
         self._set(anchor=as_parameter(anchor, "A spline's anchor"))
+
+    @property
+    def _starts_at_zero(self) -> bool:
+        return False
+
+    def _unanchored(self) -> ISpline:
+        """The same columns, each moved to start at 0."""
+        return ISpline._unchecked(knots=self.knots, order=self.order, _kept=self._kept)
 
     def _falls(self) -> Array:
         middles = np.arange(unwrap(self.knots).shape[-1] + self.order) + 0.5  # the anchor is whole, and held as a float

@@ -20,24 +20,15 @@ from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.pytree import Constant, Parameter, unwrap
 from mqjax._runtime.types import UserInput
 from mqjax.bases._basis import Basis, broadcast_basis, check_basis
-from mqjax.bases._custom import Custom
-from mqjax.bases._family import column_parameter, label, select_columns
-from mqjax.bases._one_sided import OneSided
-from mqjax.bases._spline import ISpline
+from mqjax.bases._family import column_parameter, folded_level, label, select_columns
 
 _RESOLVED_ULPS = 1e3  # nearer an end than this, a level that rounds to the threshold may be well past it
-
-
-def _starts_at_zero(part: Basis) -> bool:
-    if isinstance(part, Custom):
-        return part._limits[0] == 0
-    return isinstance(part, OneSided | UpperTail) or type(part) is ISpline
 
 
 def _check_base(base: Basis, kind: str) -> None:
     check_basis(base, f"{kind}'s base")
     for part in base._parts:
-        if not _starts_at_zero(part):
+        if not part._starts_at_zero:
             raise ValueError(
                 f"{kind} needs a one-sided base, which is 0 at p = 0, but {part.names[0]} is not. "
                 "Use one such as Exponential() or GeneralizedPareto(xi)."
@@ -94,6 +85,14 @@ class _Tail(Basis):
 
     def _work(self, integrate: bool) -> int:
         return self.base._work(integrate)
+
+    @property
+    def _starts_at_zero(self) -> bool:
+        return self._sign > 0
+
+    def _repaired(self) -> Basis:
+        threshold = self.threshold if isinstance(self.threshold, Constant) else folded_level(self.threshold)
+        return self._replace(base=self.base._repaired(), threshold=threshold)
 
     def _valid(self) -> Array | bool:
         if isinstance(self.threshold, Constant):

@@ -21,7 +21,7 @@ _LEAST_SHARE = 0.01
 
 
 @with_defaults
-def to_distribution(raw: ArrayLike, basis: Basis) -> MixtureQuantile:
+def to_distribution(raw: ArrayLike, basis: Basis, *, lower: ArrayLike | None = None) -> MixtureQuantile:
     """The distribution with `loc = raw[..., 0]` and `weights = softplus(raw[..., 1:]) / (len(basis) · log 2)`.
 
     All zeros gives the average of the columns, which has about unit spread. Weights are kept between the square
@@ -31,6 +31,8 @@ def to_distribution(raw: ArrayLike, basis: Basis) -> MixtureQuantile:
     Args:
         raw: Any real numbers, of shape `batch_shape + (1 + len(basis),)`. Half precision is raised to float32.
         basis: The columns.
+        lower: Where the support starts, such as 0 for positive targets. Every column must then be 0 at p = 0. `loc` is
+            `lower`, and `raw[..., 0]` multiplies all the weights instead, by softplus(raw[..., 0]) / log 2.
 
     >>> mq.nn.to_distribution(jnp.zeros(3), bases.Normal() + bases.Exponential())
     MixtureQuantile(0 + 0.5 * Normal() + 0.5 * Exponential())
@@ -44,10 +46,25 @@ def to_distribution(raw: ArrayLike, basis: Basis) -> MixtureQuantile:
         )
     valid = jnp.isfinite(values).all(-1)
     values = jnp.where(valid[..., None], values, 0)
+    positive = jax.nn.softplus(values.ravel()).reshape(values.shape)  # one long vector is faster than short rows
+    loc = values[..., 0]
+    weights = positive[..., 1:] / _divisor(basis)
+    if lower is not None:
+        check_one_sided(basis)
+        loc = to_jax(as_real(lower, "lower"), values.dtype)
+        weights *= positive[..., :1] / math.log(2)
     limits = jnp.finfo(values.dtype)
-    positive = jax.nn.softplus(values.ravel()) / _divisor(basis)  # of one long vector, which vectorises
-    weights = jnp.clip(positive, limits.tiny**0.5, limits.max**0.5).reshape(values.shape)[..., 1:]
-    return MixtureQuantile(basis, jnp.where(valid, values[..., 0], jnp.nan), weights)
+    weights = jnp.clip(weights, limits.tiny**0.5, limits.max**0.5)
+    return MixtureQuantile(basis, jnp.where(valid, loc, jnp.nan), weights)
+
+
+def check_one_sided(basis: Basis) -> None:
+    for part in basis._parts:
+        if not part._starts_at_zero:
+            raise ValueError(
+                f"A lower bound needs columns that are 0 at p = 0, but {part.names[0]} is not. Use one-sided ones, "
+                "such as LogNormal(0.5) + Exponential() + ISpline(4)."
+            )
 
 
 @with_defaults

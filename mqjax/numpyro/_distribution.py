@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.batch_util import vmap_over
 
 from mqjax._data.arrays import as_real, require, to_jax
 from mqjax._data.probability import argument_dtype, probability_pair
-from mqjax._distribution.mixture import MixtureQuantile, check_distribution
+from mqjax._distribution.mixture import MixtureQuantile, check_distribution, unchecked_mixture
 from mqjax._distribution.pointwise import uniform_pair
 from mqjax._refine.censoring import censored_log_prob
 from mqjax._refine.ends import bounded_ends
@@ -22,7 +23,8 @@ from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import Shape, Tree
-from mqjax.numpyro import _truncation
+from mqjax.bases._basis import Basis
+from mqjax.numpyro import _atoms, _truncation
 
 
 @final
@@ -30,7 +32,8 @@ class QuantileDistribution(Distribution):
     """A `MixtureQuantile` as a numpyro distribution, optionally truncated to `low ≤ X ≤ high`.
 
     The kind of `support` follows from the basis and from which bounds are given, never from the weights, so that it
-    is the same inside and outside `jit`. Where zero weights make the true support narrower, `log_prob` is −inf.
+    is the same inside and outside `jit`. Where zero weights make the true support narrower, `log_prob` is −inf. NUTS
+    and autoguides refuse a latent site that has an atom: give it a `QuantileReparam`.
 
     Args:
         dist: The distribution. Its parameters may be sampled or learned.
@@ -72,6 +75,27 @@ class QuantileDistribution(Distribution):
         shape = broadcast_shapes(dist=dist.batch_shape, low=_shape(self.low), high=_shape(self.high))
         self._raise_rank(len(shape))
         super().__init__(validate_args=validate_args)
+
+    @classmethod
+    def from_parameters(
+        cls,
+        basis: Basis,
+        loc: ArrayLike,
+        weights: ArrayLike,
+        *,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        validate_args: bool | None = None,
+    ) -> QuantileDistribution:
+        """From the arguments of `MixtureQuantile`, whose values are checked as numpyro checks any parameter's.
+
+        With `validate_args=False`, a negative weight then gives NaN and no error.
+
+        >>> from mqjax.numpyro import QuantileDistribution
+        >>> print(QuantileDistribution.from_parameters(bases.Normal(), 0.0, -1.0, validate_args=False).log_prob(0.0))
+        nan
+        """
+        return cls(unchecked_mixture(basis, loc, weights), low=low, high=high, validate_args=validate_args)
 
     def _bound(self, value: ArrayLike | None, name: str) -> Array | None:
         if value is None:
@@ -123,6 +147,9 @@ class QuantileDistribution(Distribution):
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     @with_defaults
     def support(self) -> constraints.Constraint:
+        return _atoms.guarded(self._range(), self.dist, self.low, self.high)
+
+    def _range(self) -> constraints.Constraint:
         below, above = bounded_ends(self.dist.basis)
         below = below or self.low is not None
         above = above or self.high is not None
@@ -155,7 +182,7 @@ class QuantileDistribution(Distribution):
             raise TypeError("Sampling needs a random key: pass one, or run the model under numpyro.handlers.seed.")
         if not self._truncated:
             loc = jnp.broadcast_to(self.loc, self.batch_shape)
-            return MixtureQuantile(self.dist.basis, loc, self.weights).sample(key, sample_shape)
+            return self.dist._replace(loc=loc).sample(key, sample_shape)
         p, q = uniform_pair(key, self.shape(tuple(sample_shape)), self.loc.dtype)
         draws = _truncation.icdf(self.dist, self._window(), p, q)
         largest = jnp.finfo(self.loc.dtype).max  # a very heavy tail can overflow
@@ -187,10 +214,16 @@ class QuantileDistribution(Distribution):
         return self._over_batch(censored_log_prob(self.dist, first, last))
 
     def cdf(self, value: ArrayLike) -> Array:
+        if self._truncated:
+            return jnp.exp(self.log_cdf(value))
+        return self._over_batch(self.dist.cdf(self._value(value, "value")))
+
+    def log_cdf(self, value: ArrayLike) -> Array:
+        """log P(X ≤ value), which goes on where `cdf` underflows."""
         x = self._value(value, "value")
         if self._truncated:
-            return self._over_batch(_truncation.cdf(self.dist, self._window(), x))
-        return self._over_batch(self.dist.cdf(x))
+            return self._over_batch(_truncation.log_cdf(self.dist, self._window(), x))
+        return self._over_batch(self.dist.log_cdf(x))
 
     def icdf(self, q: ArrayLike) -> Array:
         if self._truncated:
@@ -231,6 +264,18 @@ class QuantileDistribution(Distribution):
     def _over_batch(self, result: Array) -> Array:
         """A result at the full batch shape, which `expand` may have made larger than that of the parameters."""
         return jnp.broadcast_to(result, broadcast_shapes(argument=result.shape, batch_shape=self.batch_shape))
+
+
+@vmap_over.register
+def _(distribution: QuantileDistribution, **axes: Tree) -> QuantileDistribution:
+    """The `in_axes` or `out_axes` of a distribution, from those of `loc`, `weights`, `basis`, `low` and `high`."""
+    tree = copy.copy(distribution)
+    parameters = {name: axes.get(name) for name in ("basis", "loc", "weights")}
+    tree.dist = axes.get("dist", distribution.dist._replace(**parameters))
+    tree.low = axes.get("low")
+    tree.high = axes.get("high")
+    tree._extent = None
+    return tree
 
 
 def _with_rank(bound: Array | None, rank: int) -> Array | None:

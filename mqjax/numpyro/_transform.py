@@ -39,7 +39,7 @@ class QuantileTransform(Transform):
 
     @property
     def codomain(self) -> constraints.Constraint:
-        return QuantileDistribution(self.dist, validate_args=False).support
+        return QuantileDistribution(self.dist, validate_args=False)._range()
 
     @property
     def sign(self) -> int:

@@ -73,11 +73,11 @@ def log_prob(dist: MixtureQuantile, kept: Window, x: Array) -> Array:
 
 
 @compiled()
-def cdf(dist: MixtureQuantile, kept: Window, x: Array) -> Array:
+def log_cdf(dist: MixtureQuantile, kept: Window, x: Array) -> Array:
     width = _width(kept.low, x)
     up_to_x = jnp.where(x < kept.low, -jnp.inf, log_mass(kept.first, locate(dist, x), width))
     up_to_x = jnp.where(x >= kept.high, kept.log_mass, up_to_x)
-    return jnp.exp(jnp.minimum(up_to_x - kept.log_mass, 0))
+    return jnp.minimum(up_to_x - kept.log_mass, 0)
 
 
 @compiled()

@@ -13,6 +13,7 @@ from sklearn.mixture import GaussianMixture
 
 import mqjax as mq
 from examples.quickstart import load_delays
+from mqjax._autofit.sketch import sketch
 from tests.padding import LEVELS, POINTS, ROWS, evaluate, padded, quantiles
 
 INF = np.inf
@@ -250,6 +251,15 @@ def test_lowers_for_accelerators_under_shard_map(platform):
         text = sharded.trace(np.zeros((4, 200), np.float32)).lower(lowering_platforms=(platform,)).as_text()
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert "callback" not in text and products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("series", [3, 40])
+def test_a_traced_batch_with_counts_has_the_hosts_sketch(series):
+    rng = np.random.default_rng(0)
+    y, counts = rng.normal(size=(series, 150)), rng.integers(1, 4, (series, 150)).astype(float)
+    traced = jax.jit(lambda y, counts: sketch(y, counts, omit=False))(y, counts)
+    for found, expected in zip(traced, sketch(y, counts, omit=False), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 @pytest.mark.exhaustive

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import mqjax as mq
 from mqjax import bases
+from mqjax._diagnostics.uncertainty import interval
 from tests.reference import normal_weights
 
 BASIS = bases.Logistic() + bases.Exponential()
@@ -57,6 +58,13 @@ def test_intervals_cover_and_optimal_weighting_has_less_variance():
         variances[weighting] = np.var(np.column_stack([fit.dist.loc, fit.dist.weights]), axis=0)
     print("variance ratio", variances["optimal"] / variances["equal"])
     assert (variances["optimal"] < 0.9 * variances["equal"]).all()
+
+
+@pytest.mark.parametrize("weighting", ["equal", "optimal"])
+def test_the_memory_of_an_interval_is_linear_in_the_sample(weighting):
+    fit = mq.fit(simulate(20_000), BASIS, weighting=weighting)
+    program = jax.jit(lambda fit: interval(fit, 0.9, 0.9)).lower(fit).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 1000 * 8 * 20_000
 
 
 FLEXIBLE = bases.Normal() + bases.StudentT(3) + bases.ISpline(5)

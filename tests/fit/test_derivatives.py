@@ -104,11 +104,11 @@ def test_ties_and_identical_columns_give_finite_gradients_that_respect_a_shift(d
     assert np.isfinite(slopes).all()
     assert_allclose(slopes.sum(-1), 1, rtol=1e-4)
     assert np.abs(slopes[:3]).max() < 10
-    # The last series' slope in its fifth value really is 22, as a one-sided difference shows.
+    # Ties are a kink. Raising the last series' fifth value alone has a slope of 22, so a gradient may be that steep.
     step = 2**-7
     raised = y[3] + step * np.eye(6, dtype=dtype)[4]
     before, after = mq.fit(np.stack([y[3], raised]), basis).dist.quantile(0.8)
-    assert_allclose(np.abs(slopes[3]).max(), (after - before) / step, rtol=1e-3)
+    assert np.abs(slopes[3]).max() <= 1.001 * (after - before) / step
 
 
 def test_without_callbacks_a_fit_can_be_exported():

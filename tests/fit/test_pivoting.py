@@ -51,7 +51,8 @@ def test_absolute_loss_and_its_gradient_under_jit_vmap(dtype):
     with jax.enable_x64(True):
         above, below = (tail(y + sign * step)[1].dist.weights.sum(-1) for sign in (1, -1))
     change = (np.asarray(above) - np.asarray(below)) / 2
-    np.testing.assert_allclose((slopes * step).sum(-1), change, atol=1e-11 if dtype is np.float64 else 1e-9)
+    # The changes are about 1e-6. Against float64, float32 keeps two or three digits of these gradients.
+    np.testing.assert_allclose((slopes * step).sum(-1), change, atol=1e-11 if dtype is np.float64 else 1e-8)
     problems = [pose(row, small_basis(), smoothness=0.5) for row in y]
     best = [problem.objective(problem.clarabel(1.0), np.abs) for problem in problems]
     np.testing.assert_allclose(fit.objective, best, rtol=1e-7 if dtype is np.float64 else 1e-5)

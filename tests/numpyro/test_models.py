@@ -80,8 +80,13 @@ def test_combinators(name):
 def test_the_reparameteriser_finds_no_roots(dtype):
     def model():
         with numpyro.plate("rows", 3):
-            numpyro.sample("x", logistic(LOC).to_event(1))
+            numpyro.sample("x", prior.to_event(1))
 
+    # Two halves of a logistic, since one column has a closed inverse.
+    halves = np.full(2, np.log(3), dtype)
+    prior = QuantileDistribution(
+        mq.MixtureQuantile(bases.Logistic() + bases.Logistic(), np.asarray(LOC, dtype), halves)
+    )
     reparameterised = handlers.reparam(model, config={"x": QuantileReparam()})
     levels = np.array([[0.0, 0.2], [0.5, 0.7], [0.9, 1.0]], dtype)
 
@@ -94,7 +99,7 @@ def test_the_reparameteriser_finds_no_roots(dtype):
     assert density == 0 and np.isfinite(x).all()
     assert_allclose(x.ravel()[1:-1], stats.logistic.ppf(levels, LOC).ravel()[1:-1], rtol=1e-5)
     assert "while" not in str(jax.make_jaxpr(run)(levels))
-    assert "while" in str(jax.make_jaxpr(logistic(LOC).log_prob)(levels))
+    assert "while" in str(jax.make_jaxpr(prior.log_prob)(levels))
 
 
 def test_the_reparameteriser_refuses_other_sites():

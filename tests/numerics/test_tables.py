@@ -1,0 +1,36 @@
+"""Sorted tables against NumPy, in the code for a CPU and in that for an accelerator."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from mqjax._numerics import tables
+from mqjax._runtime import device
+
+
+@pytest.fixture(params=[True, False], ids=["cpu", "accelerator"], autouse=True)
+def either_device(request):
+    with device.forced(cpu=request.param):
+        yield
+
+
+@pytest.mark.parametrize("size", [0, 1, 12, 13, 16, 150])
+def test_searching_and_merging_with_ties(size):
+    rng = np.random.default_rng(size)
+    table, other = np.sort(rng.integers(0, 40, size)).astype(float), np.sort(rng.integers(-2, 43, 20)).astype(float)
+    assert_array_equal(jax.jit(tables.count_at_most)(table, other), np.searchsorted(table, other, "right"))
+    merged = jax.jit(tables.merge)(table, other)
+    order = np.argsort(np.concatenate([table, other]), stable=True)
+    assert_array_equal(merged.values, np.concatenate([table, other])[order])
+    assert_array_equal(merged.from_first, np.cumsum(order < size))
+
+
+def test_running_totals_are_within_a_rounding_of_the_exact_ones():
+    terms = np.random.default_rng(0).lognormal(0, 3, 2000).astype(np.float32)
+    exact = np.array([math.fsum(terms[: n + 1]) for n in range(len(terms))])
+    assert np.abs(jax.jit(tables.running_total)(terms) / exact - 1).max() <= np.finfo(np.float32).eps
+    assert_array_equal(tables.running_maximum(jnp.asarray(terms)), np.maximum.accumulate(terms))
