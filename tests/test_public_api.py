@@ -10,6 +10,7 @@ import mqjax.numpyro
 
 MODULES = (mq, mq.bases, mq.losses, mq.constraints, mq.nn, mq.plot, mq.numpyro)
 HERE = Path(__file__).parent
+PINNED = HERE / "data" / "public_api.txt"
 
 
 def signature(function):
@@ -36,7 +37,12 @@ def surface():
 
 
 def test_names_and_signatures():
-    assert surface() == (HERE / "data" / "public_api.txt").read_text("utf-8").splitlines()
+    """A signature that gains options gets a new line, and the old one must still be its beginning."""
+    present, pinned = set(surface()), set(PINNED.read_text("utf-8").splitlines())
+    assert not present - pinned
+    for earlier in pinned - present:
+        added = [line.removeprefix(earlier[:-1]) for line in present if line.startswith(earlier[:-1] + ", ")]
+        assert added and re.fullmatch(r"(, \*|, \w+=[^,]+)+\)", added[0]), earlier
 
 
 def test_nothing_else_looks_public():

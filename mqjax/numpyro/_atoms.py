@@ -1,7 +1,8 @@
 """Keeping samplers that follow a density away from a distribution with an atom.
 
 At an atom `log_prob` is a mass, and elsewhere a density. NUTS or a guide would take it all for a density, never land
-on the atom, and say nothing. They ask for `biject_to(support)` of latent sites and of no others, so that is refused.
+on the atom, and say nothing. They ask for `biject_to(support)` of latent sites and of no others. So while a model runs,
+that is refused.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to, constraints
+from numpyro.primitives import _PYRO_STACK  # the active handlers; nothing public tells whether a model is running
 
 from mqjax._distribution import stretches
 from mqjax._distribution.member import Member
@@ -44,8 +46,8 @@ _MARKED = {kind: _with_atoms(kind) for kind in _KINDS}
 def guarded(
     values: constraints.Constraint, dist: MixtureQuantile, low: Array | None, high: Array | None
 ) -> constraints.Constraint:
-    """`values`, marked if any member has an atom between the bounds. Of traced parameters that can't be told."""
-    if is_traced((dist, low, high)) or _always_rises(dist):
+    """`values`, marked in a model if any member has an atom between the bounds. Traced parameters can't show that."""
+    if not _PYRO_STACK or is_traced((dist, low, high)) or _always_rises(dist):
         return values
     with jax.ensure_compile_time_eval():
         member = dist._member()

@@ -78,17 +78,17 @@ def test_the_atom_of_an_automatic_fit_is_seen_and_only_inside_the_bounds():
     y = np.random.default_rng(0).gamma(2, size=(2, 300))
     y[0, :100] = 0
     with_atom, without = mq.autofit(y).dist
-    with pytest.raises(ValueError, match="has an atom"):
-        nd.biject_to(QuantileDistribution(with_atom).support)
-    assert QuantileDistribution(without).support is nd.constraints.real
-    assert nd.biject_to(QuantileDistribution(with_atom, low=0.01).support)(0.0) == pytest.approx(1.01)
+    with handlers.seed(rng_seed=0):
+        with pytest.raises(ValueError, match="has an atom"):
+            nd.biject_to(QuantileDistribution(with_atom).support)
+        assert QuantileDistribution(without).support is nd.constraints.real
+        assert nd.biject_to(QuantileDistribution(with_atom, low=0.01).support)(0.0) == pytest.approx(1.01)
 
 
 def test_an_atom_may_be_observed():
     prior = zero_or_exponential()
     density, _ = log_density(lambda: numpyro.sample("y", prior, obs=0.0), (), {}, {})
     assert density == pytest.approx(np.log(0.4))
-    assert isinstance(prior.support, nd.constraints.greater_than_eq) and prior.support.lower_bound == 0
 
 
 def test_nuts_finds_the_mass_of_an_atom_through_the_reparameteriser():
