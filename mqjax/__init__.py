@@ -9,6 +9,8 @@ from mqjax._diagnostics.scores import scores
 from mqjax._diagnostics.uncertainty import covariance, quantile_interval
 from mqjax._distribution.barycenter import barycenter
 from mqjax._distribution.mixture import MixtureQuantile
+from mqjax._distribution.pooling import mix
+from mqjax._distribution.totals import total
 from mqjax._distribution.transport import wasserstein
 from mqjax._fit.api import fit, fit_quantiles, lasso_path
 from mqjax._fit.result import Fit, FitWarning
@@ -17,6 +19,7 @@ from mqjax._scale.chunks import stream
 from mqjax._scale.devices import shard
 from mqjax._solvers.options import Solver
 from mqjax._solvers.status import Status
+from mqjax._stated.api import autofit_histogram, autofit_quantiles
 from mqjax._storage.api import load, save
 
 __all__ = [
@@ -26,6 +29,8 @@ __all__ = [
     "Solver",
     "Status",
     "autofit",
+    "autofit_histogram",
+    "autofit_quantiles",
     "barycenter",
     "bases",
     "bootstrap",
@@ -39,6 +44,7 @@ __all__ = [
     "lasso_path",
     "load",
     "losses",
+    "mix",
     "nn",
     "plot",
     "quantile_interval",
@@ -48,5 +54,6 @@ __all__ = [
     "scores",
     "shard",
     "stream",
+    "total",
     "wasserstein",
 ]

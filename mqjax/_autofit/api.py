@@ -7,48 +7,16 @@ from typing import Literal
 import numpy as np
 
 from mqjax._autofit.dispatch import run
-from mqjax._data.arrays import as_real, module_of
 from mqjax._data.ragged import Batch, read_batch
 from mqjax._data.samples import Samples, read_samples, refuse_nan
+from mqjax._data.support import read_support
 from mqjax._fit.ragged import join_fits
 from mqjax._fit.result import Fit, deliver
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.sharding import is_spread
-from mqjax._runtime.types import EitherArray, Shape, UserInput
+from mqjax._runtime.types import EitherArray, UserInput
 
 _DEFAULTS = {"axis": None, "nan_policy": "raise", "sample_weight": None, "support": (-np.inf, np.inf)}
-_EXAMPLE = "as in support=(0, np.inf)"
-
-
-def _read_pair(support: UserInput) -> list[EitherArray]:
-    """The lower bounds and the upper ones, each in its own shape."""
-    if isinstance(support, str | dict | set) or not hasattr(support, "__len__") or getattr(support, "ndim", 1) == 0:
-        raise TypeError(f"support must be a pair (lower, upper), {_EXAMPLE}, but got {support!r}.")
-    if len(support) != 2:
-        raise ValueError(f"support must be a pair (lower, upper), {_EXAMPLE}, but has {len(support)} entries.")
-    if any(bound is None for bound in support):
-        raise TypeError(f"An open side of support is infinite, not None, {_EXAMPLE}.")
-    return [as_real(bound, "support") for bound in support]
-
-
-def _read_support(support: UserInput, batch: Shape, dtype: np.dtype) -> EitherArray:
-    """The bounds, of shape (*batch, 2). They stay in NumPy unless they are traced."""
-    pair = _read_pair(support)
-    xp = module_of(*pair) if is_traced(pair) else np
-    try:
-        with np.errstate(over="ignore"):  # a bound beyond this precision is an open side
-            bounds = xp.stack([xp.broadcast_to(xp.asarray(bound).astype(dtype), batch) for bound in pair], axis=-1)
-    except ValueError:
-        raise ValueError(
-            f"Each bound of support must be a number, or have one for each series (shape {batch}), but their shapes "
-            f"are {pair[0].shape} and {pair[1].shape}."
-        ) from None
-    if xp is np and (wrong := ~(bounds[..., 0] < bounds[..., 1])).any():
-        lower, upper = bounds[wrong][0]
-        raise ValueError(
-            f"support must have lower < upper in {dtype}, with no NaN, {_EXAMPLE}. Got ({lower}, {upper})."
-        )
-    return bounds
 
 
 def _outside(samples: Samples, bounds: EitherArray) -> np.ndarray | None:
@@ -85,7 +53,7 @@ def _with_bounds(batch: Batch, support: UserInput) -> list[tuple[Samples, Either
     for samples in batch.groups:
         if not samples.omit:
             refuse_nan(samples.values, "y", samples.counts)
-    bounds = _read_support(support, batch.shape, batch.dtype)
+    bounds = read_support(support, batch.shape, batch.dtype)
     own_bounds = [bounds] if batch.positions is None else [bounds[positions] for positions in batch.positions]
     groups = list(zip(batch.groups, own_bounds, strict=True))
     _refuse_outside(groups)

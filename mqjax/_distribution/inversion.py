@@ -9,6 +9,8 @@ Each x is one of three kinds:
 `find` tells which, with no derivatives: the first two by comparison, and the last through `solving.py`. `position` then
 evaluates Q once at each root, for the density and for derivatives of every order, which come from Q(F(x)) = x. A value
 that isn't interior passes through that too, at a harmless level, so that none can put a NaN in a gradient.
+
+A basis that is one table, or one map of another distribution, does all of this for itself.
 """
 
 from __future__ import annotations
@@ -23,9 +25,11 @@ from mqjax._distribution.member import Member
 from mqjax._distribution.stretches import ROUNDING_ULPS, Atoms, Band, cut, mass_between, survey
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level, logit_limit
+from mqjax._numerics.position import Position, end_logit
 from mqjax._numerics.roots import implicit_root, with_slope
 from mqjax._numerics.tables import take
 from mqjax._runtime.batching import in_chunks
+from mqjax._runtime.loops import select
 
 _CHUNK = 8192  # points that iterate together; they stay in cache, and a slow one delays only these
 _WIDEST_MARGIN = 2e-3  # in logits; the margin for rounding would otherwise grow without bound in the tails
@@ -45,24 +49,6 @@ class Found(NamedTuple):
     last_edge: Array
 
 
-class Position(NamedTuple):
-    """All that follows from where a value lies."""
-
-    logit: Array
-    logit_below: Array
-    log_prob: Array
-
-    def read(self, name: str) -> Array:
-        """The method of a distribution with this name. A name that ends in `_below` leaves out an atom at x."""
-        if name in ("pdf", "log_prob"):
-            return elementary.exp(self.log_prob) if name == "pdf" else self.log_prob
-        logit = self.logit_below if name.endswith("_below") else self.logit
-        is_missing = jnp.isnan(logit)
-        level = Level.from_logit(jnp.where(is_missing, 0, -logit if "sf" in name else logit))
-        probability = jnp.where(level.is_zero, -jnp.inf, level.log_p) if name.startswith("log_") else level.p
-        return jnp.where(is_missing, jnp.nan, probability)
-
-
 class _Chart(NamedTuple):
     """All that `find` needs and that doesn't depend on x."""
 
@@ -73,11 +59,56 @@ class _Chart(NamedTuple):
     upper_end: Band
 
 
-def find(member: Member, x: Array, hurried: bool = False) -> Found:
-    """Where each of a vector x with no NaN lies. See `solving.solve` for `hurried`."""
-    member, x = lax.stop_gradient((member, x))
+def find(member: Member, x: Array, hurried: bool = False, slack: Array | None = None) -> Found:
+    """Where each of a vector x with no NaN lies.
+
+    An x within its `slack` of an atom or an end is on it. See `solving.solve` for `hurried`.
+    """
+    member, x, slack = lax.stop_gradient((member, x, slack))
+    if member.basis._locates_itself:
+        return _as_found(_by_column(member, x, slack))
+    if any(part._is_discrete for part in member.basis._parts):
+        raise TypeError("A rounded column has no probabilities beside other columns. Add them up first, then round.")
     chart = _chart(member, len(x))
-    return in_chunks(lambda chunk: _find(chart, chunk, hurried), x, _CHUNK)
+    return in_chunks(lambda chunk: _find(chart, chunk[0], chunk[1], hurried), (x, slack), _CHUNK)
+
+
+def locate(member: Member, x: Array, slack: Array | None = None) -> Position:
+    """`find`, and then `position`."""
+    if member.basis._locates_itself:
+        return _by_column(member, x, slack)
+    return position(member, x, find(member, x, slack=slack))
+
+
+def _by_column(member: Member, x: Array, slack: Array | None) -> Position:
+    """For a basis that is one column, and locates its own values."""
+    has_weight = member.weights[0] > 0
+    weight = jnp.where(has_weight, member.weights[0], 1)
+    size = jnp.abs(elementary.finite_or_zero(x)) + jnp.abs(member.loc)
+    is_moved = (member.loc != 0) | (weight != 1)
+    rounding = jnp.where(is_moved, ROUNDING_ULPS * float(jnp.finfo(x.dtype).eps) * size, 0)
+    slack = lax.stop_gradient(rounding if slack is None else rounding + slack)
+
+    is_finite = jnp.isfinite(x)
+    value = (elementary.finite_or_zero(x) - member.loc) / weight
+    is_inside = has_weight & is_finite & jnp.isfinite(value)
+    own = member.basis._locate(jnp.where(is_inside, value, 0), lax.stop_gradient(slack / weight))
+    scaled = own._replace(log_prob=own.log_prob - jnp.where(own.on_atom, 0, jnp.log(weight)))
+
+    # What is left is a point mass, or a value beyond every number of the column.
+    is_at = jnp.abs(x - member.loc) <= slack
+    log_prob = jnp.where(is_at, 0, -jnp.inf).astype(x.dtype)
+    is_above = x > member.loc
+    return select(
+        is_inside, scaled, Position(end_logit(is_above | is_at, x), end_logit(is_above & ~is_at, x), log_prob)
+    )
+
+
+def _as_found(at: Position) -> Found:
+    nowhere = jnp.zeros_like(at.logit, jnp.int32)
+    in_support = at.log_prob > -jnp.inf
+    is_root = in_support & ~at.on_atom & (jnp.abs(at.logit) < logit_limit(at.logit.dtype))
+    return Found(at.logit, at.logit_below, at.logit, nowhere, is_root, in_support, at.on_atom, nowhere, nowhere)
 
 
 def _chart(member: Member, points: int) -> _Chart:
@@ -93,13 +124,14 @@ def _chart(member: Member, points: int) -> _Chart:
     )
 
 
-def _find(chart: _Chart, x: Array, hurried: bool) -> Found:
+def _find(chart: _Chart, x: Array, slack: Array | None, hurried: bool) -> Found:
     member, table = chart.member, chart.table
     edges = table.stretches.edges
-    on_atom, first_stretch, last_stretch = chart.atoms.holding(x)
+    low, high = (x, x) if slack is None else (x - slack, x + slack)
+    on_atom, first_stretch, last_stretch = chart.atoms.holding(low, high)
     offset = x - member.loc
-    at_bottom = (x <= chart.lower_end.high) | (offset < table.offsets[0])
-    at_top = (x >= chart.upper_end.low) | (offset >= table.offsets[-1])
+    at_bottom = (low <= chart.lower_end.high) | (offset < table.offsets[0])
+    at_top = (high >= chart.upper_end.low) | (offset >= table.offsets[-1])
     interior = ~at_bottom & ~at_top & ~on_atom
 
     root, stretch = solving.solve(member, table, offset, interior, hurried)
@@ -108,8 +140,7 @@ def _find(chart: _Chart, x: Array, hurried: bool) -> Found:
     if member.basis._may_jump:
         in_gap = interior & _in_gap(member, offset, root, clear)
 
-    limit = logit_limit(member.dtype)
-    end = jnp.where(at_top, limit, -limit).astype(member.dtype)
+    end = end_logit(at_top, x)
     end_stretch = jnp.where(at_top, len(edges) - 2, 0).astype(stretch.dtype)
     logit = jnp.where(interior, root, jnp.where(on_atom, take(edges, last_stretch + 1), end))
     stretch = jnp.where(interior, stretch, jnp.where(on_atom, last_stretch, end_stretch))
@@ -119,7 +150,7 @@ def _find(chart: _Chart, x: Array, hurried: bool) -> Found:
         clear=jnp.where(interior, clear, logit),
         piece=take(table.stretches.piece, stretch),
         is_root=interior & ~in_gap,
-        in_support=(x >= chart.lower_end.low) & (x <= chart.upper_end.high) & ~in_gap,
+        in_support=(high >= chart.lower_end.low) & (low <= chart.upper_end.high) & ~in_gap,
         on_atom=on_atom,
         first_edge=first_stretch,
         last_edge=last_stretch + 1,
@@ -155,6 +186,9 @@ def moving_logit(member: Member, found: Found, x: Array) -> Array:
 
 
 def position(member: Member, x: Array, found: Found) -> Position:
+    """With derivatives of every order."""
+    if member.basis._locates_itself:
+        return _by_column(member, x, None)
     stretches = cut(member)
     moving = moving_logit(member, found, x)
     # The slope is taken clear of any kink, at a level that has the root's derivatives.

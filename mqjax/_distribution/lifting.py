@@ -21,9 +21,10 @@ import numpy as np
 from jax import Array
 
 from mqjax._distribution import inversion, pointwise
-from mqjax._distribution.inversion import Found, Position
+from mqjax._distribution.inversion import Found
 from mqjax._distribution.member import Member
 from mqjax._numerics.level import Level
+from mqjax._numerics.position import Position
 from mqjax._runtime import batching, tiles
 from mqjax._runtime.defaults import compiled
 from mqjax._runtime.pytree import is_constant
@@ -108,6 +109,9 @@ def elementwise(function: OfLevel | OfValue, members: Member, *points: EitherArr
 
 def _of_values(function: OfValue, fields: Fields, members: Member, x: np.ndarray) -> Tree:
     """On one tile, in steps that are each compiled only once they are needed."""
+    if members.basis._locates_itself:
+        results = _on_rows(function, members, x)
+        return results if fields is None else _read(results, fields)
     found, valid = _on_rows(_Finding(hurried=True), members, x)
     if np.isnan(found.logit).any():
         found, valid = _on_rows(_Finding(hurried=False), members, x)

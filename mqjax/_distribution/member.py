@@ -110,6 +110,13 @@ class Member(NamedTuple):
         """The weighted sum of `Basis._integral`. Check `diverges` first."""
         return self.combine(lambda part: part._integral(level.at(None), order, upper))
 
+    def tail_indices(self) -> tuple[Array, Array]:
+        """The largest of the columns in use, in each tail."""
+        lower, upper = (
+            jnp.where(self.weights != 0, index[:, 0], 0).max() for index in self.basis._tail_indices(self.dtype)
+        )
+        return lower, upper
+
     def diverges(self, power: float) -> tuple[Array, Array]:
         """Whether ∫ |Q|^power is infinite in the lower tail, and in the upper one."""
         lower, upper = heavy_columns(self, power)

@@ -9,22 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from mqjax._data.arrays import as_count, as_real, private, require, to_jax
 from mqjax._data.probability import argument_dtype, probability_pair
-from mqjax._distribution import inversion, lifting, moments, pointwise
+from mqjax._distribution import inversion, lifting, maps, moments, pointwise
 from mqjax._distribution.lifting import OfLevel, OfValue
+from mqjax._distribution.mapped import Mapped
 from mqjax._distribution.member import Member
 from mqjax._distribution.terms import terms
 from mqjax._numerics.level import Level
 from mqjax._runtime import batching
 from mqjax._runtime.batching import broadcast_shapes
-from mqjax._runtime.defaults import compiled
+from mqjax._runtime.defaults import compiled, with_defaults
 from mqjax._runtime.pytree import Pytree, is_traced
 from mqjax._runtime.sharding import automatically
 from mqjax._runtime.types import EitherArray, Shape, Tree, UserInput
 from mqjax.bases._basis import Basis, broadcast_basis, check_basis
+from mqjax.bases._reflected import reflected
 from mqjax.bases._spline import ISpline
 
 # A fit on a large dictionary uses few of its columns. Above this many, unused ones are dropped before evaluating.
@@ -79,6 +81,93 @@ class MixtureQuantile(Pytree):
         if self.batch_shape or is_traced(self):
             return f"MixtureQuantile({self.basis!r}, batch_shape={self.batch_shape}, dtype={self.loc.dtype})"
         return f"MixtureQuantile({_written_out(self)})"
+
+    # Arithmetic. Numbers broadcast against the batch. NumPy and pandas are told to leave it to these methods.
+
+    __array_ufunc__ = None
+    __pandas_priority__ = 5000
+
+    def __add__(self, shift: ArrayLike) -> MixtureQuantile:
+        return self._affine(shift, 1)
+
+    def __sub__(self, shift: ArrayLike) -> MixtureQuantile:
+        return self._affine(-self._operand(shift), 1)
+
+    def __rsub__(self, shift: ArrayLike) -> MixtureQuantile:
+        return self._affine(shift, -1)
+
+    def __mul__(self, factor: ArrayLike) -> MixtureQuantile:
+        return self._affine(0, factor)
+
+    def __truediv__(self, divisor: ArrayLike) -> MixtureQuantile:
+        number = self._operand(divisor)
+        require(number, lambda c: c != 0, "A distribution can't be divided by zero.")
+        return self._affine(0, 1 / number)
+
+    def __neg__(self) -> MixtureQuantile:
+        return self._affine(0, -1)
+
+    def __pos__(self) -> MixtureQuantile:
+        return self
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def exp(self) -> MixtureQuantile:
+        """The distribution of exp(X). A power tail of X, such as every open tail of `autofit`, leaves it no mean.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Normal(), 0.0, 1.349).exp().mean():.3f}")
+        1.649
+        """
+        return self._mapped(maps.Exp())
+
+    def clip(self, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> MixtureQuantile:
+        """The distribution of X held between two bounds, each of which becomes an atom. None leaves a side open.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Normal(), 1.0, 2.698).clip(lower=0).cdf(0):.3f}")
+        0.309
+        """
+        low = as_real(-np.inf if lower is None else lower, "lower")
+        high = as_real(np.inf if upper is None else upper, "upper")
+        broadcast_shapes(lower=low.shape, upper=high.shape, batch_shape=self.batch_shape)
+        require(low, lambda low: low != np.inf, "lower must be finite, or None for an open side.")
+        require(high, lambda high: high != -np.inf, "upper must be finite, or None for an open side.")
+        if not is_traced((low, high)) and (np.asarray(low) > np.asarray(high)).any():
+            raise ValueError("lower must not exceed upper; are they swapped?")
+        dtype = argument_dtype((lower, upper), jax.tree.leaves(self))
+        low, high = (to_jax(bound, dtype)[..., None] for bound in (low, high))
+        return self._mapped(maps.Clip(None if lower is None else low, None if upper is None else high))
+
+    def round(self) -> MixtureQuantile:
+        """The distribution of X rounded to the nearest integer, with halves to the even one. `log_prob` is a log mass.
+
+        >>> print(mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).round().pdf([0, 1, 1.5]).round(3))
+        [0.125 0.25  0.   ]
+        """
+        return self._mapped(maps.Round())
+
+    def _operand(self, number: UserInput) -> EitherArray:
+        if isinstance(number, MixtureQuantile):
+            raise TypeError(
+                "Arithmetic between two distributions would hide how they depend on each other. For a sum, use "
+                "mq.total([first, second], dependence=...); for a pool, mq.mix."
+            )
+        array = as_real(number, "The other operand")
+        require(array, lambda c: ~np.isinf(c), "A distribution can only be shifted or scaled by a finite number.")
+        return array.astype(argument_dtype(number, jax.tree.leaves(self)))
+
+    @with_defaults
+    def _affine(self, shift: UserInput, factor: UserInput) -> MixtureQuantile:
+        shift = private(self._operand(shift))
+        factor = private(self._operand(factor))
+        broadcast_shapes(batch_shape=self.batch_shape, operand=np.broadcast_shapes(shift.shape, factor.shape))
+        basis = reflected(self.basis, factor < 0)
+        return unchecked_mixture(basis, self.loc * factor + shift, self.weights * abs(factor)[..., None])
+
+    @with_defaults
+    def _mapped(self, mapping: maps.Map) -> MixtureQuantile:
+        column = Mapped(self._member(), mapping)
+        return of_column(column, column.weights.dtype, valid=~jnp.isnan(self.loc + self.weights.sum(-1)))
 
     # Every level for every member: p.shape + batch_shape.
 
@@ -225,6 +314,12 @@ def unchecked_mixture(basis: Basis, loc: ArrayLike, weights: ArrayLike) -> Mixtu
         loc=jnp.broadcast_to(to_jax(location, dtype), batch),
         weights=jnp.broadcast_to(to_jax(coefficients, dtype), (*batch, len(basis))),
     )
+
+
+def of_column(column: Basis, dtype: DTypeLike, valid: Array | bool = True) -> MixtureQuantile:
+    """The distribution whose quantile function is this one column. Where it isn't `valid`, a failed member."""
+    failed = jnp.where(valid, 0, jnp.nan).astype(dtype)
+    return unchecked_mixture(column, failed, 1 + failed[..., None])
 
 
 def _read_weights(weights: ArrayLike, columns: int) -> EitherArray:

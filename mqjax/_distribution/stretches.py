@@ -62,14 +62,13 @@ class Atoms(NamedTuple):
         next_low = -tables.running_maximum(jnp.where(terrain.is_atom, -band.low, -jnp.inf)[::-1])[::-1]
         return cls(next_low, tables.running_maximum(jnp.where(terrain.is_atom, band.high, -jnp.inf)))
 
-    def holding(self, x: Array) -> tuple[Array, Array, Array]:
-        """Whether each x is on an atom, and if so the first and the last of the stretches that make it up."""
+    def holding(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        """Whether each range of values meets an atom, and if so the first and the last stretch that make that up."""
         size = len(self.next_low)
-        is_finite = jnp.isfinite(x)
-        reached = tables.count_at_most(self.next_low, x)
+        reached = tables.count_at_most(self.next_low, high)
         last = jnp.maximum(reached - 1, 0)
-        first = jnp.minimum(size - tables.count_at_most(-self.last_high[::-1], -x), size - 1)
-        return is_finite & (reached > 0) & (x <= tables.take(self.last_high, last)), first, last
+        first = jnp.minimum(size - tables.count_at_most(-self.last_high[::-1], -low), size - 1)
+        return jnp.isfinite(low) & (reached > 0) & (low <= tables.take(self.last_high, last)), first, last
 
 
 def cut(member: Member, also_at: Array | None = None) -> Stretches:

@@ -36,7 +36,7 @@ class FitWarning(UserWarning, RuntimeWarning):
 class Record(Pytree):
     """What standard errors need to know of how a series was fitted."""
 
-    _static: ClassVar[tuple[str, ...]] = ("length",)
+    _static: ClassVar[tuple[str, ...]] = ("length", "stated")
     settings: Settings  # without the constraints; None after `autofit`
     spread: Spread
     binding: Array  # whether a constraint binds, or rules out a column
@@ -44,14 +44,18 @@ class Record(Pytree):
     counts: Array | None  # the sample weights, by rank
     pilot: Array | None  # the weights, in units of the scale, that optimal weighting was estimated from
     heavy_tail: Array | None = None  # only `autofit` judges this
+    stated: bool = False  # whether the evidence was quantiles or a histogram, which the result passes through
 
     def __init__(self, **fields: Tree) -> None:
         self._set(**fields)
 
     @property
     def automatic(self) -> bool:
-        """Whether this is a result of `autofit`."""
+        """Whether this is a result of `autofit` or of its kin."""
         return self.heavy_tail is not None
+
+    def explain(self, status: Status) -> str:
+        return explain(status, self.automatic, self.stated)
 
 
 @final
@@ -213,8 +217,7 @@ def _note_on_failures(fit: Fit) -> str:
     failures = np.count_nonzero(codes)
     if not failures:
         return ""
-    automatic = fit._record.automatic
-    causes = [f"{count} {status.name} ({explain(status, automatic)})" for status, count in _tally(codes) if status]
+    causes = [f"{count} {status.name} ({fit._record.explain(status)})" for status, count in _tally(codes) if status]
     return f"{failures} of {codes.size} series are not ok: {'; '.join(causes)}. See fit.status."
 
 

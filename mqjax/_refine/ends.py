@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
+from mqjax._distribution.mapped import Mapped
 from mqjax._runtime.host import eagerly
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import Shape
 from mqjax.bases._basis import Basis
+from mqjax.bases._reflected import Reflected
 
 
 def bounded_ends(basis: Basis) -> tuple[bool, bool]:
@@ -20,6 +22,11 @@ def bounded_ends(basis: Basis) -> tuple[bool, bool]:
 
     No array's value is read, so the answer is the same inside and outside `jit`.
     """
+    if isinstance(basis, Mapped):
+        return basis.mapping.bounded(*bounded_ends(basis.inner))
+    if isinstance(basis, Reflected):
+        below, above = bounded_ends(basis.base)
+        return (above, below) if basis.sign is None else (below and above,) * 2
     leaves, structure = jax.tree.flatten(basis)
     return _bounded_ends(structure, tuple(leaf.shape[-1:] for leaf in leaves))
 

@@ -9,7 +9,7 @@ import numpy as np
 from mqjax._distribution.member import heavy_columns
 from mqjax._distribution.terms import terms
 from mqjax._runtime.types import Shape
-from mqjax._solvers.status import Status, explain
+from mqjax._solvers.status import Status
 
 if TYPE_CHECKING:
     from mqjax._fit.result import Fit
@@ -36,7 +36,7 @@ _FLAGS = {
 def lines_of_one(fit: Fit, table: Figures) -> list[str]:
     status = Status(int(fit.status))
     title = "Fit" if fit.labels is None else f"Fit of {fit.labels}"
-    heading = [f"{title}: {status.name} ({explain(status, fit._record.automatic)})"]
+    heading = [f"{title}: {status.name} ({fit._record.explain(status)})"]
     if not np.isfinite(fit.dist.loc):
         return heading
     return _paragraphs(heading, _statistics(fit, table), _weights_in_use(fit, table), _notes_on_one(fit, table))
@@ -137,7 +137,7 @@ def _notes_on_batch(fit: Fit, table: Figures, tally: dict[Status, int]) -> list[
     notes = []
     for status, count in tally.items():
         if status != Status.OK:
-            notes.append(f"! {status.name} in {count:,} series: {explain(status, fit._record.automatic)}")
+            notes.append(f"! {status.name} in {count:,} series: {fit._record.explain(status)}")
     for name, column in table.items():
         if name in _FLAGS and column.any():
             notes.append(f"! {name} in {column.sum():,} series: {_FLAGS[name]}")

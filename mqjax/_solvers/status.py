@@ -60,6 +60,18 @@ _AUTOFIT_MESSAGES = _MESSAGES | {
 }
 
 
-def explain(status: Status, automatic: bool) -> str:
-    """The cause and the remedy, for a result of `autofit` if `automatic`."""
+_STATED_MESSAGES = _MESSAGES | {
+    Status.OK: "it returns everything that was stated",
+    Status.EMPTY: "too little is stated to give a spread; give two levels or buckets with finite values, or a support",
+    Status.INVALID_ARGUMENT: (
+        "quantiles cross, edges are unsorted, a count is negative or missing, a level is outside [0, 1], or a value is "
+        "outside the support; sort crossed quantiles with np.sort(q, axis=-1), and pass the row alone to see which"
+    ),
+}
+
+
+def explain(status: Status, automatic: bool, stated: bool) -> str:
+    """The cause and the remedy. An `automatic` fit has no basis, and a `stated` one no samples either."""
+    if stated:
+        return _STATED_MESSAGES[status]
     return (_AUTOFIT_MESSAGES if automatic else _MESSAGES)[status]

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from mqjax._data.probability import probability_pair
 from mqjax._numerics.level import Level
+from mqjax._numerics.position import Position
 from mqjax._runtime import batching
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled
@@ -103,6 +104,17 @@ class Basis(Pytree, abc.ABC):
         """The level at which the one column has this value, for a basis that `_is_invertible`. It has no derivative."""
         raise NotImplementedError
 
+    def _locate(self, value: Array, slack: Array) -> Position:
+        """Where finite values lie in the one column, for a basis that `_locates_itself`. Both arguments are vectors.
+
+        A value within its `slack` of an atom is on it.
+        """
+        raise NotImplementedError
+
+    def _integrand(self, level: Level) -> Array:
+        """What a quadrature takes for B(p). It differs only where the kinks are too many for `_breakpoints`."""
+        return self._value(level)
+
     def _slope_terms(self, weights: Array, level: Level) -> tuple[Array, Array]:
         """Factors and logarithms, as (terms, points), with Σ factor · exp(logarithm) the weighted columns' slope.
 
@@ -146,6 +158,16 @@ class Basis(Pytree, abc.ABC):
     @property
     def _is_invertible(self) -> bool:
         """Whether it is one column, whose inverse has a closed form."""
+        return False
+
+    @property
+    def _locates_itself(self) -> bool:
+        """Whether it is one column, which knows its own probabilities and atoms."""
+        return False
+
+    @property
+    def _is_discrete(self) -> bool:
+        """Whether it has atoms without number, which only its own `_locate` can find."""
         return False
 
     @property
@@ -280,6 +302,9 @@ class Joined(Basis):
     def _value(self, level: Level) -> Array:
         return jnp.concatenate([part._value(own) for part, own in self._parts_with_levels(level)])
 
+    def _integrand(self, level: Level) -> Array:
+        return jnp.concatenate([part._integrand(own) for part, own in self._parts_with_levels(level)])
+
     def _log_slope(self, level: Level) -> Array:
         return jnp.concatenate([part._log_slope(own) for part, own in self._parts_with_levels(level)])
 
@@ -306,6 +331,20 @@ class Joined(Basis):
         for part in self.parts:
             valid &= part._valid()
         return valid
+
+
+class OneColumn(Basis):
+    """A whole distribution as one column. It locates its own values."""
+
+    def __len__(self) -> int:
+        return 1
+
+    def _select(self, index: np.ndarray) -> Basis:
+        return join([self] * len(index))
+
+    @property
+    def _locates_itself(self) -> bool:
+        return True
 
 
 def _stack_pairs(pairs: list[tuple[Array, Array]]) -> tuple[Array, Array]:

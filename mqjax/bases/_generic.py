@@ -45,7 +45,7 @@ def end_log_slopes(probes: Array) -> Array:
 
 def scaled_values(basis: Basis, level: Level, log_factor: Array) -> Array:
     """B(p) · exp(log_factor), right even where B overflows or the factor underflows."""
-    value = basis._value(level)
+    value = basis._integrand(level)
     magnitude = jnp.abs(value)
     large = magnitude > _LARGE_VALUE
     log_finite = jnp.log(jnp.where(large & jnp.isfinite(value), magnitude, 1))

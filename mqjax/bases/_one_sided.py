@@ -18,13 +18,14 @@ from jax.typing import DTypeLike
 from mqjax._numerics import elementary
 from mqjax._numerics.gamma_beta import beta_offset, gamma_offset
 from mqjax._numerics.level import Level
+from mqjax._numerics.normal import LOG_SQRT_2PI
 from mqjax._numerics.quadrature import gauss_legendre
 from mqjax._numerics.student import normal_quantile
 from mqjax._runtime.pytree import Constant
 from mqjax._runtime.types import UserInput
 from mqjax.bases import _generic
 from mqjax.bases._family import SOLVED_WORK, Family
-from mqjax.bases._two_sided import LOG_3, LOG_SQRT_2PI, log_exponential, prepend
+from mqjax.bases._two_sided import LOG_3, log_exponential, prepend
 
 
 class OneSided(Family):

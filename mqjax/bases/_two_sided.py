@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import log_ndtr
 from jax.typing import DTypeLike
 from scipy import special
 
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
+from mqjax._numerics.normal import LOG_SQRT_2PI, logit_of_score
 from mqjax._numerics.student import normal_quantile, student_log_peak, student_quantile, student_tail_moment
 from mqjax._runtime.pytree import Constant
 from mqjax._runtime.types import EitherArray, UserInput
@@ -26,13 +26,11 @@ from mqjax.bases._family import SOLVED_WORK, Family
 
 NORMAL_QUARTILE = float(special.ndtri(0.75))
 _NORMAL_IQR = 2 * NORMAL_QUARTILE
-LOG_SQRT_2PI = math.log(2 * math.pi) / 2
 LOG_3 = math.log(3)  # the logit of the upper quartile
 _LOG_2 = math.log(2)
 _LOGISTIC_IQR = math.log(9)
 _LAPLACE_IQR = 2 * _LOG_2
 _TINY_LOG_P = -40  # below it, −log(1 − p) equals p to rounding in float64
-_MILLS_TERMS = 8  # of the series for a far normal tail, which is then exact in float64 from where JAX begins to use it
 # Each tabulated df costs about 30 ms once. Beyond this many, or below this df, they are solved for instead.
 _MAX_TABLES = 64
 _MIN_TABULATED_DF = 0.1
@@ -41,6 +39,8 @@ _NORMAL_DF = 1e20  # a larger df changes nothing, and its reciprocal would under
 
 class _Unbounded(Family):
     _has_closed_integrals = True
+
+    _is_symmetric: ClassVar[bool] = True  # about its median, at 0
 
     def _end_log_slopes(self, dtype: DTypeLike) -> Array:
         return jnp.full((len(self), 2), jnp.inf, dtype)
@@ -79,8 +79,7 @@ class Normal(_Unbounded):
         return len(self) == 1
 
     def _inverse(self, value: Array) -> Level:
-        log_tail = log_ndtr(-jnp.abs(value) * _NORMAL_IQR, series_order=_MILLS_TERMS)
-        return Level.from_logit(jnp.sign(value) * (jnp.log1p(-jnp.exp(log_tail)) - log_tail))
+        return Level.from_logit(logit_of_score(value * _NORMAL_IQR))
 
 
 @final
@@ -272,6 +271,8 @@ class StudentT(_Student):
 @final
 class SkewT(_Student):
     """Student's t, divided by `gamma` below the median and multiplied by `gamma` above it."""
+
+    _is_symmetric = False
 
     def __init__(self, df: UserInput, gamma: UserInput) -> None:
         super().__init__(df=df, gamma=gamma)

@@ -19,8 +19,9 @@ from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._distribution.moments import unless_divergent
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level, logit_limit
+from mqjax._numerics.position import Place, log_mass
 from mqjax._numerics.quadrature import Rule, unit_interval_rule
-from mqjax._refine.censoring import Place, both_ends, locate, locate_pair, log_mass
+from mqjax._refine.censoring import both_ends, locate, locate_pair
 from mqjax._runtime import batching
 from mqjax._runtime.defaults import compiled
 from mqjax._runtime.types import Shape
@@ -113,7 +114,7 @@ def icdf(dist: MixtureQuantile, kept: Window, p: Array, q: Array) -> Array:
 
     def one(member: Member, logit: Array) -> Array:
         member, _ = member.checked()
-        return pointwise.quantile(member, Level.from_logit(logit))
+        return pointwise.quantile(member.collapsed(), Level.from_logit(logit))
 
     valid = (p >= 0) & (q >= 0) & ~jnp.isnan(kept.log_mass)
     level = Level.from_pair(jnp.where(valid, p, 0.5), jnp.where(valid, q, 0.5))

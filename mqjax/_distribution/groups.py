@@ -1,0 +1,125 @@
+"""The distributions that `barycenter`, `mix` and `total` reduce to one: a batch, some of its axes, or a list."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpy.lib.array_utils import normalize_axis_tuple
+
+from mqjax._data.arrays import as_real, float_dtype, require, to_jax
+from mqjax._distribution import lifting
+from mqjax._distribution.lifting import OfLevel
+from mqjax._distribution.member import Member
+from mqjax._distribution.mixture import MixtureQuantile, check_distribution
+from mqjax._runtime.batching import broadcast_shapes
+from mqjax._runtime.defaults import compiled
+from mqjax._runtime.types import EitherArray, Shape
+
+Distributions: TypeAlias = MixtureQuantile | Sequence[MixtureQuantile]
+Axis: TypeAlias = int | tuple[int, ...] | None
+
+
+class Group(NamedTuple):
+    """Results have the members on their last axis, after the `batch` axes that remain."""
+
+    pieces: list[MixtureQuantile]  # each of shape (*batch, some of the members)
+    shape: Shape  # as the caller sees it
+    axes: tuple[int, ...]  # of that shape, which hold the members
+
+    @property
+    def batch(self) -> Shape:
+        return self.pieces[0].batch_shape[:-1]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape[axis] for axis in self.axes)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.pieces[0].weights.dtype
+
+    def each(self, method: Callable[[MixtureQuantile], Array]) -> Array:
+        results = [method(piece) for piece in self.pieces]
+        return results[0] if len(results) == 1 else jnp.concatenate(results, axis=-1)
+
+    def support(self) -> Array:
+        """Q(0) and Q(1), on a first axis."""
+        return self.each(lambda piece: piece.quantile(np.array([0, 1])))
+
+    def tail_indices(self) -> Array:
+        """Those of the lower and of the upper tail, on a first axis."""
+        return self.each(lambda piece: jnp.moveaxis(lifting.summary(_tail_indices, piece._member()), -1, 0))
+
+    def at_levels(self, function: OfLevel, p: Array, q: Array) -> Array:
+        """At levels whose shape ends in (*batch, members)."""
+        sizes = np.cumsum([piece.batch_shape[-1] for piece in self.pieces])[:-1]
+        levels = zip(jnp.split(p, sizes, -1), jnp.split(q, sizes, -1), strict=True)
+        return self.each(lambda piece: lifting.elementwise(function, piece._member(), *next(levels)))
+
+    def shares(self, weights: ArrayLike | None) -> Array:
+        """Of shape (*batch, members). They sum to 1, or are NaN if traced weights were bad."""
+        given = np.ones(self.shape) if weights is None else as_real(weights, "weights")
+        own = tuple(self.shape[axis] for axis in self.axes)
+        if given.shape not in (self.shape, own):
+            along = "" if own == self.shape else f", or that of the axes reduced, {own}"
+            raise ValueError(
+                f"weights must have the batch's shape {self.shape}{along}, one share a member, but has {given.shape}."
+            )
+        require(given, lambda share: (share >= 0) & np.isfinite(share), "weights must be finite and nonnegative.")
+        given = _members_last(given, self.shape, self.axes) if given.shape == self.shape else given.reshape(-1)
+        total = given.sum(-1, keepdims=True)
+        require(total.max(initial=0), lambda total: total > 0, "There must be at least one member of positive weight.")
+        shares = to_jax(given, self.dtype)
+        shares = jnp.where((shares >= 0).all(-1, keepdims=True), shares / shares.sum(-1, keepdims=True), jnp.nan)
+        return jnp.broadcast_to(shares, (*self.batch, self.size))
+
+
+def _tail_indices(member: Member) -> Array:
+    return jnp.stack(member.tail_indices())
+
+
+def _members_last(array: EitherArray, shape: Shape, axes: tuple[int, ...]) -> EitherArray:
+    """An array that starts with this shape, with those axes as one after the others."""
+    others = [axis for axis in range(len(shape)) if axis not in axes]
+    moved = array.transpose(*others, *axes, *range(len(shape), array.ndim))
+    size = math.prod(shape[axis] for axis in axes)
+    return moved.reshape(*moved.shape[: len(others)], size, *array.shape[len(shape) :])
+
+
+@compiled("shape", "axes", "dtype")
+def _piece(dist: MixtureQuantile, shape: Shape, axes: tuple[int, ...], dtype: np.dtype) -> MixtureQuantile:
+    whole = Member(dist.basis, dist.loc, dist.weights).whole(shape, dtype)
+    return jax.tree.map(lambda leaf: _members_last(leaf, shape, axes), dist._replace(**whole._asdict()))
+
+
+def read_group(dist: Distributions, axis: Axis) -> Group:
+    if isinstance(dist, list | tuple):
+        return _read_list(dist, axis)
+    check_distribution(dist, "dist")
+    assert isinstance(dist, MixtureQuantile)
+    shape = dist.batch_shape
+    axes = tuple(range(len(shape))) if axis is None else normalize_axis_tuple(axis, len(shape), "axis")
+    group = Group([_piece(dist, shape, axes, dist.weights.dtype)], shape, axes)
+    if not group.size:
+        raise ValueError(f"There must be at least one member of positive weight, but the batch has shape {shape}.")
+    return group
+
+
+def _read_list(dists: Sequence[MixtureQuantile], axis: Axis) -> Group:
+    """The list is the axis that is reduced. The batches of its items broadcast, and remain."""
+    if axis not in (None, 0):
+        raise ValueError(f"A list of distributions is reduced along itself, so it takes no axis, but got {axis}.")
+    if not dists:
+        raise ValueError("There must be at least one member of positive weight, but the list is empty.")
+    for position, dist in enumerate(dists):
+        check_distribution(dist, f"Item {position} of the list")
+    batch = broadcast_shapes(**{f"item {position}": dist.batch_shape for position, dist in enumerate(dists)})
+    dtype = float_dtype(*(dist.weights for dist in dists))
+    return Group([_piece(dist, batch, (), dtype) for dist in dists], (len(dists), *batch), (0,))

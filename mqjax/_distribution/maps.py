@@ -1,0 +1,196 @@
+"""Nondecreasing maps g of a distribution's values. The quantile function of g(X) is g(Q(p)).
+
+A map says only what is particular to it. `Mapped` makes it a column, and every method of a distribution follows.
+Its arrays are leaves, with one last axis as a basis's have.
+"""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, TypeAlias, final
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mqjax._distribution.member import Member
+from mqjax._distribution.stretches import ROUNDING_ULPS
+from mqjax._numerics import elementary
+from mqjax._numerics.level import Level
+from mqjax._numerics.position import Place, Position, end_logit, log_mass
+from mqjax._runtime.loops import select
+from mqjax._runtime.pytree import Pytree
+
+Locate: TypeAlias = Callable[[Array, Array], Position]  # of values of X, and their slack
+
+_FAR_LOGITS = (2.0**39, 2.0**40)  # between which a tail's growth has settled: a normal's is down to 1e-6 a logit
+_NO_MOMENTS = 1e3  # the tail index of the exponential of anything that grows faster than a logarithm
+_INTEGERS = 256  # that integrals sum over one by one. With more in play, the rest are as good as continuous
+_LEAST_LOGIT = -25.0  # no integer below this level is worth one of those places
+
+
+class Map(Pytree, abc.ABC):
+    name: ClassVar[str]
+    is_discrete: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def __call__(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def log_slope(self, x: Array) -> Array:
+        """log g′(x)."""
+
+    @abc.abstractmethod
+    def locate(self, y: Array, slack: Array, inner: Locate) -> Position:
+        """Where each y lies in g(X), from where values lie in X."""
+
+    def kinks(self, member: Member) -> Array:
+        """The values of X at which an integral of g(X) must be cut."""
+        return jnp.zeros(0, member.dtype)
+
+    def integrand(self, x: Array, member: Member) -> Array:
+        """g, or a stand-in that is smooth between the `kinks`."""
+        return self(x)
+
+    def tail_indices(self, member: Member) -> tuple[Array, Array]:
+        return member.tail_indices()
+
+    def bounded(self, below: bool, above: bool) -> tuple[bool, bool]:
+        """Which ends of g(X) are certain to be finite, given those of X."""
+        return below, above
+
+    def is_valid(self) -> Array | bool:
+        return True
+
+
+def _outside(is_above: Array, like: Array) -> Position:
+    logit = end_logit(is_above, like)
+    return Position(logit, logit, jnp.full_like(like, -jnp.inf))
+
+
+@final
+class Exp(Map):
+    name = "exp"
+
+    def __call__(self, x: Array) -> Array:
+        return elementary.exp(x)
+
+    def log_slope(self, x: Array) -> Array:
+        return x
+
+    def locate(self, y: Array, slack: Array, inner: Locate) -> Position:
+        is_positive = y >= jnp.finfo(y.dtype).tiny
+        y = jnp.where(is_positive, y, 1)
+        x = jnp.log(y)
+        rounding = ROUNDING_ULPS * float(jnp.finfo(y.dtype).eps) * (1 + jnp.abs(x))
+        position = inner(x, lax.stop_gradient(jnp.log1p(slack / y) + rounding))
+        position = position._replace(log_prob=position.log_prob - jnp.where(position.on_atom, 0, x))
+        return select(is_positive, position, _outside(is_positive, y))
+
+    def tail_indices(self, member: Member) -> tuple[Array, Array]:
+        """A tail of X that grows by ξ for each logit becomes a power tail of index ξ."""
+        member = lax.stop_gradient(member)
+        near, far = member.inner_offset(Level.from_logit(jnp.array(_FAR_LOGITS, member.dtype)))
+        growth = (far - near) / (_FAR_LOGITS[1] - _FAR_LOGITS[0])
+        is_moderate = (growth < _NO_MOMENTS) & (member.tail_indices()[1] == 0)
+        return jnp.zeros_like(growth), jnp.where(is_moderate, jnp.maximum(growth, 0), _NO_MOMENTS)
+
+    def bounded(self, below: bool, above: bool) -> tuple[bool, bool]:
+        return True, above
+
+
+@final
+class Clip(Map):
+    """A bound of None is an open side, and so is an infinite one."""
+
+    name = "clip"
+    lower: Array | None
+    upper: Array | None
+
+    def __init__(self, lower: Array | None, upper: Array | None) -> None:
+        self._set(lower=lower, upper=upper)
+
+    def _bounds(self, like: Array) -> tuple[Array, Array]:
+        lower = -jnp.inf if self.lower is None else self.lower[0]
+        upper = jnp.inf if self.upper is None else self.upper[0]
+        return jnp.asarray(lower, like.dtype), jnp.asarray(upper, like.dtype)
+
+    def __call__(self, x: Array) -> Array:
+        lower, upper = self._bounds(x)
+        return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+
+    def log_slope(self, x: Array) -> Array:
+        lower, upper = self._bounds(x)
+        is_cut_off = ((x < lower) | (x >= upper)) & (self(x) != x) | (x == upper) & jnp.isfinite(x)
+        return jnp.where(is_cut_off, -jnp.inf, jnp.zeros_like(x))
+
+    def locate(self, y: Array, slack: Array, inner: Locate) -> Position:
+        """A bound takes all the mass beyond it. One that X never reaches is no atom."""
+        lower, upper = self._bounds(y)
+        at_lower = jnp.abs(y - lower) <= slack
+        at_upper = jnp.abs(y - upper) <= slack
+        position = inner(jnp.where(at_lower, lower, jnp.where(at_upper, upper, y)), slack)
+
+        top = jnp.where(at_upper, end_logit(at_upper, y), position.logit)
+        bottom = jnp.where(at_lower, end_logit(~at_lower, y), position.logit_below)
+        log_mass = jnp.where(at_upper, Level.from_logit(bottom).log_q, Level.from_logit(top).log_p)
+        is_atom = (at_lower | at_upper) & (bottom < top)
+        clipped = Position(top, bottom, jnp.where(is_atom, log_mass, position.log_prob))
+        return select((y >= lower - slack) & (y <= upper + slack), clipped, _outside(y > upper, y))
+
+    def kinks(self, member: Member) -> Array:
+        return jnp.stack(self._bounds(member.loc))
+
+    def tail_indices(self, member: Member) -> tuple[Array, Array]:
+        lower, upper = self._bounds(member.loc)
+        below, above = member.tail_indices()
+        return jnp.where(jnp.isfinite(lower), 0, below), jnp.where(jnp.isfinite(upper), 0, above)
+
+    def bounded(self, below: bool, above: bool) -> tuple[bool, bool]:
+        return below or self.lower is not None, above or self.upper is not None
+
+    def is_valid(self) -> Array | bool:
+        lower = -jnp.inf if self.lower is None else self.lower[0]
+        upper = jnp.inf if self.upper is None else self.upper[0]
+        return (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
+
+
+@final
+class Round(Map):
+    name = "round"
+    is_discrete = True
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.round(x)
+
+    def log_slope(self, x: Array) -> Array:
+        return jnp.full_like(x, -jnp.inf)
+
+    def locate(self, y: Array, slack: Array, inner: Locate) -> Position:
+        """An integer takes the mass within a half of it. An atom at a half goes to the even side."""
+        is_whole = jnp.abs(y - jnp.round(y)) <= slack
+        whole = jnp.where(is_whole, jnp.round(y), jnp.floor(y))
+        halves = jnp.concatenate([whole - 0.5, whole + 0.5])
+        at_halves = inner(halves, jnp.zeros_like(halves))
+        first = Position._make(field[: len(y)] for field in at_halves)
+        last = Position._make(field[len(y) :] for field in at_halves)
+
+        is_even = whole % 2 == 0
+        top = jnp.where(is_even, last.logit, last.logit_below)
+        bottom = jnp.minimum(jnp.where(is_even, first.logit_below, first.logit), top)
+        mass = log_mass(Place.at(bottom, first.log_prob), Place.at(top, last.log_prob), jnp.ones_like(y))
+        # A mass that is lost in the rounding of its logits must still be seen as an atom's.
+        just_below = top - lax.stop_gradient(jnp.finfo(y.dtype).eps * (1 + jnp.abs(top)))
+        bottom = jnp.where((bottom == top) & (mass > -jnp.inf), just_below, bottom)
+        return Position(top, jnp.where(is_whole, bottom, top), jnp.where(is_whole, mass, -jnp.inf))
+
+    def kinks(self, member: Member) -> Array:
+        """The halves around the median. If few lie below it, the rest go above."""
+        fixed = lax.stop_gradient(member)
+        least, median = fixed.loc + fixed.inner_offset(Level.from_logit(jnp.array([_LEAST_LOGIT, 0], member.dtype)))
+        first = jnp.round(jnp.maximum(least, median - _INTEGERS // 2))
+        return first + (jnp.arange(_INTEGERS + 1, dtype=member.dtype) - 0.5)
+
+    def integrand(self, x: Array, member: Member) -> Array:
+        halves = self.kinks(member)
+        return jnp.where((x > halves[0]) & (x < halves[-1]), jnp.round(x), x)

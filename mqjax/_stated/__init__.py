@@ -1,0 +1,1 @@
+"""Distributions from other evidence than samples: stated quantiles, and the counts of a histogram."""

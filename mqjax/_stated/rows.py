@@ -1,0 +1,111 @@
+"""From rows of (level, value) pairs in any state to a `Fit`. Quantiles and histograms both end here.
+
+A row that can't be used gets its status, and goes through as a harmless one, so that it disturbs no other.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mqjax._distribution.mixture import of_column
+from mqjax._fit.reduce.spread import Spread, choose_scale
+from mqjax._fit.result import Fit, Record
+from mqjax._numerics.elementary import finite_or_zero
+from mqjax._runtime import batching
+from mqjax._runtime.defaults import compiled
+from mqjax._runtime.loops import select
+from mqjax._runtime.types import EitherArray, Shape
+from mqjax._runtime.vmapping import in_bounded_memory
+from mqjax._solvers.status import Status
+from mqjax._stated.through import Pairs, curve_through_pairs
+
+_ENTRIES_A_PAIR = 32  # the numbers that a row keeps at once, for each of its pairs
+
+
+class Rows(NamedTuple):
+    """Pairs on the last axis, in rising order of level. A missing one has NaN for its value."""
+
+    p: EitherArray
+    q: EitherArray  # 1 − p
+    values: EitherArray
+    bounds: EitherArray  # of shape (..., 2)
+    size: EitherArray  # what a summary shows as n
+    status: EitherArray  # of what the caller has checked
+
+
+def _first_failure(*failures: tuple[Array, Status]) -> Array:
+    conditions = [condition for condition, _ in failures]
+    return jnp.select(conditions, [status.value for _, status in failures], Status.OK.value).astype(jnp.int32)
+
+
+def _inner_pairs(row: Rows) -> tuple[Pairs, Array]:
+    """The pairs inside (0, 1), moved to the front, and the row's status. Levels 0 and 1 become its bounds."""
+    is_present = ~jnp.isnan(row.values)
+    is_bottom = is_present & (row.p == 0)
+    is_top = is_present & (row.q == 0)
+    is_inner = is_present & ~is_bottom & ~is_top
+    lower = jnp.maximum(row.bounds[0], jnp.where(is_bottom, row.values, -jnp.inf).max())
+    upper = jnp.minimum(row.bounds[1], jnp.where(is_top, row.values, jnp.inf).min())
+
+    count = is_inner.sum(dtype=jnp.int32)
+    # A pair's place is the number of inner ones before it. One spare place gives a lone pair its second node.
+    places = jnp.where(is_inner, jnp.cumsum(is_inner) - 1, len(is_inner) + 1)
+    source = (
+        jnp.zeros(len(is_inner) + 1, jnp.int32).at[places].set(np.arange(len(is_inner), dtype=np.int32), mode="drop")
+    )
+    source = source[jnp.minimum(np.arange(max(len(is_inner), 2)), jnp.maximum(count - 1, 0))]
+    p, q, values = (jnp.asarray(array)[source] for array in (row.p, row.q, row.values))
+
+    # With only the two ends stated, their midpoint is the median.
+    is_closed = jnp.isfinite(lower) & jnp.isfinite(upper)
+    only_ends = (count == 0) & is_closed & is_bottom.any() & is_top.any()
+    middle = finite_or_zero(lower) / 2 + finite_or_zero(upper) / 2
+    p, q, values = jnp.where(only_ends, 0.5, p), jnp.where(only_ends, 0.5, q), jnp.where(only_ends, middle, values)
+
+    has_spread = (count > 1) | only_ends | ((count == 1) & (jnp.isfinite(lower) | jnp.isfinite(upper)))
+    is_outside = (values[0] < lower) | (values[-1] > upper) | (lower > upper)
+    status = _first_failure(
+        ((is_inner & jnp.isinf(row.values)).any() | (lower == jnp.inf) | (upper == -jnp.inf), Status.NON_FINITE),
+        (~has_spread, Status.EMPTY),
+        (is_outside | (jnp.diff(values) < 0).any(), Status.INVALID_ARGUMENT),
+        (~jnp.isfinite(values[-1] - values[0]), Status.NON_FINITE),
+    )
+    pairs = Pairs(p, q, values, jnp.maximum(count, 1), jnp.stack([lower, upper]))
+    return pairs, jnp.where(row.status == Status.OK.value, status, row.status).astype(jnp.int32)
+
+
+def _fit_row(row: Rows, exponential: bool) -> Fit:
+    pairs, status = _inner_pairs(row)
+    is_ok = status == Status.OK.value
+    dtype = pairs.values.dtype
+    even = jnp.linspace(0, 1, len(pairs.values) + 2, dtype=dtype)[1:-1]
+    harmless = Pairs(even, 1 - even, even, jnp.int32(len(even)), jnp.array([-np.inf, np.inf], dtype))
+    pairs = select(is_ok, pairs, harmless)
+
+    lowest, highest = pairs.values[0], pairs.values[-1]
+    centre = pairs.values[(pairs.size - 1) // 2]
+    scale = choose_scale(highest - lowest, highest - lowest, centre, jnp)
+    spread = Spread(centre, scale, lowest == highest, jnp.asarray(row.size, dtype), lowest, highest, status)
+    never = status < 0
+    record = Record(
+        settings=None, spread=spread, binding=never, length=None, counts=None, pilot=None, heavy_tail=never, stated=True
+    )
+    misfit = jnp.where(is_ok, 0, jnp.nan).astype(dtype)
+    dist = of_column(curve_through_pairs(pairs, exponential), dtype, is_ok)
+    return Fit(dist=dist, status=status, objective=misfit, optimality=misfit, _record=record)
+
+
+@compiled("batch", "exponential")
+def fit_rows(rows: Rows, batch: Shape, exponential: bool) -> Fit:
+    """Each array broadcasts to the batch."""
+    vectors = [
+        jnp.broadcast_to(array, batch + array.shape[-1:]) for array in (rows.p, rows.q, rows.values, rows.bounds)
+    ]
+    rows = Rows._make([*vectors, jnp.broadcast_to(rows.size, batch), jnp.broadcast_to(rows.status, batch)])
+    entries = _ENTRIES_A_PAIR * rows.values.shape[-1]
+    one = in_bounded_memory(lambda row: _fit_row(row, exponential), entries, on_every_core=False)
+    return batching.map_members(one, rows, batch)

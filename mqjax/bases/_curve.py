@@ -1,0 +1,257 @@
+"""A quantile function through a table of points, as one column. Stated quantiles, pools and totals are all this.
+
+Levels are held as normal scores z = Φ⁻¹(p), which keeps their digits in both tails and makes a normal law a straight
+line. Between two *nodes* the curve is a rational quadratic (Gregory and Delbourgo, 1982): it rises whatever positive
+slopes its ends have, and has a closed inverse. Nodes of equal value bound an atom, and nodes of equal score a gap.
+`_curve_tails.py` continues it beyond the outermost nodes.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar, NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from mqjax._numerics import elementary
+from mqjax._numerics.level import Level
+from mqjax._numerics.normal import log_density, logit_of_score
+from mqjax._numerics.position import Place, Position, end_logit, log_mass
+from mqjax._numerics.student import normal_quantile
+from mqjax._numerics.tables import count_at_most, take
+from mqjax._runtime.loops import select
+from mqjax.bases._basis import OneColumn
+from mqjax.bases._curve_tails import CurveTail
+
+_MOST_BEND = 30.0  # a slope at a node is at most this many times its piece's secant, or a fraction as small
+_LEAST_ATOM = 100  # in roundings of 1: a flat stretch of less mass is only a table's rounding, for `entropy`
+
+
+class _Piece(NamedTuple):
+    """The curve between two nodes. `t` is the share of the way across it, and `f` the share of its rise."""
+
+    start: Array  # the score
+    width: Array
+    lower: Array  # the values
+    upper: Array
+    first_bend: Array  # the slopes at its ends, over that of its secant
+    last_bend: Array
+
+    def share(self, score: Array) -> Array:
+        t = (score - self.start) / jnp.where(self.width > 0, self.width, 1)
+        return jnp.where(t < 0, 0, jnp.where(t > 1, 1, t))
+
+    def _denominator(self, t: Array) -> Array:
+        return 1 + (self.first_bend + self.last_bend - 2) * t * (1 - t)
+
+    def value(self, t: Array) -> Array:
+        """Counted from the nearer node, so that both are returned exactly."""
+        rise = (self.upper - self.lower) / self._denominator(t)
+        from_lower = self.lower + rise * t * (t + self.first_bend * (1 - t))
+        from_upper = self.upper - rise * (1 - t) * (1 - t + self.last_bend * t)
+        return jnp.where(t < 0.5, from_lower, from_upper)
+
+    def log_slope(self, t: Array) -> Array:
+        """log Q′(p). It is infinite in a gap."""
+        shape = (self.last_bend * t**2 + 2 * t * (1 - t) + self.first_bend * (1 - t) ** 2) / self._denominator(t) ** 2
+        width = jnp.where(self.width > 0, self.width, 1)
+        in_scores = elementary.log(self.upper - self.lower) + jnp.log(shape / width)
+        return jnp.where(self.width > 0, in_scores - log_density(self.start + t * self.width), jnp.inf)
+
+    def inverse(self, value: Array) -> Array:
+        """The t of a value. This form of the quadratic's root doesn't cancel."""
+        rise = self.upper - self.lower
+        f = (value - self.lower) / jnp.where(rise > 0, rise, 1)
+        f = jnp.where(f < 0, 0, jnp.where(f > 1, 1, f))
+        lean = self.first_bend * (1 - f) - self.last_bend * f
+        return 2 * f / (2 * f + lean + jnp.sqrt(lean**2 + 4 * f * (1 - f)))
+
+
+def smooth_bends(widths: Array, rises: Array) -> tuple[Array, Array]:
+    """The slope at each piece's first and last node over that of its secant, for a curve with a continuous density.
+
+    The slope at a node interpolates the secants beside it in logarithms, which is nearly exact for a lognormal. Beside
+    an atom, a gap or an end, a piece mirrors the bend that it has at its other node.
+    """
+    is_rising = (widths > 0) & (rises > 0)
+    widths = jnp.where(is_rising, widths, 1)
+    log_secants = jnp.log(jnp.where(is_rising, rises, 1)) - jnp.log(widths)
+    is_joined = is_rising[:-1] & is_rising[1:]
+    change = jnp.where(is_joined, jnp.diff(log_secants), 0)
+    share = widths[:-1] / (widths[:-1] + widths[1:])
+
+    first = jnp.pad((share - 1) * change, (1, 0))
+    last = jnp.pad(share * change, (0, 1))
+    first, last = (
+        jnp.where(jnp.pad(is_joined, (1, 0)), first, -last),
+        jnp.where(jnp.pad(is_joined, (0, 1)), last, -first),
+    )
+
+    # An exponential's secant is above its slope at the middle, by about this much in logarithms.
+    sag = (last - first) ** 2 / 24
+    return bounded_bend(first - sag), bounded_bend(last - sag)
+
+
+def bends_from_slopes(widths: Array, rises: Array, log_slopes: Array, is_known: Array) -> tuple[Array, Array]:
+    """As `smooth_bends`, where the slope at each node is known. A piece is straight at a node where it isn't."""
+    is_rising = (widths > 0) & (rises > 0)
+    log_secants = jnp.log(jnp.where(is_rising, rises, 1)) - jnp.log(jnp.where(is_rising, widths, 1))
+    first, last = (
+        bounded_bend(jnp.where(is_rising & is_known[side], log_slopes[side] - log_secants, 0))
+        for side in (slice(-1), slice(1, None))
+    )
+    return first, last
+
+
+def bounded_bend(log_bend: Array) -> Array:
+    return jnp.exp(jnp.clip(log_bend, -math.log(_MOST_BEND), math.log(_MOST_BEND)))
+
+
+def _piece(scores: Array, values: Array, bends: tuple[Array, Array], index: Array) -> _Piece:
+    start = take(scores, index)
+    width = take(scores, index + 1) - start
+    return _Piece(
+        start, width, take(values, index), take(values, index + 1), take(bends[0], index), take(bends[1], index)
+    )
+
+
+def interpolate(scores: Array, values: Array, at: Array) -> Array:
+    """The smooth curve through these nodes, held at their outermost values beyond them."""
+    index = count_at_most(*lax.stop_gradient((scores[1:-1], at)))
+    piece = _piece(scores, values, smooth_bends(jnp.diff(scores), jnp.diff(values)), index)
+    return piece.value(piece.share(at))
+
+
+@final
+class Curve(OneColumn):
+    """Each array holds one member's numbers on its last axis. The last three have the lower tail and then the upper.
+
+    Args:
+        scores, values: The nodes, of which there are at least two. Neither may fall.
+        first_bends, last_bends: As `smooth_bends` gives them, one for each piece.
+        slopes, shapes, bounds, pareto: Of the tails; see `CurveTail`.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ("pareto",)
+    scores: Array
+    values: Array
+    first_bends: Array
+    last_bends: Array
+    slopes: Array
+    shapes: Array
+    bounds: Array
+    pareto: bool
+
+    def __init__(self, *, pareto: bool, **arrays: Array) -> None:
+        self._set(**{name: arrays[name] for name in CURVE_ARRAYS}, pareto=pareto)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("Curve",)
+
+    @property
+    def _may_jump(self) -> bool:
+        return True
+
+    def _valid(self) -> Array | bool:
+        in_order = (jnp.diff(self.scores) >= 0).all() & (jnp.diff(self.values) >= 0).all()
+        is_bent = (self.first_bends > 0).all() & (self.last_bends > 0).all()
+        has_tails = (self.slopes >= 0).all() & (self.bounds[0] <= self.values[0]) & (self.values[-1] <= self.bounds[1])
+        return in_order & is_bent & has_tails
+
+    def _in(self, dtype: DTypeLike) -> Curve:
+        return jax.tree.map(lambda leaf: leaf.astype(dtype), self)
+
+    def _piece(self, index: Array) -> _Piece:
+        return _piece(self.scores, self.values, (self.first_bends, self.last_bends), index)
+
+    def _tails(self) -> CurveTail:
+        """Both, with the lower one reflected so that it runs upward too."""
+        outward = jnp.array([-1, 1], self.values.dtype)
+        edges = outward * jnp.stack([self.values[0], self.values[-1]])
+        scores = outward * jnp.stack([self.scores[0], self.scores[-1]])
+        return CurveTail.of(scores, edges, self.slopes, self.shapes, outward * self.bounds, self.pareto)
+
+    def _tail(self, is_upper: Array) -> CurveTail:
+        return jax.tree.map(lambda pair: jnp.where(is_upper, pair[1], pair[0]), self._tails())
+
+    def _at(self, level: Level) -> tuple[Array, Array]:
+        """The value, and log Q′."""
+        curve = self._in(level.dtype)
+        score = normal_quantile(level)
+        piece = curve._piece(count_at_most(curve.scores[1:-1], lax.stop_gradient(score)))
+        t = piece.share(score)
+
+        is_upper = score > curve.scores[-1]
+        in_tail = is_upper | (score < curve.scores[0])
+        value, log_slope = curve._tail(is_upper).at(jnp.where(is_upper, level.log_q, level.log_p))
+        value = jnp.where(is_upper, value, -value)
+        # Nodes that only fill a table repeat its last, and that very score falls among them.
+        is_filler = (piece.width == 0) & (score == curve.scores[-1])
+        in_body = jnp.where(is_filler, piece.upper, piece.value(t))
+        top_slope = curve._tails().log_slope_at_edge()[1]
+        body_slope = jnp.where(is_filler, top_slope, piece.log_slope(t))
+        return jnp.where(in_tail, value, in_body), jnp.where(in_tail, log_slope, body_slope)
+
+    def _value(self, level: Level) -> Array:
+        return self._at(level)[0]
+
+    def _log_slope(self, level: Level) -> Array:
+        return self._at(level)[1]
+
+    def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
+        ends = self._in(dtype)._tails().end
+        return -ends[:1, None], ends[1:, None]
+
+    def _tail_indices(self, dtype: DTypeLike) -> tuple[Array, Array]:
+        indices = self._in(dtype)._tails().index
+        return indices[:1, None], indices[1:, None]
+
+    def _breakpoints(self, dtype: DTypeLike) -> Array:
+        return logit_of_score(self.scores.astype(dtype))
+
+    def _on_stretches(self, probes: Array) -> tuple[Array, Array]:
+        rises, values = super()._on_stretches(probes)
+        levels = Level.from_logit(probes)
+        mass = jnp.where(probes[0] < 0, jnp.diff(levels.p, axis=0), -jnp.diff(levels.q, axis=0))
+        return rises | (jnp.abs(mass) < _LEAST_ATOM * jnp.finfo(probes.dtype).eps), values
+
+    def _locate(self, value: Array, slack: Array) -> Position:
+        curve = self._in(value.dtype)
+        reached = count_at_most(curve.values, lax.stop_gradient(value + slack))
+        return select(*curve._on_nodes(value, slack, reached), curve._between_nodes(value, reached))
+
+    def _between_nodes(self, value: Array, reached: Array) -> Position:
+        piece = self._piece(jnp.clip(reached - 1, 0, len(self.values) - 2))
+        t = piece.inverse(value)
+        logit = logit_of_score(piece.start + t * piece.width)
+        in_body = Position(logit, logit, -piece.log_slope(t))
+
+        is_upper = reached == len(self.values)
+        beyond = self._tail(is_upper).locate(jnp.where(is_upper, value, -value))
+        return select(is_upper | (reached == 0), select(is_upper, beyond, beyond.reflect()), in_body)
+
+    def _on_nodes(self, value: Array, slack: Array, reached: Array) -> tuple[Array, Position]:
+        """Whether each value is on an atom, and its position if so. An atom at an outermost node takes a flat tail."""
+        count = len(self.values)
+        last = jnp.maximum(reached - 1, 0)
+        atom = lax.stop_gradient(take(self.values, last))
+        first = jnp.minimum(count - count_at_most(-self.values[::-1], -atom), last)
+        is_flat = self._tails().is_flat
+        bottom = jnp.where(
+            is_flat[0] & (first == 0), end_logit(first < 0, value), logit_of_score(take(self.scores, first))
+        )
+        top = jnp.where(
+            is_flat[1] & (reached == count), end_logit(last >= 0, value), logit_of_score(take(self.scores, last))
+        )
+
+        is_atom = (reached > 0) & (atom >= value - slack) & (bottom < top)
+        no_density = jnp.full_like(value, jnp.nan)
+        mass = log_mass(Place.at(bottom, no_density), Place.at(top, no_density), jnp.ones_like(value))
+        return is_atom, Position(top, bottom, mass)
+
+
+CURVE_ARRAYS = ("scores", "values", "first_bends", "last_bends", "slopes", "shapes", "bounds")
