@@ -17,7 +17,6 @@ from scipy import special
 
 from mqjax._data.arrays import as_real
 from mqjax._distribution.tabulated import curve_through
-from mqjax._numerics import linalg
 from mqjax._numerics.elementary import matmul
 from mqjax._numerics.level import Level
 from mqjax._numerics.student import normal_quantile
@@ -45,16 +44,14 @@ def read_correlation(matrix: ArrayLike, members: int) -> EitherArray:
             f"of the {members} members, but has shape {correlation.shape}."
         )
     if members > _MOST_MEMBERS:
-        raise ValueError(
-            f"A correlation matrix joins at most {_MOST_MEMBERS:,} members. Total groups of them first."
-        )
+        raise ValueError(f"A correlation matrix joins at most {_MOST_MEMBERS:,} members. Total groups of them first.")
     if is_traced(correlation):
         return correlation
     given = np.asarray(correlation, np.float64)
     if not (np.abs(given - given.T) <= _ROUNDING).all() or not (np.abs(np.diag(given) - 1) <= _ROUNDING).all():
         raise ValueError(
-            "A correlation matrix is symmetric, with ones on its diagonal and no NaN. Divide a covariance matrix by the "
-            "standard deviations of its rows and columns."
+            "A correlation matrix is symmetric, with ones on its diagonal and no NaN. Divide a covariance matrix by "
+            "the standard deviations of its rows and columns."
         )
     if (least := np.linalg.eigvalsh(given)[0]) < -_ROUNDING * members:
         raise ValueError(
@@ -77,7 +74,7 @@ def _loadings(correlation: Array, spreads: Array) -> Array:
     """A root of the matrix whose first column is the direction of the sum, by one Householder reflection."""
     size = len(spreads)
     jitter = (_ROUNDING + 4 * jnp.finfo(spreads.dtype).eps) * size  # a singular matrix is allowed
-    root = linalg.cholesky((correlation + jitter * jnp.eye(size, dtype=spreads.dtype)) / (1 + jitter)).T
+    root = jnp.linalg.cholesky((correlation + jitter * jnp.eye(size, dtype=spreads.dtype)) / (1 + jitter))
     direction = lax.stop_gradient(matmul(jnp.where(spreads.max() > 0, spreads / spreads.max(), 1), root))
     mirror = direction.at[0].add(jnp.where(direction[0] < 0, -1, 1) * jnp.linalg.norm(direction))
     return root - 2 * jnp.outer(matmul(root, mirror), mirror) / (mirror**2).sum()

@@ -36,7 +36,7 @@ class Mapped(OneColumn):
     def __init__(self, member: Member, mapping: Map) -> None:
         leaves = jax.tree.leaves(mapping)
         batch = np.broadcast_shapes(*(leaf.shape[:-1] for leaf in leaves))
-        member = member.whole(batch, jnp.result_type(member.weights, *leaves))
+        member = member.whole(batch)
         mapping = broadcast_basis(mapping, member.loc.shape)
         self._set(inner=member.basis, loc=member.loc[..., None], weights=member.weights, mapping=mapping)
 

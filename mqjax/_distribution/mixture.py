@@ -134,8 +134,7 @@ class MixtureQuantile(Pytree):
         require(high, lambda high: high != -np.inf, "upper must be finite, or None for an open side.")
         if not is_traced((low, high)) and (np.asarray(low) > np.asarray(high)).any():
             raise ValueError("lower must not exceed upper; are they swapped?")
-        dtype = argument_dtype((lower, upper), jax.tree.leaves(self))
-        low, high = (to_jax(bound, dtype)[..., None] for bound in (low, high))
+        low, high = (to_jax(bound, self.weights.dtype)[..., None] for bound in (low, high))
         return self._mapped(maps.Clip(None if lower is None else low, None if upper is None else high))
 
     def round(self) -> MixtureQuantile:

@@ -15,9 +15,11 @@ from jax import Array, lax
 
 from mqjax._numerics import linalg
 from mqjax._numerics.elementary import finite_or_zero, matmul
+from mqjax._runtime import device
 from mqjax._runtime.defaults import compiled, with_defaults
 from mqjax._runtime.pytree import Constant, Parameter, is_traced
 from mqjax._runtime.types import EitherArray
+from mqjax._runtime.vmapping import in_float64
 
 # In units of eps times the largest eigenvalue. A smaller one is what rounding made of a zero, and its square root
 # would give a direction that W ignores a weight far above rounding.
@@ -60,7 +62,9 @@ def _factorise_traced(matrix: Array, eps: float) -> Array:
     finite = jnp.isfinite(matrix).all()
     matrix = finite_or_zero(matrix.astype(float))
     unit, sizes = _equilibrate((matrix + matrix.T) / 2, jnp)
-    eigenvalues, vectors = linalg.eigh(lax.stop_gradient(unit))
+    # W squares the condition of F, so a CPU finds its small eigenvalues in float64.
+    decompose = in_float64(linalg.eigh, unit.dtype) if device.is_cpu() else linalg.eigh
+    eigenvalues, vectors = decompose(lax.stop_gradient(unit))
     factor = _square_root(unit, _roots(eigenvalues, eps, jnp), vectors) * sizes
     return jnp.where(finite & _is_semidefinite(eigenvalues, eps), factor, jnp.nan)
 

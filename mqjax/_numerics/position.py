@@ -30,8 +30,11 @@ class Position(NamedTuple):
 
     def read(self, name: str) -> Array:
         """The method of a distribution with this name. A name that ends in `_below` leaves out an atom at x."""
-        if name in ("pdf", "log_prob"):
-            return elementary.exp(self.log_prob) if name == "pdf" else self.log_prob
+        if name == "log_prob":
+            return self.log_prob
+        if name == "pdf":
+            is_missing = jnp.isnan(self.log_prob)
+            return jnp.where(is_missing, jnp.nan, elementary.exp(jnp.where(is_missing, 0, self.log_prob)))
         logit = self.logit_below if name.endswith("_below") else self.logit
         is_missing = jnp.isnan(logit)
         level = Level.from_logit(jnp.where(is_missing, 0, -logit if "sf" in name else logit))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from mqjax._data.arrays import as_count, private
+from mqjax._data.labels import Labels, label_batch
 from mqjax._data.samples import read_samples, refuse_nan
 from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution, index_batch
@@ -19,6 +20,7 @@ from mqjax._fit.result import FitWarning
 from mqjax._refine.objective import RefineOptions
 from mqjax._refine.observations import Observations
 from mqjax._refine.series import RefinedSeries, refine_series
+from mqjax._refine.truncation import Window, read_window
 from mqjax._runtime import batching
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled
@@ -32,7 +34,7 @@ _CAUSES = {
     Status.NON_FINITE: "the start or the data hold NaN, an exact value is infinite, or no finite loss was found",
     Status.EMPTY: "there are no values, or the censored ones all overlap, so that no distribution is best",
     Status.STEP_LIMIT: "the search didn't settle, and the result is the best seen; raise max_steps or use float64",
-    Status.INVALID_ARGUMENT: "a sample weight is negative, or a value exceeds its upper bound",
+    Status.INVALID_ARGUMENT: "a sample weight is negative, or a value exceeds its upper bound or its truncation",
 }
 
 
@@ -49,6 +51,7 @@ class Refinement(Pytree):
     dist: MixtureQuantile
     status: Array
     objective: Array
+    _labels: Labels | None = None
 
     def __init__(self, dist: MixtureQuantile, status: Array, objective: Array) -> None:
         self._set(dist=dist, status=status, objective=objective)
@@ -57,6 +60,11 @@ class Refinement(Pytree):
     def ok(self) -> Array:
         """Whether the search reached a local optimum, which `dist` equals or beats."""
         return self.status == Status.OK.value
+
+    @property
+    def labels(self) -> UserInput:
+        """What the data called each series, as in `Fit.labels`."""
+        return None if self._labels is None else self._labels.read()
 
     def __getitem__(self, index: UserInput) -> Refinement:
         return index_batch(self, self.status.shape, index)
@@ -70,6 +78,7 @@ def refine(
     y: UserInput,
     *,
     upper: UserInput = None,
+    truncation: tuple[UserInput, UserInput] | None = None,
     loss: Literal["nll", "crps"] = "nll",
     axis: int | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
@@ -88,14 +97,17 @@ def refine(
         y, axis, nan_policy, sample_weight: As in `mq.fit`.
         upper: For censored data, laid out as `y`: each value lies in (y, upper], and is exact where the two are
             equal. `y = −inf` is left-censored, and `upper = inf` is right-censored.
-        loss: "nll" is the negative log-likelihood. "crps" takes no censored values.
+        truncation: A pair (lower, upper): only values between them could be seen at all, as with claims above a
+            deductible. Each is a number, infinite for an open side, or is laid out as `y`. The result is the whole
+            distribution, with the part that was never seen.
+        loss: "nll" is the negative log-likelihood. "crps" takes no censored or truncated values.
         free_shapes: Whether to optimise too the basis's parameters that are JAX arrays.
         max_density: The likelihood of a flexible basis is unbounded, so densities above this, per IQR of the series,
             are penalised. So is an unbounded tail whose weight is under 1 / (2 · max_density) IQRs.
         max_steps: The most evaluations of the loss and its gradient for a series.
 
     Returns:
-        A pytree with `dist`, `status`, `ok` and `objective`. One bad series disturbs no other.
+        A pytree with `dist`, `status`, `ok`, `objective` and `labels`. One bad series disturbs no other.
 
     >>> start = mq.MixtureQuantile(bases.Exponential(), loc=0.0, weights=1.0)
     >>> print(f"{mq.refine(start, [1.0, 2.0, 6.0]).dist.support()[0]:.3f}")
@@ -103,6 +115,8 @@ def refine(
     """
     check_distribution(dist, "dist")
     options = _read_options(dist, loss, upper is not None, free_shapes, max_density, max_steps)
+    if truncation is not None and not options.likelihood:
+        raise ValueError("The CRPS needs values that were freely drawn. For truncated ones use loss='nll'.")
 
     samples = read_samples(y, axis, nan_policy, sample_weight)
     lows = highs = private(samples.values)
@@ -113,11 +127,12 @@ def refine(
         _check_upper(lows, highs, samples.counts)
     counts = np.ones((), lows.dtype) if samples.counts is None else samples.counts
     batch = broadcast_shapes(dist=dist.batch_shape, series_of_y=lows.shape[:-1])
+    window = None if truncation is None else read_window(truncation, y, axis, lows, highs, samples.counts)
 
-    dist, lows, highs, counts = _no_derivative((dist, lows, highs, counts))
-    result = _refine_batch(dist, lows, highs, counts, batch, samples.omit, options)
+    dist, lows, highs, counts, window = _no_derivative((dist, lows, highs, counts, window))
+    result = _refine_batch(dist, lows, highs, counts, window, batch, samples.omit, options)
     _warn_of_failures(result, samples.unrounded)
-    return result
+    return result if samples.labels is None else result._replace(_labels=label_batch(samples.labels, batch))
 
 
 def _read_options(
@@ -182,6 +197,7 @@ def _refine_batch(
     lows: Array,
     highs: Array,
     counts: Array,
+    window: Window | None,
     batch: Shape,
     omit: bool,
     options: RefineOptions,
@@ -190,9 +206,11 @@ def _refine_batch(
     start = Member(dist.basis, dist.loc, dist.weights).whole(batch, lows.dtype)
     start = start._replace(basis=jax.tree.map(lambda leaf: leaf.astype(lows.dtype), start.basis))
     shape = (*batch, lows.shape[-1])
-    items = (start, jnp.broadcast_to(lows, shape), jnp.broadcast_to(highs, shape), jnp.broadcast_to(counts, shape))
+    window = jax.tree.map(lambda bound: jnp.broadcast_to(bound, batch + bound.shape[-1:]), window)
+    lows, highs, counts = (jnp.broadcast_to(array, shape) for array in (lows, highs, counts))
+    items = (start, lows, highs, counts, window)
 
-    def refine_item(item: tuple[Member, Array, Array, Array]) -> Refinement:
+    def refine_item(item: tuple[Member, Array, Array, Array, Window | None]) -> Refinement:
         return _refine_one(*item, omit=omit, options=options)
 
     if not batch:
@@ -202,7 +220,14 @@ def _refine_batch(
 
 
 def _refine_one(
-    start: Member, lows: Array, highs: Array, counts: Array, *, omit: bool, options: RefineOptions
+    start: Member,
+    lows: Array,
+    highs: Array,
+    counts: Array,
+    window: Window | None,
+    *,
+    omit: bool,
+    options: RefineOptions,
 ) -> Refinement:
     """Refine one series. One with bad input is emptied first, so that its search ends at once."""
     missing = omit & (jnp.isnan(lows) | jnp.isnan(counts))
@@ -211,8 +236,11 @@ def _refine_one(
     _, valid_start = start.checked()
     non_finite = (present & ~readable).any() | ~valid_start
     invalid = (present & ((counts < 0) | (lows > highs))).any()
+    if window is not None:
+        invalid |= (present & window.excludes(lows, highs)).any()
+        lows, highs = window.narrowed(lows, highs)
 
-    data = _observations(lows, highs, counts, present & (~non_finite & ~invalid))
+    data = _observations(lows, highs, counts, present & (~non_finite & ~invalid))._replace(window=window)
     refined = refine_series(MixtureQuantile(start.basis, start.loc, start.weights), data, options)
     status = _status(refined, non_finite, invalid)
 

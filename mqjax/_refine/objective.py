@@ -41,9 +41,12 @@ def plain_loss(dist: MixtureQuantile, data: Observations, options: RefineOptions
     """The mean loss that the user asked for, with no guard."""
     if not options.likelihood:
         return data.mean(dist.crps(data.lower))
-    if options.censored:
-        return -data.mean(censored_log_prob(dist, data.lower, data.upper))
-    return -data.mean(dist.log_prob(data.lower))
+    scores = censored_log_prob(dist, data.lower, data.upper) if options.censored else dist.log_prob(data.lower)
+    return -data.mean(scores - _log_chance_of_being_seen(dist, data))
+
+
+def _log_chance_of_being_seen(dist: MixtureQuantile, data: Observations) -> Array | float:
+    return 0.0 if data.window is None else data.window.log_mass(dist)
 
 
 def search_objective(
@@ -77,7 +80,8 @@ def _guarded_likelihood(dist: MixtureQuantile, data: Observations, options: Refi
     exact = data.lower == data.upper
     if blurred or options.censored:
         blur = jnp.where(exact & blurred, _BLUR, 0).astype(data.lower.dtype)
-        scores = censored_log_prob(dist, data.lower - blur, data.upper + blur)
+        ends = (data.lower - blur, data.upper + blur)
+        scores = censored_log_prob(dist, *(ends if data.window is None else data.window.narrowed(*ends)))
     else:
         scores = dist.log_prob(data.lower)
     if not blurred:  # only a density can grow without limit; an interval's probability can't
@@ -85,7 +89,9 @@ def _guarded_likelihood(dist: MixtureQuantile, data: Observations, options: Refi
 
     p = (jnp.arange(_GUARD_LEVELS, dtype=scores.dtype) + 0.5) / _GUARD_LEVELS
     log_density = -Member(dist.basis, dist.loc, dist.weights).log_slope(Level.from_pair(p, 1 - p))
-    return _spike_penalty(log_density, options.max_density).mean() - data.mean(scores)
+    return _spike_penalty(log_density, options.max_density).mean() - data.mean(
+        scores - _log_chance_of_being_seen(dist, data)
+    )
 
 
 def _spike_penalty(log_density: Array, max_density: float) -> Array:

@@ -80,7 +80,9 @@ def _search(
     coordinates = chart.start(standard_start, usable, cover=options.likelihood, free_shapes=options.free_shapes)
     first, unravel = ravel_pytree(coordinates)
 
-    objective = search_objective(start, Observations(standard(data.lower), standard(data.upper), data.shares), options)
+    window = jax.tree.map(standard, data.window)
+    standard_data = Observations(standard(data.lower), standard(data.upper), data.shares, window)
+    objective = search_objective(start, standard_data, options)
     progress = _PROGRESS_WITH_KINKS if options.likelihood and density_jumps(start.basis) else _PROGRESS
     minimum = minimise(lambda x: objective(chart.distribution(unravel(x))), first, options.max_steps, progress=progress)
 

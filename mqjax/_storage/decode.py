@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mqjax._distribution.mapped import Mapped
+from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._runtime.types import Shape
 from mqjax._storage import schema
@@ -16,6 +18,8 @@ from mqjax._storage.container import Malformed, Node, field, numbers_field
 from mqjax._storage.custom import Supplied, recognise_custom
 from mqjax.bases import Basis, Custom, ISpline
 from mqjax.bases._basis import join
+from mqjax.bases._curve import Curve
+from mqjax.bases._reflected import Reflected
 from mqjax.bases._spline import AnchoredSpline
 
 T = TypeVar("T")
@@ -85,7 +89,7 @@ def _takes_columns(kind: str) -> bool:
     if kind in schema.FAMILIES:
         _, parameters = schema.FAMILIES[kind]
         return not parameters
-    return kind not in schema.TAILS
+    return kind not in (*schema.TAILS, "Curve", "Reflected", "Mapped")
 
 
 class _Decoder:
@@ -145,6 +149,12 @@ class _Decoder:
             return self.tail(kind, node, depth)
         if kind in ("ISpline", "AnchoredSpline"):
             return self.spline(kind, node)
+        if kind == "Curve":
+            return self.curve(node)
+        if kind == "Reflected":
+            return self.reflected(node, depth)
+        if kind == "Mapped":
+            return self.mapped(node, depth)
         if kind == "Custom":
             return self.custom(node)
         raise Malformed(f"it has a kind of basis that this release does not know, {kind[:_QUOTED_CHARACTERS]!r}")
@@ -168,6 +178,45 @@ class _Decoder:
         if len(anchor.constant) != 1:
             raise Malformed("a spline's anchor is not one number")
         return _construct_part(AnchoredSpline, {"knots": knots, "anchor": anchor}, order=order)
+
+    def leaf(self, node: Node, key: str, width: int | None = None) -> Array:
+        """A parameter that is always an array, with this many numbers for each member."""
+        leaf = self.parameter(node, key).leaf
+        if leaf is None or width not in (None, leaf.shape[-1]):
+            raise Malformed(f"{key!r} is not an array of the right length")
+        return leaf
+
+    def curve(self, node: Node) -> Curve:
+        scores = self.leaf(node, "scores")
+        nodes = scores.shape[-1]
+        if nodes < 2:
+            raise Malformed("a curve has fewer than two nodes")
+        widths = {
+            "values": nodes,
+            "first_bends": nodes - 1,
+            "last_bends": nodes - 1,
+            "slopes": 2,
+            "shapes": 2,
+            "bounds": 2,
+        }
+        arrays = {key: self.leaf(node, key, width) for key, width in widths.items()}
+        return Curve(scores=scores, pareto=field(node, "pareto", bool), **arrays)
+
+    def reflected(self, node: Node, depth: int) -> Reflected:
+        base = self.basis(field(node, "base", list), depth + 1)
+        if len(base._parts) != 1:
+            raise Malformed("a reflection holds more than one part")
+        return Reflected(base, self.leaf(node, "sign", 1) if "sign" in node else None)
+
+    def mapped(self, node: Node, depth: int) -> Mapped:
+        name = field(node, "map", str)
+        if name not in schema.MAPS:
+            raise Malformed(f"it has a map that this release does not know, {name[:_QUOTED_CHARACTERS]!r}")
+        kind, keys = schema.MAPS[name]
+        mapping = kind(**{key: self.leaf(node, key, 1) if key in node else None for key in keys})
+        inner = self.basis(field(node, "base", list), depth + 1)
+        loc = self.leaf(node, "loc", 1)
+        return Mapped(Member(inner, loc[..., 0], self.leaf(node, "weights", len(inner))), mapping)
 
     def custom(self, node: Node) -> Custom:
         name = field(node, "name", str)

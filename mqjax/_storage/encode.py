@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mqjax._distribution.mapped import Mapped
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._runtime.pytree import Constant, Parameter, unwrap
 from mqjax._runtime.types import Shape
@@ -13,7 +14,9 @@ from mqjax._storage import schema
 from mqjax._storage.container import Node
 from mqjax._storage.custom import describe_custom
 from mqjax.bases import Basis, Custom, ISpline, LowerTail, UpperTail
+from mqjax.bases._curve import CURVE_ARRAYS, Curve
 from mqjax.bases._family import Family
+from mqjax.bases._reflected import Reflected
 from mqjax.bases._spline import AnchoredSpline
 
 
@@ -116,6 +119,15 @@ class _Encoder:
             return _Construction({"base": self.basis(part.base, depth + 1)}, {threshold_name: part.threshold})
         if type(part) is ISpline or type(part) is AnchoredSpline:
             return _spline_construction(part)
+        if type(part) is Curve:
+            return _Construction({"pareto": part.pareto}, {name: getattr(part, name) for name in CURVE_ARRAYS})
+        if type(part) is Reflected:
+            sign = {} if part.sign is None else {"sign": part.sign}
+            return _Construction({"base": self.basis(part.base, depth + 1)}, {**sign})
+        if type(part) is Mapped:
+            options: Node = {"map": part.mapping.name, "base": self.basis(part.inner, depth + 1)}
+            bounds = {name: bound for name, bound in vars(part.mapping).items() if bound is not None}
+            return _Construction(options, {"loc": part.loc, "weights": part.weights, **bounds})
         if type(part) is Custom:
             self.keep_custom(part)
             return _Construction({"name": part.name}, {}, _selection([0] * len(part), 1))

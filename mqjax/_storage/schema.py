@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from mqjax import bases
+from mqjax._distribution import maps
 
 # Each kind's class, and the arguments of its constructor.
 FAMILIES: dict[str, tuple[type[bases.Basis], tuple[str, ...]]] = {
@@ -25,6 +26,12 @@ TAILS: dict[str, tuple[type[bases.Basis], str]] = {
     "UpperTail": (bases.UpperTail, "start"),
     "LowerTail": (bases.LowerTail, "end"),
 }
+# Each map's class, and its arrays, any of which may be absent.
+MAPS: dict[str, tuple[type[maps.Map], tuple[str, ...]]] = {
+    "exp": (maps.Exp, ()),
+    "clip": (maps.Clip, ("lower", "upper")),
+    "round": (maps.Round, ()),
+}
 
 # Far beyond any basis that compiles in reasonable time, so that a small file can't ask for unbounded work.
 MAX_ORDER = 32
@@ -42,7 +49,7 @@ class Budget:
         self.columns = 0
 
     def enter(self, depth: int) -> None:
-        """Count a part that lies inside `depth` tails."""
+        """Count a part that lies inside `depth` tails, reflections or maps."""
         self.parts += 1
         if depth > MAX_DEPTH or self.parts > MAX_PARTS:
             raise self.error(f"the basis is too large: the limits are {MAX_PARTS} parts and tails {MAX_DEPTH} deep")

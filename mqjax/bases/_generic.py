@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from mqjax._numerics import elementary
@@ -56,6 +57,8 @@ def scaled_values(basis: Basis, level: Level, log_factor: Array) -> Array:
 
 def _log_power_tail(basis: Basis, level: Level) -> Array:
     """log |B| where a power tail has overflowed. There it is its slope times the tail's mass over its index."""
+    if basis._locates_itself:  # the derivative of a whole distribution's slope would take most of the time to compile
+        basis, level = lax.stop_gradient((basis, level))
     lower, upper = basis._tail_indices(level.dtype)
     index = jnp.where(level.logit < 0, lower, upper)
     log_mass = jnp.minimum(level.log_p, level.log_q)
@@ -74,19 +77,25 @@ def integral(basis: Basis, level: Level, order: int, upper: bool) -> Array:
     exists = index < order
     decay_rate = jnp.where(exists, order - index, 1)
 
-    def totals(rule: Rule) -> Array:
-        """Sums over the last axis of a rule of shape (1 or columns, intervals, nodes)."""
-        nodes, log_weight = jax.tree.map(lambda field: field.reshape(len(field), -1), rule)
+    ahead = cuts > start[..., None]
+    rules = [_first_segment_and_tail(start, cuts, ahead, reach=TAIL_DROP / decay_rate)]
+    if len(cuts) > 1:
+        rules.append(segment_rule(cuts[None, :-1], cuts[None, 1:]))
+
+    def totals(rules: list[Rule]) -> list[Array]:
+        """Sums over the last axis of rules of shape (1 or columns, intervals, nodes), from one evaluation."""
+        nodes, log_weight = jax.tree.map(
+            lambda *fields: jnp.hstack([each.reshape(len(each), -1) for each in fields]), *rules
+        )
         log_factor = jnp.where(exists, log_weight + (order - 1) * nodes.log_q, -jnp.inf)
         terms = scaled_values(basis, nodes if upper else nodes.reflect(), log_factor)
-        return terms.reshape(len(terms), *rule.log_weight.shape[1:]).sum(-1)
+        shapes = [rule.log_weight.shape[1:] for rule in rules]
+        parts = jnp.split(terms, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=1)
+        return [part.reshape(len(terms), *shape).sum(-1) for part, shape in zip(parts, shapes, strict=True)]
 
-    ahead = cuts > start[..., None]
-    total = totals(_first_segment_and_tail(start, cuts, ahead, reach=TAIL_DROP / decay_rate))
-    if len(cuts) > 1:
-        segments = totals(segment_rule(cuts[None, :-1], cuts[None, 1:]))
-        total += jnp.where(ahead[..., :-1], segments[:, None], 0).sum(-1)
-    return total
+    # Many columns share the segments' nodes, and are cheaper to evaluate there apart.
+    total, *segments = totals(rules) if len(basis) == 1 else [totals([rule])[0] for rule in rules]
+    return total + sum(jnp.where(ahead[..., :-1], each[:, None], 0).sum(-1) for each in segments)
 
 
 def _first_segment_and_tail(start: Array, cuts: Array, ahead: Array, reach: Array) -> Rule:

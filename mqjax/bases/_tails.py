@@ -173,7 +173,8 @@ class _Tail(Basis):
         _, inside = self._masses(level.dtype)
         start = Level.from_logit(jnp.full((1, 1), -logit_limit(level.dtype), level.dtype))
         at_start = self.base._crps_term(start)
-        return inside * (inside * at_start - jnp.where(within, at_start - self.base._crps_term(inner), 0))
+        passed = jnp.where(within, at_start - self.base._crps_term(inner), 0)
+        return elementary.times(inside, inside * at_start - passed)
 
     def _on_stretches(self, probes: Array) -> tuple[Array, Array]:
         if not self.base._always_rises:

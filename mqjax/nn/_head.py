@@ -18,6 +18,7 @@ from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.pytree import Constant, Pytree, is_traced
 from mqjax._runtime.types import Tree, UserInput
 from mqjax.bases._basis import Basis, join, spans
+from mqjax.bases._reflected import Reflected
 from mqjax.bases._spline import AnchoredSpline
 from mqjax.bases._tails import LowerTail
 from mqjax.nn._raw import check_one_sided, to_distribution, to_raw
@@ -29,7 +30,8 @@ class Head(Pytree):
 
     It is a pytree whose leaves are `kernel`, `bias` and any JAX arrays in the basis, so optax trains it as it is.
     The kernel starts at zero, so a new head predicts `start` for every input, and needs no random key. A parameter of
-    the basis that training pushes out of its range is reflected back. The knots and tails of `autofit` stay fixed.
+    the basis that training pushes out of its range is reflected back. The columns of `autofit`, of its kin and
+    of maps stay fixed.
 
     Args:
         in_features: The length of the features' last axis.
@@ -71,6 +73,7 @@ class Head(Pytree):
             check_distribution(start, "start, unless it is a basis,")
         basis = start if isinstance(start, Basis) else start.basis
         is_automatic = any(isinstance(part, AnchoredSpline) for part in basis._parts)
+        is_tabulated = any(map(_is_tabulated, basis._parts))
         columns = np.arange(len(basis))
         if lower is not None:
             lower = _as_number(lower, "lower")
@@ -84,7 +87,7 @@ class Head(Pytree):
             loc = (start.loc - center) / scale if lower is None else jnp.zeros_like(start.loc)
             bias = to_raw(MixtureQuantile(basis, loc, start.weights[..., columns] / scale))
         kernel = jnp.zeros((count, *bias.shape), bias.dtype)
-        if is_automatic and not is_traced(basis):
+        if is_tabulated and not is_traced(basis):
             basis = jax.tree.map(_Fixed.of, basis)
         self._set(basis=basis, kernel=kernel, bias=bias, center=center, scale=scale)
         if lower is not None:  # a head with no bound has no such field, which keeps the structure of its checkpoints
@@ -137,6 +140,13 @@ class _Fixed:
 
     def get_value(self) -> Array:
         return jnp.asarray(self.values.value, self.dtype)
+
+
+def _is_tabulated(part: Basis) -> bool:
+    """Whether its arrays were worked out to fit together, as those of a result of `autofit` and its kin are."""
+    if isinstance(part, Reflected):
+        return part.sign is not None or _is_tabulated(part.base)
+    return part._locates_itself or isinstance(part, AnchoredSpline)
 
 
 def _is_wrapped(node: object) -> bool:
