@@ -157,7 +157,7 @@ def _on_a_table(part: Basis, weights: Array) -> _PartSum:
     def add_member(sums: tuple[Array, ...], member: Member) -> tuple[tuple[Array, ...], None]:
         values, slopes, ends, indices = sums
         member, valid = member.checked()
-        values += jnp.where(valid | (member.weights[0] == 0), member.inner_offset(level), jnp.nan)
+        values += jnp.where(valid, member.inner_offset(level), jnp.nan)
         slopes += elementary.exp(member.log_slope(level) + log_density(normal_quantile(level)))
         indices = jnp.maximum(indices, jnp.stack(member.tail_indices()))
         return (values, slopes, ends + jnp.stack(member.end_offsets()), indices), None

@@ -26,7 +26,7 @@ from mqjax._runtime.pytree import Pytree, is_traced
 from mqjax._runtime.sharding import automatically
 from mqjax._runtime.types import EitherArray, Shape, Tree, UserInput
 from mqjax.bases._basis import Basis, broadcast_basis, check_basis
-from mqjax.bases._reflected import reflected
+from mqjax.bases._reflected import Reflected, reflected
 from mqjax.bases._spline import ISpline
 
 # A fit on a large dictionary uses few of its columns. Above this many, unused ones are dropped before evaluating.
@@ -267,7 +267,7 @@ class MixtureQuantile(Pytree):
 
     def _member(self) -> Member:
         """The parameters as the formulas take them, less the columns that no member uses if there are many."""
-        separate = sum(len(part) for part in self.basis._parts if not isinstance(part, ISpline))
+        separate = sum(len(part) for part in self.basis._parts if not _is_spline(part))
         if separate <= _PRUNE_ABOVE or is_traced(self.weights):
             return Member(self.basis, self.loc, self.weights)
         weights = np.asarray(self.weights)
@@ -319,6 +319,10 @@ def of_column(column: Basis, dtype: DTypeLike, valid: Array | bool = True) -> Mi
     """The distribution whose quantile function is this one column. Where it isn't `valid`, a failed member."""
     failed = jnp.where(valid, 0, jnp.nan).astype(dtype)
     return unchecked_mixture(column, failed, 1 + failed[..., None])
+
+
+def _is_spline(part: Basis) -> bool:
+    return isinstance(part.base if isinstance(part, Reflected) else part, ISpline)
 
 
 def _read_weights(weights: ArrayLike, columns: int) -> EitherArray:

@@ -12,6 +12,7 @@ from numpyro.distributions import constraints
 from scipy import stats
 
 import mqjax as mq
+from examples import forecasts_to_total
 from mqjax import bases
 from mqjax._runtime import device
 from mqjax.numpyro import QuantileDistribution
@@ -154,6 +155,13 @@ def test_gradients_match_differences(name):
 def test_errors(call, error, message):
     with pytest.raises(error, match=message):
         call(exponentials(3))
+
+
+def test_in_the_example_dependence_leaves_the_mean_and_raises_the_risk():
+    independent, correlated, comonotone = forecasts_to_total.totals().values()
+    assert_allclose([independent.mean(), correlated.mean()], comonotone.mean(), rtol=1e-3)
+    assert independent.quantile(0.99) < correlated.quantile(0.99) < comonotone.quantile(0.99)
+    assert comonotone.quantile(0.95) == pytest.approx(sum(row[-1] for row in forecasts_to_total.FORECASTS.values()))
 
 
 def composed():
