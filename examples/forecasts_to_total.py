@@ -31,11 +31,10 @@ def totals() -> dict[str, mq.MixtureQuantile]:
 
 
 def main() -> None:
-    print(f"{'The regions are':20}{'median':>8}{'Q(0.99)':>9}{'P(short)':>10}{'mean shortfall':>16}")
+    print(f"{'The regions are':20}{'median':>8}{'Q(0.99)':>9}{'CVaR(0.99)':>12}{'P(short)':>10}")
     for name, total in totals().items():
         median, extreme = total.quantile([0.5, 0.99])
-        shortfall = (total - BEDS).clip(lower=0)
-        print(f"{name:20}{median:8.0f}{extreme:9.0f}{total.sf(BEDS):10.1%}{shortfall.mean():16.1f}")
+        print(f"{name:20}{median:8.0f}{extreme:9.0f}{total.cvar(0.99):12.0f}{total.sf(BEDS):10.1%}")
 
 
 if __name__ == "__main__":
