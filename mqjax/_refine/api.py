@@ -78,7 +78,6 @@ def refine(
     y: UserInput,
     *,
     upper: UserInput = None,
-    truncation: tuple[UserInput, UserInput] | None = None,
     loss: Literal["nll", "crps"] = "nll",
     axis: int | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
@@ -86,6 +85,7 @@ def refine(
     free_shapes: bool = False,
     max_density: float = 50.0,
     max_steps: int = 1000,
+    truncation: tuple[UserInput, UserInput] | None = None,
 ) -> Refinement:
     """Move `dist` to a nearby maximum of the likelihood, or minimum of the CRPS, for each series of `y`.
 
