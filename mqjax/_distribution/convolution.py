@@ -62,7 +62,8 @@ def _scores_at(row: Array, x: Array) -> Array:
 
     step = count_at_most(lax.stop_gradient(row[1:-1]), lax.stop_gradient(x))
     start, rise, rate, growth = (take(table, step) for table in (row, rises, rates, jnp.expm1(rates)))
-    share = jnp.where(rise > 0, jnp.clip((x - start) / jnp.where(rise > 0, rise, 1), 0, 1), x >= start)
+    share = jnp.where(rise > 0, (x - start) / jnp.where(rise > 0, rise, 1), x >= start)
+    share = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))  # `clip` would halve the derivative on a node
     return float(SCORES[0]) + _STEP * (step + jnp.log1p(share * growth) / rate)
 
 

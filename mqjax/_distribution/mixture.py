@@ -161,7 +161,9 @@ class MixtureQuantile(Pytree):
         factor = private(self._operand(factor))
         broadcast_shapes(batch_shape=self.batch_shape, operand=np.broadcast_shapes(shift.shape, factor.shape))
         basis = reflected(self.basis, factor < 0)
-        return unchecked_mixture(basis, self.loc * factor + shift, self.weights * abs(factor)[..., None])
+        return unchecked_mixture(
+            basis, _scaled(self.loc, factor) + shift, _scaled(self.weights, abs(factor)[..., None])
+        )
 
     @with_defaults
     def _mapped(self, mapping: maps.Map) -> MixtureQuantile:
@@ -319,6 +321,12 @@ def of_column(column: Basis, dtype: DTypeLike, valid: Array | bool = True) -> Mi
     """The distribution whose quantile function is this one column. Where it isn't `valid`, a failed member."""
     failed = jnp.where(valid, 0, jnp.nan).astype(dtype)
     return unchecked_mixture(column, failed, 1 + failed[..., None])
+
+
+def _scaled(parameter: Array, factor: EitherArray) -> Array:
+    """The product. A failed member's NaN stays, and stays out of the derivative in a factor that others share."""
+    has_failed = jnp.isnan(parameter)
+    return jnp.where(has_failed, jnp.nan, jnp.where(has_failed, 0, parameter) * factor)
 
 
 def _is_spline(part: Basis) -> bool:
