@@ -84,38 +84,55 @@ def _with_mean(values: Array, mean: Array) -> Array:
     return values + room * jnp.clip(lacking / jnp.where(reach > 0, reach, 1), -1, 1)
 
 
-def _add(first: Summand, second: Summand) -> Summand:
-    dtype = first.values.dtype
-    positions = np.arange(len(SCORES))
-    diagonals = sum(
-        take(summand.values, np.clip(positions + side * _SHIFTS[:, None], 0, len(SCORES) - 1).astype(np.int32))
-        for summand, side in ((first, 1), (second, -1))
-    )
-    alone = jnp.stack([first.values + second.floor, second.values + first.floor])
+def _diagonals(first: Array, second: Array) -> Array:
+    """A row for each shift: the first table moved that far up, plus the second moved as far down."""
+    positions = np.arange(len(SCORES), dtype=np.int32)
+    shifts = _SHIFTS[:, None].astype(np.int32)
+    last = len(SCORES) - 1
+    return take(first, np.clip(positions + shifts, 0, last)) + take(second, np.clip(positions - shifts, 0, last))
 
-    q = first.q + first.p * second.q
-    cases = jnp.stack([first.q * second.p, first.p * second.q, first.q * second.q]) / jnp.where(q > 0, q, 1)
-    weights = jnp.concatenate([cases[:2], jnp.where(q > 0, cases[2], 1) * _DIAGONAL_WEIGHTS.astype(dtype)])
-    # A diagonal passes a step of both scores at once, which is √2 steps of its own.
-    stretch = np.append([1, 1], np.full(len(_SHIFTS), math.sqrt(2))).astype(dtype)
 
-    targets = in_order(_targets(first, second, alone, cases[:2]))
-    # Equal targets are an atom, whose lower edge is found from just below it.
+def _below_ties(targets: Array) -> Array:
+    """Equal targets are an atom. All but the last move just below it, where they find its lower edge."""
+    limits = jnp.finfo(targets.dtype)
     is_tied = jnp.append(targets[:-1] == targets[1:], False)
-    nudge = _JUST_BELOW * jnp.finfo(dtype).eps * jnp.abs(targets) + jnp.finfo(dtype).tiny
-    queries = targets - lax.stop_gradient(jnp.where(is_tied, nudge, 0))
-    scores = stretch[:, None] * jax.vmap(_scores_at, (0, None))(jnp.concatenate([alone, diagonals]), queries)
+    nudge = _JUST_BELOW * limits.eps * jnp.abs(targets) + limits.tiny
+    return targets - lax.stop_gradient(jnp.where(is_tied, nudge, 0))
+
+
+def _pooled_scores(alone: Array, diagonals: Array, weights: Array, x: Array) -> Array:
+    """The normal score of each x in the pool of these tables."""
+    # A diagonal passes a step of both scores at once, which is √2 steps of its own.
+    stretch = np.append(np.ones(len(alone)), np.full(len(diagonals), math.sqrt(2))).astype(x.dtype)
+    scores = stretch[:, None] * jax.vmap(_scores_at, (0, None))(jnp.concatenate([alone, diagonals]), x)
 
     is_low = scores < 0
     smaller = lax.erfc(jnp.where(is_low, -scores, scores) / math.sqrt(2)) / 2
     below = (weights[:, None] * jnp.where(is_low, smaller, 1 - smaller)).sum(0)
     above = (weights[:, None] * jnp.where(is_low, 1 - smaller, smaller)).sum(0)
-    reached = in_order(normal_quantile(Level.from_pair(below, above)))
-    values = interpolate(reached, targets, jnp.asarray(SCORES, dtype))
+    return in_order(normal_quantile(Level.from_pair(below, above)))
 
-    means = finite_or_zero(jnp.stack([first.mean + second.floor, second.mean + first.floor, first.mean + second.mean]))
-    mean = jnp.where(jnp.isfinite(first.mean + second.mean) & (q > 0), (cases * means).sum(), jnp.inf)
-    return Summand(first.floor + second.floor, first.p * second.p, q, _with_mean(in_order(values), mean), mean)
+
+def _exact_mean(first: Summand, second: Summand, cases: Array, q: Array) -> Array:
+    both = first.mean + second.mean
+    means = finite_or_zero(jnp.stack([first.mean + second.floor, second.mean + first.floor, both]))
+    return jnp.where(jnp.isfinite(both) & (q > 0), (cases * means).sum(), jnp.inf)
+
+
+def _add(first: Summand, second: Summand) -> Summand:
+    """The sum is off its floor in three `cases`: the first summand alone is off its own, the second is, or both are."""
+    dtype = first.values.dtype
+    q = first.q + first.p * second.q
+    cases = jnp.stack([first.q * second.p, first.p * second.q, first.q * second.q]) / jnp.where(q > 0, q, 1)
+    weights = jnp.concatenate([cases[:2], jnp.where(q > 0, cases[2], 1) * _DIAGONAL_WEIGHTS.astype(dtype)])
+    alone = jnp.stack([first.values + second.floor, second.values + first.floor])
+
+    targets = in_order(_targets(first, second, alone, cases[:2]))
+    reached = _pooled_scores(alone, _diagonals(first.values, second.values), weights, _below_ties(targets))
+    values = in_order(interpolate(reached, targets, jnp.asarray(SCORES, dtype)))
+
+    mean = _exact_mean(first, second, cases, q)
+    return Summand(first.floor + second.floor, first.p * second.p, q, _with_mean(values, mean), mean)
 
 
 def _add_all(summands: Summand) -> Summand:

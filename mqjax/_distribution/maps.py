@@ -121,7 +121,7 @@ class Clip(Map):
 
     def log_slope(self, x: Array) -> Array:
         lower, upper = self._bounds(x)
-        is_cut_off = ((x < lower) | (x >= upper)) & (self(x) != x) | (x == upper) & jnp.isfinite(x)
+        is_cut_off = (x < lower) | ((x >= upper) & jnp.isfinite(upper))
         return jnp.where(is_cut_off, -jnp.inf, jnp.zeros_like(x))
 
     def locate(self, y: Array, slack: Array, inner: Locate) -> Position:

@@ -26,7 +26,7 @@ from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled
 from mqjax._runtime.pytree import Pytree, is_constant, is_traced
 from mqjax._runtime.types import EitherArray, Shape, Tree, UserInput
-from mqjax._solvers.status import Status
+from mqjax._solvers.status import Status, first_failure
 
 _CHUNK = 32  # series that iterate together; a slow one delays only these
 _COARSE = 2e-3  # the share of a series' spread that one unit in the last place may reach without a warning
@@ -261,17 +261,13 @@ def _observations(lows: Array, highs: Array, counts: Array, present: Array) -> O
 
 
 def _status(refined: RefinedSeries, non_finite: Array, invalid: Array) -> Array:
-    """The first failure that applies, since each may cause those after it."""
-    failures = [
+    return first_failure(
         (non_finite, Status.NON_FINITE),
         (invalid, Status.INVALID_ARGUMENT),
         (~refined.informative, Status.EMPTY),
         (~jnp.isfinite(refined.objective), Status.NON_FINITE),
         (~refined.converged, Status.STEP_LIMIT),
-    ]
-    conditions = [condition for condition, _ in failures]
-    codes = [status.value for _, status in failures]
-    return jnp.select(conditions, codes, Status.OK.value).astype(jnp.int32)
+    )
 
 
 def _warn_of_failures(result: Refinement, unrounded: np.ndarray | None) -> None:

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import enum
 
+import jax.numpy as jnp
+from jax import Array
+
 
 class Status(enum.IntEnum):
     """The outcome for one series. `Status(int(fit.status)).message` gives its cause and remedy."""
@@ -68,6 +71,13 @@ _STATED_MESSAGES = _MESSAGES | {
         "outside the support; sort crossed quantiles with np.sort(q, axis=-1), and pass the row alone to see which"
     ),
 }
+
+
+def first_failure(*failures: tuple[Array, Status]) -> Array:
+    """The code of the first whose condition holds, or else `OK`. Each may cause those after it."""
+    conditions = [condition for condition, _ in failures]
+    codes = [status.value for _, status in failures]
+    return jnp.select(conditions, codes, Status.OK.value).astype(jnp.int32)
 
 
 def explain(status: Status, automatic: bool, stated: bool) -> str:

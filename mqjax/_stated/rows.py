@@ -15,12 +15,13 @@ from mqjax._distribution.mixture import of_column
 from mqjax._fit.reduce.spread import Spread, choose_scale
 from mqjax._fit.result import Fit, Record
 from mqjax._numerics.elementary import finite_or_zero
+from mqjax._numerics.tables import take
 from mqjax._runtime import batching
 from mqjax._runtime.defaults import compiled
 from mqjax._runtime.loops import select
 from mqjax._runtime.types import EitherArray, Shape
 from mqjax._runtime.vmapping import in_bounded_memory
-from mqjax._solvers.status import Status
+from mqjax._solvers.status import Status, first_failure
 from mqjax._stated.through import Pairs, curve_through_pairs
 
 _ENTRIES_A_PAIR = 32  # the numbers that a row keeps at once, for each of its pairs
@@ -37,9 +38,25 @@ class Rows(NamedTuple):
     status: EitherArray  # of what the caller has checked
 
 
-def _first_failure(*failures: tuple[Array, Status]) -> Array:
-    conditions = [condition for condition, _ in failures]
-    return jnp.select(conditions, [status.value for _, status in failures], Status.OK.value).astype(jnp.int32)
+def _to_front(is_kept: Array) -> Array:
+    """The positions of the kept entries, and then the last of them again, to fill a row of at least two."""
+    size = len(is_kept)
+    places = jnp.where(is_kept, jnp.cumsum(is_kept) - 1, size)  # the others are dropped
+    positions = jnp.zeros(size, jnp.int32).at[places].set(np.arange(size, dtype=np.int32), mode="drop")
+    last = jnp.maximum(is_kept.sum(dtype=jnp.int32) - 1, 0)
+    return positions[jnp.minimum(np.arange(max(size, 2)), last)]
+
+
+def _status(pairs: Pairs, has_spread: Array, has_infinity: Array) -> Array:
+    values = pairs.values
+    lower, upper = pairs.bounds
+    is_outside = (values[0] < lower) | (values[-1] > upper) | (lower > upper)
+    return first_failure(
+        (has_infinity | (lower == jnp.inf) | (upper == -jnp.inf), Status.NON_FINITE),
+        (~has_spread, Status.EMPTY),
+        (is_outside | (jnp.diff(values) < 0).any(), Status.INVALID_ARGUMENT),
+        (~jnp.isfinite(values[-1] - values[0]), Status.NON_FINITE),
+    )
 
 
 def _inner_pairs(row: Rows) -> tuple[Pairs, Array]:
@@ -48,33 +65,25 @@ def _inner_pairs(row: Rows) -> tuple[Pairs, Array]:
     is_bottom = is_present & (row.p == 0)
     is_top = is_present & (row.q == 0)
     is_inner = is_present & ~is_bottom & ~is_top
+    count = is_inner.sum(dtype=jnp.int32)
     lower = jnp.maximum(row.bounds[0], jnp.where(is_bottom, row.values, -jnp.inf).max())
     upper = jnp.minimum(row.bounds[1], jnp.where(is_top, row.values, jnp.inf).min())
-
-    count = is_inner.sum(dtype=jnp.int32)
-    # A pair's place is the number of inner ones before it. One spare place gives a lone pair its second node.
-    places = jnp.where(is_inner, jnp.cumsum(is_inner) - 1, len(is_inner) + 1)
-    source = (
-        jnp.zeros(len(is_inner) + 1, jnp.int32).at[places].set(np.arange(len(is_inner), dtype=np.int32), mode="drop")
-    )
-    source = source[jnp.minimum(np.arange(max(len(is_inner), 2)), jnp.maximum(count - 1, 0))]
-    p, q, values = (jnp.asarray(array)[source] for array in (row.p, row.q, row.values))
+    bounds = jnp.stack([lower, upper])
 
     # With only the two ends stated, their midpoint is the median.
-    is_closed = jnp.isfinite(lower) & jnp.isfinite(upper)
-    only_ends = (count == 0) & is_closed & is_bottom.any() & is_top.any()
+    only_ends = (count == 0) & jnp.isfinite(bounds).all() & is_bottom.any() & is_top.any()
     middle = finite_or_zero(lower) / 2 + finite_or_zero(upper) / 2
-    p, q, values = jnp.where(only_ends, 0.5, p), jnp.where(only_ends, 0.5, q), jnp.where(only_ends, middle, values)
-
-    has_spread = (count > 1) | only_ends | ((count == 1) & (jnp.isfinite(lower) | jnp.isfinite(upper)))
-    is_outside = (values[0] < lower) | (values[-1] > upper) | (lower > upper)
-    status = _first_failure(
-        ((is_inner & jnp.isinf(row.values)).any() | (lower == jnp.inf) | (upper == -jnp.inf), Status.NON_FINITE),
-        (~has_spread, Status.EMPTY),
-        (is_outside | (jnp.diff(values) < 0).any(), Status.INVALID_ARGUMENT),
-        (~jnp.isfinite(values[-1] - values[0]), Status.NON_FINITE),
+    source = _to_front(is_inner)
+    pairs = Pairs(
+        p=jnp.where(only_ends, 0.5, take(row.p, source)),
+        q=jnp.where(only_ends, 0.5, take(row.q, source)),
+        values=jnp.where(only_ends, middle, take(row.values, source)),
+        size=jnp.maximum(count, 1),
+        bounds=bounds,
     )
-    pairs = Pairs(p, q, values, jnp.maximum(count, 1), jnp.stack([lower, upper]))
+
+    has_spread = (count > 1) | only_ends | ((count == 1) & jnp.isfinite(bounds).any())
+    status = _status(pairs, has_spread, has_infinity=(is_inner & jnp.isinf(row.values)).any())
     return pairs, jnp.where(row.status == Status.OK.value, status, row.status).astype(jnp.int32)
 
 
