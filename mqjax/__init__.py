@@ -2,6 +2,9 @@
 
 from mqjax import bases, constraints, losses, nn, plot
 from mqjax._autofit.api import autofit
+from mqjax._conditional.api import fit_conditional
+from mqjax._conditional.automatic import autofit_conditional
+from mqjax._conditional.model import ConditionalFit
 from mqjax._data.groups import grouped
 from mqjax._diagnostics.resampling import bootstrap, cross_validate, goodness_of_fit
 from mqjax._diagnostics.sample_l_moments import sample_l_moments
@@ -23,12 +26,14 @@ from mqjax._stated.api import autofit_histogram, autofit_quantiles
 from mqjax._storage.api import load, save
 
 __all__ = [
+    "ConditionalFit",
     "Fit",
     "FitWarning",
     "MixtureQuantile",
     "Solver",
     "Status",
     "autofit",
+    "autofit_conditional",
     "autofit_histogram",
     "autofit_quantiles",
     "barycenter",
@@ -38,6 +43,7 @@ __all__ = [
     "covariance",
     "cross_validate",
     "fit",
+    "fit_conditional",
     "fit_quantiles",
     "goodness_of_fit",
     "grouped",

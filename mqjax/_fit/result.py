@@ -18,7 +18,7 @@ from mqjax._fit.settings import Settings
 from mqjax._report.summary import describe, figures
 from mqjax._report.table import to_frame
 from mqjax._runtime.pytree import Pytree, is_traced
-from mqjax._runtime.types import Tree, UserInput
+from mqjax._runtime.types import EitherArray, Tree, UserInput
 from mqjax._solvers.status import Status, explain
 
 if TYPE_CHECKING:
@@ -225,6 +225,21 @@ def _note_on_rounding(fit: Fit, unrounded: np.ndarray | None) -> str:
     if fit.objective.dtype != np.float32:
         return ""
     is_coarse = _lost_to_rounding(fit._record.spread, unrounded) & (np.asarray(fit.status) == 0)
+    return _say_coarse(is_coarse)
+
+
+def note_on_coarse(values: EitherArray, is_ok: np.ndarray) -> str:
+    """The same note, for an estimator that keeps no `Spread`. The series lie along the last axis."""
+    if values.dtype != np.float32:
+        return ""
+    known = np.asarray(values)
+    lowest = np.fmin.reduce(known, axis=-1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        extent = np.fmax.reduce(known, axis=-1) - lowest
+    return _say_coarse(is_ok & (extent > 0) & (np.finfo(np.float32).eps * np.abs(lowest) > _COARSE * extent))
+
+
+def _say_coarse(is_coarse: np.ndarray) -> str:
     if not is_coarse.any():
         return ""
     return (

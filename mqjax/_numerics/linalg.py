@@ -88,6 +88,13 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @one_at_a_time
+def right_singular(matrix: Array) -> tuple[Array, Array]:
+    """The singular values of a square matrix, and its right singular vectors as columns."""
+    _, values, vectors = jnp.linalg.svd(matrix)
+    return values, vectors.T
+
+
+@one_at_a_time
 def solve_factored(factor: Array, right: Array) -> Array:
     """(RᵀR)⁻¹ right."""
     return jax.scipy.linalg.cho_solve((factor, False), right)

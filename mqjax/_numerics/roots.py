@@ -161,8 +161,8 @@ def _lands_on_root(x: Array, move: Array, last_move: Array, size: Array, scales:
     """
     to_singularity = jnp.minimum(x - scales.first_lower, scales.first_upper - x)
     reach = jnp.minimum(to_singularity, jnp.maximum(scales.unit, jnp.abs(x) / 16))
-    is_local = last_move <= reach / _LOCAL_PARTS
-    return is_local & (move * last_move <= scales.eps * size * reach)
+    span = jnp.maximum(move, last_move)  # a last step of a few roundings says nothing of a long one after it
+    return (span <= reach / _LOCAL_PARTS) & (move * span <= scales.eps * size * reach)
 
 
 def _middle(lower: Array, upper: Array, unit: Array | float) -> Array:

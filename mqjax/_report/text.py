@@ -39,7 +39,7 @@ def lines_of_one(fit: Fit, table: Figures) -> list[str]:
     heading = [f"{title}: {status.name} ({fit._record.explain(status)})"]
     if not np.isfinite(fit.dist.loc):
         return heading
-    return _paragraphs(heading, _statistics(fit, table), _weights_in_use(fit, table), _notes_on_one(fit, table))
+    return paragraphs(heading, _statistics(fit, table), _weights_in_use(fit, table), _notes_on_one(fit, table))
 
 
 def lines_of_batch(fit: Fit, table: Figures) -> list[str]:
@@ -51,7 +51,7 @@ def lines_of_batch(fit: Fit, table: Figures) -> list[str]:
     counts = {status: int(np.count_nonzero(table["status"] == status.name)) for status in Status}
     tally = {status: count for status, count in counts.items() if count}
     heading = [f"{title}: " + ", ".join(f"{count:,} {status.name}" for status, count in tally.items())]
-    return _paragraphs(heading, _series_rows(fit, table), _terms_in_use(fit), _notes_on_batch(fit, table, tally))
+    return paragraphs(heading, _series_rows(fit, table), _terms_in_use(fit), _notes_on_batch(fit, table, tally))
 
 
 def _statistics(fit: Fit, table: Figures) -> list[str]:
@@ -61,7 +61,7 @@ def _statistics(fit: Fit, table: Figures) -> list[str]:
     rows += [[name, f"{table[name]:.{digits}g}"] for name in table if name.startswith(("mean", "q", "cvar"))]
     error = f", mean absolute error {table['mae']:.4g}" if "mae" in table else ""
     rows.append(["misfit", f"objective {table['objective']:.4g}{error}"])
-    return _align(rows, left=2)
+    return align(rows, left=2)
 
 
 def _weights_in_use(fit: Fit, table: Figures) -> list[str]:
@@ -73,7 +73,7 @@ def _weights_in_use(fit: Fit, table: Figures) -> list[str]:
     rows = [["loc", f"{float(fit.dist.loc):.{_digits(fit)}g}"]]
     rows += [[used[n].name, f"{totals[n]:.4g}"] for n in sorted(largest)]
     heading = f"Columns used: {table['columns_used']} of {len(weights)}"
-    return [heading, *_align(rows, left=2), *_more(len(used) - _MAX_TERMS)]
+    return [heading, *align(rows, left=2), *more(len(used) - _MAX_TERMS)]
 
 
 def _notes_on_one(fit: Fit, table: Figures) -> list[str]:
@@ -106,10 +106,10 @@ def _series_rows(fit: Fit, table: Figures) -> list[str]:
 
     header = ["", *names, "flags"]
     if size <= _MAX_ROWS:
-        return _align([header, *map(row, range(size))], left=2)
+        return align([header, *map(row, range(size))], left=2)
     half = _MAX_ROWS // 2
     gap = ["..."] + [""] * (len(header) - 1)
-    return _align([header, *map(row, range(half)), gap, *map(row, range(size - half, size))], left=2)
+    return align([header, *map(row, range(half)), gap, *map(row, range(size - half, size))], left=2)
 
 
 def _row_title(index: Shape, labels: np.ndarray | None) -> str:
@@ -130,7 +130,7 @@ def _terms_in_use(fit: Fit) -> list[str]:
     commonest = sorted(range(len(used)), key=lambda n: -users[n])[:_MAX_TERMS]
     rows = [[used[n].name, f"in {users[n]:,} series"] for n in commonest]
     heading = f"Columns used: {in_any.sum():,} of {len(in_any):,}"
-    return [heading, *_align(rows, left=1), *_more(len(used) - _MAX_TERMS)]
+    return [heading, *align(rows, left=1), *more(len(used) - _MAX_TERMS)]
 
 
 def _notes_on_batch(fit: Fit, table: Figures, tally: dict[Status, int]) -> list[str]:
@@ -168,11 +168,11 @@ def _cell(name: str, value: np.ndarray, digits: int) -> str:
     return f"{value:.{digits}g}"
 
 
-def _more(count: int) -> list[str]:
+def more(count: int) -> list[str]:
     return [f"  and {count:,} more"] if count > 0 else []
 
 
-def _paragraphs(first: list[str], *others: list[str]) -> list[str]:
+def paragraphs(first: list[str], *others: list[str]) -> list[str]:
     """The lines of each paragraph that has any, with a blank one between."""
     lines = list(first)
     for paragraph in filter(None, others):
@@ -180,7 +180,7 @@ def _paragraphs(first: list[str], *others: list[str]) -> list[str]:
     return lines
 
 
-def _align(rows: list[list[str]], left: int) -> list[str]:
+def align(rows: list[list[str]], left: int) -> list[str]:
     """Indented lines, with the first `left` columns flush left and the others flush right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
 

@@ -8,5 +8,6 @@ from mqjax.plot._curves import contributions, qq, quantiles, tail
 from mqjax.plot._density import density
 from mqjax.plot._fan import fan
 from mqjax.plot._panel import panel
+from mqjax.plot._regression import calibration, effects
 
-__all__ = ["contributions", "density", "fan", "panel", "qq", "quantiles", "tail"]
+__all__ = ["calibration", "contributions", "density", "effects", "fan", "panel", "qq", "quantiles", "tail"]

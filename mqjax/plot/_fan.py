@@ -53,20 +53,30 @@ def fan(
             f"A fan chart needs a nonempty batch with one axis, but got shape {dist.batch_shape}. Index the other "
             "axes, or for one distribution use mq.plot.quantiles."
         )
-    shares = np.sort(np.ravel(as_real(coverage, "coverage")))[::-1]
-    require(shares, lambda c: (c > 0) & (c < 1), "coverage holds probabilities inside (0, 1); divide percents by 100.")
+    shares = read_coverage(coverage)
     places, title = _places(model, x, dist.batch_shape[0])
 
     ax = _style.axes(ax)
-    intervals = _central_intervals(dist, shares)
+    draw_fan(ax, dist, places, shares)
+    ax.set(xlabel=title, ylabel="value")
+    _style.legend(ax)
+    return ax
+
+
+def read_coverage(coverage: Sequence[float]) -> np.ndarray:
+    """The widest first."""
+    shares = np.sort(np.ravel(as_real(coverage, "coverage")))[::-1]
+    require(shares, lambda c: (c > 0) & (c < 1), "coverage holds probabilities inside (0, 1); divide percents by 100.")
+    return shares
+
+
+def draw_fan(ax: Axes, dist: MixtureQuantile, places: list[UserInput], coverage: np.ndarray) -> None:
+    intervals = _central_intervals(dist, coverage)
     if _is_increasing(places):
         _draw_bands(ax, places, intervals)
     else:
         _draw_bars(ax, intervals)
         _name_bars(ax, places)
-    ax.set(xlabel=title, ylabel="value")
-    _style.legend(ax)
-    return ax
 
 
 def _places(model: Model, x: UserInput, size: int) -> tuple[list[UserInput], str]:

@@ -1,0 +1,239 @@
+"""The minimum of a `Regression`, by Mehrotra's primal-dual interior-point method.
+
+The CRPS is a maximum over each row's level u, so the optimum is a saddle point in the variables and the levels. Both
+are unknowns here, as in the Frisch-Newton method for quantile regression, which is the case of no spread. So no step
+finds a root, and a row on an atom or beyond the support, where the CRPS has a kink, is no harder than any other.
+
+Three kinds of quantity stay positive, each beside its price: the weights, u, and 1 − u. The optimum has
+
+    gradient = price of the weights,        y − Q(u) = price of (1 − u) − price of u,
+
+and every product of a quantity and its price at 0. Each step is Newton's for those equations, with the products aimed
+at a small, shrinking value. The levels are eliminated row by row, which leaves one system in the variables.
+
+The same code runs on JAX arrays, in one compiled loop, and on NumPy arrays, where a new size compiles nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from mqjax._conditional.problem import Columns, Regression, columns_at
+from mqjax._conditional.sketch import Sketch
+from mqjax._data.arrays import module_of
+from mqjax._numerics.cholesky import Factor, factorise
+from mqjax._runtime.loops import select, until_done
+from mqjax._runtime.types import EitherArray
+from mqjax._solvers.problem import by_precision
+
+MAX_STEPS = 300
+_LANES = 8  # regressions of a batch that advance together
+_TO_BOUNDARY = 0.99  # the most of the way to 0 that a positive quantity may go in one step
+_IMBALANCE_SHARE = 0.3  # the gap is kept above this share of the other errors, or the search would jam on a bound
+_PATIENCE = 8  # steps without a better point, once one is good enough
+_OUTLIER = 10.0  # in IQRs of y. A row's loss counts only up to this in the size that errors are measured against
+_FIRST_SIZE = 0.3  # about the CRPS of a distribution with an IQR of 1
+_PERFECT = (1e-4, 1e-2)  # in float64 and float32, the loss beneath which errors stop being measured relative to it
+
+
+class Bounded(NamedTuple):
+    """One value for each bound: the quantities themselves, their prices, or a change in either."""
+
+    x: EitherArray  # all the variables. Only the weights among them are bounded, and the others have no price
+    p: EitherArray  # each row's level u
+    q: EitherArray  # 1 − u, carried apart to keep its digits
+
+
+class Point(NamedTuple):
+    values: Bounded
+    prices: Bounded
+
+    @property
+    def balance(self) -> EitherArray:
+        """2u − 1."""
+        return self.values.p - self.values.q
+
+
+class Linearised(NamedTuple):
+    """Newton's system at one point."""
+
+    columns: Columns
+    spreads: EitherArray  # each row's total weight, which is about its IQR
+    losses: EitherArray
+    misfit: EitherArray  # y − Q(u)
+    curvature: EitherArray  # of each row's CRPS, as the barrier smooths it: about twice the density at y
+    gradient: EitherArray
+    factor: Factor  # of the Hessian in the variables, or of a sketch of it
+    solve: Callable[[EitherArray], EitherArray]  # with the Hessian itself
+    size: EitherArray  # the mean CRPS, without its outliers
+    gap: EitherArray
+    imbalance: EitherArray  # what meeting the two equations could still change in the objective
+
+    @property
+    def error(self) -> EitherArray:
+        return (self.gap + self.imbalance) / self.size
+
+
+class Best(NamedTuple):
+    point: Point
+    curvature: EitherArray
+    size: EitherArray
+    error: EitherArray
+
+
+class _SearchState(NamedTuple):
+    point: Point
+    best: Best
+    idle: EitherArray
+    steps: EitherArray
+    done: EitherArray
+
+
+def default_tolerance(dtype: DTypeLike) -> float:
+    """The largest duality gap, relative to the mean CRPS, that counts as solved."""
+    return by_precision(dtype, 1e-8, 1e-3)
+
+
+def starting_point(problem: Regression) -> Point:
+    """Every row at its median, with about the IQR of y, and with prices that explain its misfit."""
+    xp = module_of(problem.target)
+    is_weight = problem.is_weight.astype(problem.target.dtype)
+    x = is_weight / xp.maximum(is_weight.sum(), 1)
+    half = xp.full_like(problem.target, 0.5)
+    misfit = problem.target - problem.quantiles(x, columns_at(problem.basis, half, half))
+    size = problem.shares @ xp.minimum(xp.abs(problem.target), _OUTLIER) + _FIRST_SIZE
+    prices = Bounded(x=size * is_weight, p=xp.maximum(-misfit, 0) + size, q=xp.maximum(misfit, 0) + size)
+    return Point(Bounded(x, half, half), prices)
+
+
+def minimise(problem: Regression, tolerance: float, aim: float, max_steps: int) -> Best:
+    """In one compiled loop. It stops at the `aim`, or once it is within the `tolerance` and no longer gains."""
+    xp = module_of(problem.target)
+    point = starting_point(problem)
+    unknown = xp.full((), np.inf, problem.target.dtype)
+    zero = xp.zeros((), np.int32)
+    first = _SearchState(point, Best(point, xp.zeros_like(problem.target), unknown, unknown), zero, zero, zero > 0)
+    return until_done(partial(_step, tolerance, aim, max_steps), problem, first, _LANES).best
+
+
+def _step(tolerance: float, aim: float, max_steps: int, problem: Regression, state: _SearchState) -> _SearchState:
+    xp = module_of(problem.target)
+    system = linearise(problem, state.point)
+    is_better = xp.asarray(system.error < state.best.error)
+    best = select(is_better, Best(state.point, system.curvature, system.size, system.error), state.best)
+    idle = xp.where(is_better | (best.error > tolerance), 0, state.idle + 1)
+    done = (best.error <= aim) | (idle >= _PATIENCE) | (state.steps >= max_steps) | xp.isnan(system.error)
+    return _SearchState(advance(problem, state.point, system), best, idle, state.steps + 1, done)
+
+
+def linearise(problem: Regression, point: Point, sketch: Sketch | None = None) -> Linearised:
+    values, prices = point
+    xp = module_of(values.x)
+    columns = columns_at(problem.basis, values.p, values.q)
+    loc, weights = problem.of_rows(values.x)
+    misfit = problem.target - loc - (weights * columns.values).sum(1)
+    curvature = 2 / ((weights * columns.slopes).sum(1) + prices.p / values.p + prices.q / values.q)
+    gradient = problem.gradient(values.x, point.balance, columns)
+    stiffness = prices.x * _reciprocals(problem, values.x)
+    gram = (sketch or problem.gram)(curvature, columns)
+    factor = factorise(gram + problem.quadratic + xp.diag(stiffness), problem.allowed)
+
+    def hessian_times(change: EitherArray) -> EitherArray:
+        of_rows = problem.pulled(curvature * problem.quantiles(change, columns), columns)
+        return of_rows + problem.quadratic @ change + stiffness * change
+
+    solve = partial(factor.solve_nearby, hessian_times) if sketch else factor.solve
+
+    of_variables = gradient - prices.x
+    of_rows = xp.abs(misfit + prices.p - prices.q)
+    in_balance = xp.minimum(curvature * of_rows, 2)  # 2u − 1 can move no further
+    imbalance = xp.abs(of_variables @ factor.solve(of_variables)) + problem.shares @ (of_rows * in_balance)
+    losses = problem.losses(loc, weights, point.balance, columns)
+    size = problem.shares @ xp.minimum(xp.abs(losses), _OUTLIER) + by_precision(values.x.dtype, *_PERFECT)
+    return Linearised(
+        columns,
+        weights.sum(1),
+        losses,
+        misfit,
+        curvature,
+        gradient,
+        factor,
+        solve,
+        size,
+        _gap(problem, point),
+        imbalance,
+    )
+
+
+def advance(problem: Regression, point: Point, system: Linearised, least_gap: float = 0.0) -> Point:
+    """Predict with the products aimed at 0, see how far that gets, and then aim again and correct for its curvature.
+
+    The gap is not aimed below `least_gap` times the size, which keeps the point ready for a change in the penalties.
+    """
+    xp = module_of(point.values.x)
+    predictor = _direction(problem, point, system, jax.tree.map(xp.zeros_like, point.values))
+    reach = _reach(problem, point, predictor)
+    gap_left = _gap(problem, _moved(point, predictor, reach))
+    by_progress = system.gap * (gap_left / system.gap) ** 3
+    by_imbalance = xp.minimum(system.gap, _IMBALANCE_SHARE * system.imbalance)
+    gap = xp.maximum(xp.maximum(by_progress, by_imbalance), least_gap * system.size)
+
+    # The weights share a fifth of the gap. Each of a row's two products counts twice in it.
+    product = gap / 5
+    count = xp.maximum(problem.is_weight.sum(), 1).astype(product.dtype)
+    aims = Bounded(product / count, product, product)
+    # A predictor that a bound stops early is a poor guide. Taken in full, its correction can make the search cycle.
+    corrected = jax.tree.map(lambda aim, value, price: aim - reach * value * price, aims, *predictor)
+    corrector = _direction(problem, point, system, corrected)
+    return _moved(point, corrector, _reach(problem, point, corrector))
+
+
+def _direction(problem: Regression, point: Point, system: Linearised, products: Bounded) -> Point:
+    """Newton's change, which aims each quantity times its price at these products."""
+    values, prices = point
+    reciprocals = Bounded(_reciprocals(problem, values.x), 1 / values.p, 1 / values.q)
+    wanted = jax.tree.map(lambda product, reciprocal: product * reciprocal, products, reciprocals)
+    misfit = system.misfit + wanted.p - wanted.q
+    change = system.solve(wanted.x - system.gradient + problem.pulled(system.curvature * misfit, system.columns))
+
+    counts = problem.shares > 0  # a row that doesn't must not shorten the step
+    rise = counts * system.curvature / 2 * (misfit - problem.quantiles(change, system.columns))
+    in_values = Bounded(change, rise, -rise)
+
+    def in_price(wanted: EitherArray, price: EitherArray, reciprocal: EitherArray, change: EitherArray) -> EitherArray:
+        return wanted - price - price * reciprocal * change
+
+    in_prices = jax.tree.map(in_price, wanted, prices, reciprocals, in_values)
+    return Point(in_values, in_prices._replace(p=counts * in_prices.p, q=counts * in_prices.q))
+
+
+def _reach(problem: Regression, point: Point, change: Point) -> EitherArray:
+    """The share of the change, at most 1, that keeps everything positive."""
+    xp = module_of(point.values.x)
+
+    def steepest_fall(now: Bounded, change: Bounded) -> EitherArray:
+        falls = [-change.x * _reciprocals(problem, now.x), -change.p / now.p, -change.q / now.q]
+        return xp.stack([fall.max() for fall in falls]).max()
+
+    steepest = xp.maximum(steepest_fall(point.values, change.values), steepest_fall(point.prices, change.prices))
+    return _TO_BOUNDARY / xp.maximum(steepest, _TO_BOUNDARY)
+
+
+def _moved(point: Point, change: Point, length: EitherArray) -> Point:
+    return jax.tree.map(lambda now, change: now + length * change, point, change)
+
+
+def _gap(problem: Regression, point: Point) -> EitherArray:
+    values, prices = point
+    return values.x @ prices.x + 2 * problem.shares @ (values.p * prices.p + values.q * prices.q)
+
+
+def _reciprocals(problem: Regression, x: EitherArray) -> EitherArray:
+    """1 / x for the weights, and 0 for the other variables."""
+    return problem.is_weight / module_of(x).where(problem.is_weight, x, 1)

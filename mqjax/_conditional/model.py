@@ -1,0 +1,143 @@
+"""What a regression returns."""
+
+from __future__ import annotations
+
+from typing import ClassVar, final
+
+import jax
+import numpy as np
+from jax import Array
+
+from mqjax._conditional import text
+from mqjax._conditional.additive import Additive
+from mqjax._conditional.linear import Linear
+from mqjax._data.features import Features, matching_columns
+from mqjax._data.labels import Labels
+from mqjax._distribution.mixture import MixtureQuantile, index_batch, unchecked_mixture
+from mqjax._report.summary import Summary
+from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.pytree import Pytree, is_traced
+from mqjax._runtime.types import Tree, UserInput
+from mqjax._solvers.status import Status
+from mqjax.bases._basis import Basis
+
+
+@final
+class ConditionalFit(Pytree):
+    """A fitted regression, from `fit_conditional` or `autofit_conditional`. It is an immutable pytree.
+
+    Attributes:
+        basis: The columns that every prediction mixes.
+        status: An `mq.Status` code.
+        objective: The mean CRPS of the training rows plus the penalties, in the units of y, or of log y.
+        optimality: The duality gap, relative to that CRPS.
+
+    >>> model = mq.fit_conditional([1.0, 3.0, 5.0, 7.0], [0.0, 1.0, 2.0, 3.0], bases.Normal())
+    >>> print(model.ok, f"{model.intercept:.2f}", model.coefficients.round(2))
+    True 1.00 [2.]
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ("_features", "_is_logged")
+    basis: Basis
+    status: Array
+    objective: Array
+    optimality: Array
+    _size: Array  # the number of rows, or the total of their counts
+    _predictor: Linear | Additive
+    _features: Features
+    _is_logged: bool
+    _labels: Labels | None
+
+    def __init__(self, **fields: Tree) -> None:
+        self._set(**fields)
+
+    @property
+    def ok(self) -> Array:
+        """Whether the optimum was checked."""
+        return self.status == Status.OK.value
+
+    @property
+    def labels(self) -> UserInput:
+        """What y called each series, as in `Fit.labels`."""
+        return None if self._labels is None else self._labels.read()
+
+    @property
+    def feature_names(self) -> tuple[UserInput, ...] | None:
+        """The names of x's columns, in the order of the coefficients, or None if they had none."""
+        return tuple(self._features.names.labels) if self._features.are_named else None
+
+    @property
+    @with_defaults
+    def intercept(self) -> Array:
+        """The constant of the location. Only a result of `fit_conditional` has this and the next two."""
+        linear = self._linear("intercept")
+        return linear.level - (linear.origin * linear.coefficients).sum(-1)
+
+    @property
+    def coefficients(self) -> Array:
+        """β, with one entry for each column of x."""
+        return self._linear("coefficients").coefficients
+
+    @property
+    def weights(self) -> Array:
+        """w, with a row for each feature of the spread and a column for each column of the basis."""
+        return self._linear("weights").weights
+
+    def _linear(self, wanted: str) -> Linear:
+        if isinstance(self._predictor, Linear):
+            return self._predictor
+        raise AttributeError(
+            f"An automatic model is made of curves, and has no {wanted}. See its summary(), or mq.plot.effects."
+        )
+
+    @with_defaults
+    def predict(self, x: UserInput, *, spread: UserInput = None) -> MixtureQuantile:
+        """A batch of distributions, one for each row of x. A batch of models puts its own axes first.
+
+        Args:
+            x: Rows in any form that the fit takes. If they and the training rows both have names, columns are matched
+                by name, and others are ignored. A dict may hold single values, which are repeated for every row.
+            spread: The new rows' φ, if `fit_conditional` was given `spread` as values.
+
+        >>> model = mq.fit_conditional([1.0, 3.0, 5.0, 7.0], {"dose": [0, 1, 2, 3]}, bases.Normal())
+        >>> print(model.predict({"dose": [4, 10]}).quantile(0.5).round(2))
+        [ 9. 21.]
+        """
+        columns, shape = matching_columns(x, self._features)
+        loc, weights = self._predictor.parameters(self._features, x, columns, shape, spread)
+        for_each_row = (..., None, slice(None)) if shape else ...
+        basis = jax.tree.map(lambda leaf: leaf[for_each_row], self.basis)
+        dtype = self.objective.dtype
+        dist = unchecked_mixture(basis, loc.astype(dtype), weights.astype(dtype))
+        return dist.exp() if self._is_logged else dist
+
+    def summary(self) -> str:
+        """Text to print: the status, the loss, and what each feature does to the location and to the spread.
+
+        >>> model = mq.fit_conditional([1.0, 3.0, 4.0, 8.0], {"dose": [0, 1, 2, 3]}, bases.Normal())
+        >>> print(model.summary().splitlines()[0])
+        Regression on 4 rows: OK (optimality was checked)
+        """
+        if is_traced(self):
+            raise TypeError("A traced model has no values to show. Return it from jit or vmap, and look outside.")
+        return Summary("\n".join(text.lines(self)))
+
+    def __getitem__(self, index: UserInput) -> ConditionalFit:
+        if not self.status.shape:
+            raise TypeError("This is one model, not a batch, so it can't be indexed.")
+        return index_batch(self, self.status.shape, index)
+
+    def __str__(self) -> str:
+        return self.summary() if self._is_showable else repr(self)
+
+    def __repr__(self) -> str:
+        if not self._is_showable:
+            return f"ConditionalFit(status={self.status!r})"
+        codes, counts = np.unique(self.status, return_counts=True)
+        tally = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+        ending = tally if self.status.shape else Status(int(self.status)).name
+        return f"ConditionalFit({ending}, features={len(self._features.names.labels)})"
+
+    @property
+    def _is_showable(self) -> bool:
+        return isinstance(self.status, jax.Array) and not is_traced(self) and self.status.dtype.kind == "i"

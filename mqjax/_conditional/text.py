@@ -1,0 +1,101 @@
+"""A regression laid out as text: its summary, and what its failures mean."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mqjax._conditional.additive import Additive, Levels
+from mqjax._conditional.linear import CONSTANT, Linear
+from mqjax._data.features import Features
+from mqjax._distribution.terms import terms
+from mqjax._report.text import align, more, paragraphs
+from mqjax._solvers.status import Status
+from mqjax.bases._basis import Basis
+
+if TYPE_CHECKING:
+    from mqjax._conditional.model import ConditionalFit
+
+_MOST_ROWS = 25  # of a table, to keep a summary to about a screen
+_CAUSES = {
+    Status.OK: Status.OK.message,
+    Status.NON_FINITE: "y or a feature holds NaN or infinity, or overflows; pass nan_policy='omit', or drop those rows",
+    Status.EMPTY: "no row is left to fit; every one has a missing value or a weight of zero",
+    Status.STEP_LIMIT: (
+        "the search ended without passing its check, and the result is the best that it saw; use float64 or a smaller "
+        "model, or give fit_conditional solver=Solver(max_steps=...)"
+    ),
+    Status.INVALID_ARGUMENT: (
+        "a traced penalty, sample weight, shape or feature of the spread is out of range; call outside jit to see which"
+    ),
+}
+
+
+def failures(model: ConditionalFit) -> list[str]:
+    codes = np.asarray(model.status)
+    counts = {status: np.count_nonzero(codes == status) for status in _CAUSES if status != Status.OK}
+    return [
+        f"{count} of {codes.size} models are {status.name}: {_CAUSES[status]}."
+        for status, count in counts.items()
+        if count
+    ]
+
+
+def lines(model: ConditionalFit) -> list[str]:
+    if model.status.shape:
+        heading = f"{model.status.size:,} regressions, {np.count_nonzero(model.ok):,} of them OK. Index one to see it."
+        return [heading, *failures(model)]
+    status = Status(int(model.status))
+    name = "y" if model.labels is None else str(model.labels)
+    of = f" of log {name}" if model._is_logged else "" if model.labels is None else f" of {name}"
+    title = [f"Regression{of} on {float(model._size):,.0f} rows: {status.name} ({_CAUSES[status]})"]
+    if np.isnan(model.objective):
+        return title
+    if isinstance(model._predictor, Additive):
+        return paragraphs(title, *_of_additive(model._predictor, model._features))
+    loss = [f"Mean CRPS plus penalties: {float(model.objective):.5g}"]
+    return paragraphs(title, loss, *_of_linear(model._predictor, model._features, model.basis, float(model.intercept)))
+
+
+def _table(header: list[str], rows: list[list[str]], left: int) -> list[str]:
+    return [*align([header, *rows[:_MOST_ROWS]], left), *more(len(rows) - _MOST_ROWS)]
+
+
+def _of_linear(linear: Linear, features: Features, basis: Basis, intercept: float) -> list[list[str]]:
+    of_location = [["intercept", f"{intercept:.5g}"]]
+    of_location += [[features.title(n), f"{value:.5g}"] for n, value in enumerate(np.asarray(linear.coefficients))]
+    of_spread = []
+    for n, weights in enumerate(np.asarray(linear.weights)):
+        position = linear.source[n] if isinstance(linear.source, tuple) else None
+        name = f"φ{n}" if position is None else "constant" if position == CONSTANT else features.title(position)
+        used = terms(basis, weights > 0, merge_above=0)
+        of_spread += [[name, term.name, f"{weights[term.columns].sum():.5g}"] for term in used]
+    return [_table(["Location", "coefficient"], of_location, 1), _table(["Spread", "column", "weight"], of_spread, 2)]
+
+
+def _of_additive(model: Additive, features: Features) -> list[list[str]]:
+    """The effects, the largest first."""
+    count = len(features.names.labels)
+    of_location = {effect.features: effect.size(model.masses) for effect in model.location[1:]}
+    of_spread = {effect.features: effect.size(model.masses) for effect in model.spread[1:]}
+    keys = {*of_location, *of_spread, *((position,) for position in range(count))}
+    rows = []
+    for key in sorted(keys, key=lambda key: (-of_location.get(key, 0) - of_spread.get(key, 0), key)):
+        name = " × ".join(features.title(position) if position < count else "(index)" for position in key)
+        sizes = [f"{sizes[key]:.3g}" if key in sizes else "" for sizes in (of_location, of_spread)]
+        rows.append([name, _kind(model, key, key in of_location or key in of_spread), *sizes])
+    notes = ["Each figure is the standard deviation of an effect over the training rows."]
+    if model.index:
+        notes.append("The index is a row's location by the features' own effects alone.")
+    loss = [f"Mean CRPS of rows left out, estimated: {float(model.left_out):.5g}"]
+    return [loss, _table(["Effect", "kind", "on location", "on IQR"], rows, 2), notes]
+
+
+def _kind(model: Additive, key: tuple[int, ...], is_used: bool) -> str:
+    cells = model.cells[key[0]]
+    if not is_used:
+        return "constant"
+    if len(key) > 1:
+        return "pair"
+    return f"{len(cells) - 1} levels" if isinstance(cells, Levels) else "curve"

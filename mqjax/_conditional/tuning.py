@@ -1,0 +1,158 @@
+"""Fitting a regression while estimating its penalties.
+
+Each penalty is a normal prior of unknown variance. That variance is the squared size of the prior's variables over the
+degrees of freedom that the data give them, as in Schall's method for mixed models. It is updated between the steps of
+the interior point, so tuning costs about as much as two fits.
+
+The CRPS is no log likelihood, but it acts as one once it is divided by its *noise*: the variance of its slope over its
+curvature, which for a normal law is about the mean CRPS itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from mqjax._conditional import interior
+from mqjax._conditional.additive import Effect
+from mqjax._conditional.interior import Linearised, Point
+from mqjax._conditional.layout import Layout, Prior, Sample
+from mqjax._conditional.problem import Regression
+from mqjax._conditional.sketch import Sketch
+
+ByPrior: TypeAlias = dict[tuple[str, tuple[int, ...]], float]
+
+_READY = 0.3  # the error at which a point says enough about the variances
+_LOOSE_GAP = 1e-3  # is held while they change, so that a weight near 0 can still grow
+_SETTLED = 0.02  # the variances have settled once the degrees of freedom move by less than this share
+_POOLING = 1.0  # the degrees of freedom that the typical variance of a kind counts for
+_SPREAD_NOISE = 0.4  # beside the location's. For a normal law it is 0.3
+_MOST_LOSS = 2.0  # in a row's own IQRs, beyond which its loss says nothing more of the noise
+_LEAST_UNSPENT = 0.1  # of the rows' degrees of freedom, in correcting the noise for those that the fit has spent
+_NEGLIGIBLE = 1e-10  # stands for a variance or a degree of freedom of 0
+
+# Where to start, in units of y's IQR. The estimates soon forget them.
+_FIRST_NOISE = 0.3
+_FIRST_VARIANCES = {
+    "line": 1.0,
+    "levels": 0.3,
+    "missing": 0.3,
+    "curve": 0.1,
+    "size": 0.1,
+    "pair": 0.03,
+    "far": 0.01,
+    "bend": 0.01,
+    "shape": 0.01,
+}
+
+
+class Effort(NamedTuple):
+    updates: int  # of the variances, at most
+    tolerance: float  # of the duality gap, relative to the loss
+
+
+SEARCHING = Effort(updates=10, tolerance=1e-2)
+FINAL = Effort(updates=3, tolerance=1e-4)  # sampling error is far larger
+
+
+class Beliefs(NamedTuple):
+    variances: ByPrior
+    noise: float
+
+    def strength(self, prior: Prior, size: float) -> float:
+        """What multiplies the prior's precision, beside the mean loss of this many rows."""
+        noise = self.noise * (_SPREAD_NOISE if prior.key[0] in ("size", "shape") else 1)
+        return noise / (size * self.variances[prior.key])
+
+
+class Tuned(NamedTuple):
+    layout: Layout
+    problem: Regression
+    point: Point
+    system: Linearised
+    beliefs: Beliefs
+    freedom: ByPrior  # the effective number of each prior's variables
+
+    @property
+    def x(self) -> np.ndarray:
+        return np.asarray(self.point.values.x)
+
+    def effects(self) -> tuple[list[Effect], list[Effect]]:
+        """Those of the location, and those of the spread. Each list starts with a constant."""
+        coefficients, weights = self.problem.split(self.x)
+        return self.layout.effects(np.asarray(coefficients), np.asarray(weights))
+
+
+def tune(layout: Layout, sample: Sample, earlier: Tuned | None, effort: Effort, tick: Callable[[], object]) -> Tuned:
+    """A fit that starts from what an `earlier` one found."""
+    priors = layout.priors()
+    size = float(sample.counts.sum())
+    known, noise = earlier.beliefs if earlier else Beliefs({}, _FIRST_NOISE)
+    beliefs = Beliefs({prior.key: known.get(prior.key, _FIRST_VARIANCES[prior.key[0]]) for prior in priors}, noise)
+    freedom = dict.fromkeys(beliefs.variances, 0.0)
+    problem = _penalised(layout.regression(sample), priors, beliefs, size)
+    point = _start(problem, earlier)
+
+    updates = effort.updates
+    sketch = Sketch(problem)
+    system = interior.linearise(problem, point, sketch)
+    for _ in range(interior.MAX_STEPS):
+        tick()
+        if np.isnan(system.error) or (not updates and system.error <= effort.tolerance):
+            break
+        point = interior.advance(problem, point, system, _LOOSE_GAP if updates else 0)
+        if updates and system.error < _READY:
+            before = freedom
+            freedom = _freedom(system, priors, beliefs, size)
+            noise = _noise(problem, system) / max(1 - sum(freedom.values()) / size, _LEAST_UNSPENT)
+            beliefs = Beliefs(_variances(np.asarray(point.values.x), priors, freedom), noise)
+            problem = _penalised(problem, priors, beliefs, size)
+            updates = 0 if _has_settled(before, freedom) else updates - 1
+        system = interior.linearise(problem, point, sketch)
+    return Tuned(layout, problem, point, system, beliefs, freedom)
+
+
+def _start(problem: Regression, earlier: Tuned | None) -> Point:
+    """Where the earlier fit ended, if this one differs from it only by further terms of the location."""
+    if earlier is None or earlier.problem.spread.shape != problem.spread.shape:
+        return interior.starting_point(problem)
+    places = np.full(len(problem.allowed) - len(earlier.x), earlier.problem.location.shape[1])
+    return Point._make(each._replace(x=np.insert(each.x, places, 0)) for each in earlier.point)
+
+
+def _penalised(problem: Regression, priors: list[Prior], beliefs: Beliefs, size: float) -> Regression:
+    quadratic = np.zeros(problem.quadratic.shape)
+    for prior in priors:
+        quadratic[np.ix_(prior.variables, prior.variables)] += beliefs.strength(prior, size) * prior.precision
+    return problem._replace(quadratic=quadratic)
+
+
+def _freedom(system: Linearised, priors: list[Prior], beliefs: Beliefs, size: float) -> ByPrior:
+    """Each prior's rank, less the share of the Hessian that the prior supplies."""
+    root = system.factor.inverse_root
+    freedom = {}
+    for prior in priors:
+        own = root[prior.variables]
+        supplied = beliefs.strength(prior, size) * ((own @ own.T) * prior.precision).sum()
+        freedom[prior.key] = max(prior.rank - supplied, _NEGLIGIBLE)
+    return freedom
+
+
+def _noise(problem: Regression, system: Linearised) -> float:
+    return max(float(problem.shares @ np.minimum(system.losses, _MOST_LOSS * system.spreads)), _NEGLIGIBLE)
+
+
+def _variances(x: np.ndarray, priors: list[Prior], freedom: ByPrior) -> ByPrior:
+    """Each is drawn towards the median of its kind, since one term alone says little about its own."""
+    squares = {prior.key: x[prior.variables] @ prior.precision @ x[prior.variables] for prior in priors}
+    kinds = {kind for kind, _ in squares}
+    typical = {kind: np.median([squares[key] / freedom[key] for key in squares if key[0] == kind]) for kind in kinds}
+    pooled = {key: (squares[key] + _POOLING * typical[key[0]]) / (freedom[key] + _POOLING) for key in squares}
+    return {key: max(variance, _NEGLIGIBLE) for key, variance in pooled.items()}
+
+
+def _has_settled(before: ByPrior, after: ByPrior) -> bool:
+    change = sum(abs(after[key] - before[key]) for key in after)
+    return change < _SETTLED * (1 + sum(after.values()))

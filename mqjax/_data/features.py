@@ -1,0 +1,180 @@
+"""Reading the features of a regression: a table, a dict of columns, a matrix, or one vector."""
+
+from __future__ import annotations
+
+import collections
+import datetime
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mqjax._data import columns
+from mqjax._data.arrays import as_real, module_of
+from mqjax._data.labels import Names
+from mqjax._runtime.batching import broadcast_shapes
+from mqjax._runtime.pytree import is_traced
+from mqjax._runtime.types import EitherArray, UserInput
+
+_DAY = np.timedelta64(1, "D")
+_EPOCH = np.datetime64("1970-01-01")
+_POLARS_CATEGORIES = ("String", "Binary", "Categorical", "Enum")
+_POLARS_TIMES = ("Date", "Datetime", "Duration")
+_NAMES_SHOWN = 8
+
+
+class Features(NamedTuple):
+    """What a model was fitted on. Features without names are called by their positions."""
+
+    names: Names
+    are_named: bool
+
+    def title(self, position: int) -> str:
+        return str(self.names.labels[position]) if self.are_named else f"x{position}"
+
+    def position(self, name: UserInput, argument: str) -> int:
+        """Of a feature that is given by its name, or by its position."""
+        known = self.names.labels.tolist()
+        if name in known:
+            return known.index(name)
+        if isinstance(name, int | np.integer) and 0 <= name < len(known):
+            return int(name)
+        raise ValueError(f"{argument} names {name!r}, which is no column of x. Those are {_listed(known)}.")
+
+
+def _listed(names: Sequence[Hashable]) -> str:
+    return ", ".join([*map(repr, names[:_NAMES_SHOWN]), *["..."] * (len(names) > _NAMES_SHOWN)])
+
+
+def _named_columns(x: UserInput) -> dict[Hashable, UserInput] | None:
+    if isinstance(x, Mapping):
+        return dict(x)
+    if columns.is_frame(x):
+        names, found = list(x.columns), columns.columns_of(x)
+    elif hasattr(x, "column_names"):  # Arrow
+        names, found = x.column_names, [np.array(column.to_pylist(), object) for column in x.columns]
+    elif columns.column_name(x) is not None:
+        return {x.name: x}
+    else:
+        return None
+    if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
+        raise ValueError(f"x has several columns named {repeated[0]!r}. Columns are matched by name, so rename them.")
+    return dict(zip(names, found, strict=True))
+
+
+def _as_array(x: UserInput) -> EitherArray:
+    """Numbers if it holds only numbers, and otherwise objects."""
+    if isinstance(x, jax.Array) or is_traced(x):
+        return as_real(x, "x")
+    if type(x).__module__.startswith("scipy.sparse"):
+        raise TypeError("x is a sparse matrix, and only dense features are supported. Pass x.toarray().")
+    if type(x).__name__ == "LazyFrame":
+        raise TypeError("x is a LazyFrame, which holds no values yet. Pass x.collect().")
+    try:
+        return as_real(x, "x")
+    except TypeError:
+        return x if isinstance(x, np.ndarray) else np.array(x, object)
+
+
+def training_columns(x: UserInput, rows: int) -> tuple[Features, list[UserInput]]:
+    """Every column of x, which has one row for each value of y. None has no columns."""
+    named = _named_columns(x)
+    if named is None:
+        array = np.empty((rows, 0)) if x is None else _as_array(x)
+        if array.ndim not in (1, 2):
+            raise ValueError(f"x must be (rows, features) or one vector, but has shape {array.shape}.")
+        found = [array] if array.ndim == 1 else [array[:, n] for n in range(array.shape[1])]
+    else:
+        found = list(named.values())
+    for column in found:
+        if np.ndim(column) != 1 or len(column) != rows:
+            raise ValueError(
+                f"x must have one row for each of y's {rows:,} values, but a column of it has shape "
+                f"{np.shape(column)}. The order is (y, x), and x is (rows, features)."
+            )
+    return Features(Names(range(len(found)) if named is None else named), are_named=named is not None), found
+
+
+def matching_columns(x: UserInput, features: Features) -> tuple[list[UserInput], tuple[int, ...]]:
+    """The columns that a model was fitted on, by name if both have names; and the shape of the rows."""
+    wanted = features.names.labels.tolist()
+    is_one_row = len(wanted) > 1 and columns.is_column(x) and hasattr(x, "index") and features.are_named
+    named = dict(x.items()) if is_one_row else _named_columns(x)
+    if named is None or (columns.is_column(x) and not is_one_row and not features.are_named):
+        return _by_position(_as_array(x), len(wanted))
+    if not features.are_named:
+        if len(named) != len(wanted):
+            raise ValueError(f"The model was fitted on {len(wanted)} features, but x has {len(named)}.")
+        wanted = list(named)
+    if missing := [name for name in wanted if name not in named]:
+        raise ValueError(f"x lacks the columns {_listed(missing)}. It has {_listed(list(named))}.")
+    shapes = {f"column {name!r}": np.shape(named[name]) for name in wanted or named}
+    return [named[name] for name in wanted], broadcast_shapes(**shapes)
+
+
+def _by_position(array: EitherArray, count: int) -> tuple[list[UserInput], tuple[int, ...]]:
+    """A vector is the values of one feature, or else one row."""
+    if count == 1 and array.ndim <= 1:
+        return [array], array.shape
+    if array.shape[-1:] != (count,):
+        raise ValueError(
+            f"The model was fitted on {count} features, so x must be (rows, {count}), but has shape {array.shape}."
+        )
+    return [array[..., n] for n in range(count)], array.shape[:-1]
+
+
+def _values_of(column: UserInput) -> list[object]:
+    """As Python objects, with None for every kind of missing value."""
+    values = column.to_list() if columns.is_column(column) else np.ravel(np.asarray(column, object)).tolist()
+    # pandas' NA can't be compared, and NaN and NaT differ from themselves.
+    return [None if columns.is_null(type(value)) or value != value else value for value in values]
+
+
+def is_categorical(column: UserInput) -> bool:
+    """Whether a column holds text or declared categories. Numbers, booleans, dates and durations are quantities."""
+    if columns.library_of(column) == "polars":
+        return column.dtype.base_type().__name__ in _POLARS_CATEGORIES
+    if str(getattr(column, "dtype", "")).startswith(("category", "dictionary")):
+        return True
+    if getattr(getattr(column, "dtype", None), "kind", "O") in "biufcMm":
+        return False
+    return any(isinstance(value, str | bytes) for value in _values_of(column))
+
+
+def as_categories(column: UserInput, name: str) -> list[object]:
+    """A flat list, in which None is a missing value."""
+    if is_traced(column):
+        raise TypeError(f"{name} holds categories, which can't be traced. Call predict outside jit and grad.")
+    return _values_of(column)
+
+
+def as_quantities(column: UserInput, name: str) -> EitherArray:
+    """Floats, with NaN for a missing value. Dates and durations become days, since 1970 in UTC."""
+    times = None if is_traced(column) else as_times(column)
+    if times is not None:
+        return np.asarray((times - _EPOCH if times.dtype.kind == "M" else times) / _DAY)
+    numbers = as_real(column, name)
+    return numbers if numbers.dtype.kind == "f" else module_of(numbers).asarray(numbers, float)
+
+
+def as_times(column: UserInput) -> np.ndarray | None:
+    """NumPy's dates or durations, if the column holds either."""
+    if columns.library_of(column) == "polars":
+        return column.to_numpy() if column.dtype.base_type().__name__ in _POLARS_TIMES else None
+    kind = getattr(getattr(column, "dtype", None), "kind", "O")
+    if kind in "Mm":
+        return np.asarray(column, f"{kind}8[us]")
+    if kind != "O":
+        return None
+    values = _values_of(column)
+    for python_type, numpy_type in ((datetime.date, "M8[us]"), (datetime.timedelta, "m8[us]")):
+        if any(isinstance(value, python_type) for value in values):
+            return np.array([_in_utc(value) for value in values], numpy_type).reshape(np.shape(column))
+    return None
+
+
+def _in_utc(value: object) -> object:
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        return value.astimezone(datetime.UTC).replace(tzinfo=None)
+    return value

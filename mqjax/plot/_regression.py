@@ -1,0 +1,195 @@
+"""Pictures of a regression: what each feature does, and whether the predicted probabilities come true."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mqjax._conditional.additive import Additive, Levels
+from mqjax._conditional.model import ConditionalFit
+from mqjax._data.arrays import as_real
+from mqjax._data.features import as_categories, as_quantities, as_times, matching_columns
+from mqjax._distribution.mixture import MixtureQuantile, check_distribution
+from mqjax._runtime.types import UserInput
+from mqjax.plot import _inputs, _style
+from mqjax.plot._fan import draw_fan, read_coverage
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_FEATURES = 12  # that are drawn unasked
+_PANELS_ACROSS = 4
+_PANEL_INCHES = (3.3, 2.8)
+_CURVE_POINTS = 100
+_MOST_BARS = 15  # the commonest levels of a category
+_FEW_VALUES = 2  # a quantity with no more gets a bar for each
+_RUG = 300  # marks along an axis, at evenly spaced ranks
+_CALIBRATION_BINS = 20
+
+
+def effects(
+    model: ConditionalFit,
+    x: UserInput,
+    y: UserInput = None,
+    *,
+    features: Sequence[UserInput] | None = None,
+    coverage: Sequence[float] = (0.5, 0.9),
+    axes: Sequence[Axes] | np.ndarray | None = None,
+) -> np.ndarray:
+    """The predicted distribution as each feature varies, with the others held at their median or commonest value.
+
+    Args:
+        model: One regression.
+        x: Rows that give each feature's range and typical value, such as the training rows.
+        y: Their outcomes, which are drawn if the model has one feature.
+        features: The names or positions to draw. By default, up to twelve: those of the largest effect.
+        coverage: The probability inside each interval.
+        axes: One for each feature. By default they are made in a new figure.
+
+    Returns:
+        The axes, as a flat array.
+
+    >>> dose = np.linspace(0, 10, 200)
+    >>> y = np.sqrt(dose) + np.random.default_rng(0).normal(size=200) / 5
+    >>> axes = mq.plot.effects(mq.autofit_conditional(y, {"dose": dose}), {"dose": dose}, y)
+    >>> axes[0].get_xlabel()
+    'dose'
+    """
+    if not isinstance(model, ConditionalFit) or model.status.shape:
+        raise TypeError("effects draws one result of fit_conditional or autofit_conditional. Index a batch first.")
+    shares = read_coverage(coverage)
+    known = model._features
+    columns, _ = matching_columns(x, known)
+    listed = [features] if isinstance(features, str | int) else features
+    chosen = _strongest(model) if listed is None else [known.position(name, "features") for name in listed]
+    if not chosen:
+        raise ValueError("The model has no features to draw. Draw its one distribution with mq.plot.quantiles.")
+    sweeps = [_Sweep(model, position, column) for position, column in enumerate(columns)]
+    typical = {name: sweep.typical for name, sweep in zip(known.names.labels, sweeps, strict=True)}
+    predictions = [model.predict(typical | {known.names.labels[n]: sweeps[n].values}) for n in chosen]
+
+    panels = _panels(len(chosen), axes)
+    for ax, position, dist in zip(panels, chosen, predictions, strict=True):
+        sweep = sweeps[position]
+        draw_fan(ax, dist, sweep.places, shares)
+        if sweep.observed is not None and y is not None and len(columns) == 1:
+            ax.plot(sweep.observed, as_real(y, "y"), label="data", **_style.DATA)
+        elif sweep.observed is not None:
+            _draw_rug(ax, sweep.observed)
+        ax.set_xlabel(known.title(position))
+    for ax in panels[::_PANELS_ACROSS]:
+        ax.set_ylabel("y" if model.labels is None else str(model.labels))
+    _style.legend(panels[0])
+    return panels
+
+
+class _Sweep:
+    """The values that one feature is drawn at, their places on the axis, and the value that it is otherwise held at."""
+
+    def __init__(self, model: ConditionalFit, position: int, column: UserInput) -> None:
+        name = f"x's column {model._features.title(position)!r}"
+        cells = model._predictor.cells[position] if isinstance(model._predictor, Additive) else None
+        self.observed: np.ndarray | None = None
+        if isinstance(cells, Levels):
+            present = set(as_categories(column, name))
+            levels = [level for level in cells.names.labels if level in present] or list(cells.names.labels)
+            self.values = np.fromiter(levels[:_MOST_BARS], object)
+            self.typical = self.values[:1]
+            self.places = ["(missing)" if level is None else str(level) for level in self.values]
+            return
+        numbers = np.asarray(as_quantities(column, name), np.float64)
+        known = numbers[np.isfinite(numbers)] if np.isfinite(numbers).any() else np.zeros(1)
+        self.typical = np.quantile(known, [0.5], method="nearest")
+        self.values = np.unique(known)
+        self.places = [f"{value:g}" for value in self.values[:_FEW_VALUES]]
+        if len(self.values) > _FEW_VALUES:
+            times = as_times(column)
+            self.observed = times if times is not None and times.dtype.kind == "M" else numbers
+            self.values = np.linspace(known.min(), known.max(), _CURVE_POINTS)
+            first, last = self.observed[[np.nanargmin(numbers), np.nanargmax(numbers)]]
+            self.places = list(first + (last - first) * np.linspace(0, 1, _CURVE_POINTS))
+
+
+def _strongest(model: ConditionalFit) -> list[int]:
+    positions = range(len(model._features.names.labels))
+    predictor = model._predictor
+    if not isinstance(predictor, Additive):
+        return list(positions)[:_MOST_FEATURES]
+    every = (*predictor.location, *predictor.spread)
+    sizes = [sum(each.size(predictor.masses) for each in every if n in each.features) for n in positions]
+    return sorted(positions, key=lambda n: -sizes[n])[:_MOST_FEATURES]
+
+
+def _panels(count: int, axes: Sequence[Axes] | np.ndarray | None) -> np.ndarray:
+    if axes is not None:
+        given = np.ravel(np.asarray(axes, object))
+        if len(given) != count:
+            raise ValueError(f"There are {count} features to draw, so axes must hold as many, but has {len(given)}.")
+        return np.fromiter(map(_style.axes, given), object)
+    if count == 1:
+        return np.fromiter([_style.axes(None)], object)
+    across = min(count, _PANELS_ACROSS)
+    down = math.ceil(count / across)
+    size = (across * _PANEL_INCHES[0], down * _PANEL_INCHES[1])
+    _, grid = _style.matplotlib("pyplot").subplots(down, across, figsize=size, sharey=True, layout="constrained")
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return grid.flat[:count]
+
+
+def _draw_rug(ax: Axes, observed: np.ndarray) -> None:
+    ordered = np.sort(observed[~np.isnan(observed)])
+    marks = ordered[np.linspace(0, len(ordered) - 1, _RUG).round().astype(int)]
+    ax.plot(marks, np.zeros(_RUG), "|", color="0.25", alpha=0.3, transform=ax.get_xaxis_transform())
+
+
+def calibration(
+    dist: MixtureQuantile, y: UserInput, *, confidence: float | None = 0.9, ax: Axes | None = None
+) -> Axes:
+    """Where outcomes fell in their predicted distributions. If the predictions are right, the bars are level.
+
+    A U shape means that they are too narrow, a hump that they are too wide, and a slope that they are biased. An outcome
+    on an atom is spread over the atom's levels.
+
+    Args:
+        dist: One prediction for each outcome, such as `model.predict(x)` of rows that the model hasn't seen.
+        y: The outcomes. Missing ones are left out.
+        confidence: Of the band in which a bar would lie by chance. None draws no band.
+
+    >>> y = np.random.default_rng(0).normal(size=400)
+    >>> mq.plot.calibration(mq.MixtureQuantile(bases.Normal(), 0.0, 1.349), y).get_ylabel()
+    'outcomes, relative to those expected'
+    """
+    from scipy.stats import binom  # slow to import
+
+    check_distribution(dist, "dist")
+    beyond = None if confidence is None else _inputs.check_confidence(confidence)
+    outcomes = as_real(y, "y")
+    if dist.batch_shape not in ((), outcomes.shape):
+        raise ValueError(f"y must have the shape of dist's batch, {dist.batch_shape}, but has {outcomes.shape}.")
+    top, bottom = (np.ravel(each).astype(float) for each in dist._probabilities(outcomes, "cdf", "cdf_below"))
+    is_known = ~np.isnan(top)
+    count = np.count_nonzero(is_known)
+    if not count:
+        raise ValueError("No outcome has both a value and a prediction, so there is nothing to draw.")
+    edges = np.linspace(0, 1, int(np.clip(math.sqrt(count) // 2, 4, _CALIBRATION_BINS)) + 1)
+    shares = np.diff([0, *(_share_below(edge, bottom[is_known], top[is_known]) for edge in edges[1:-1]), 1])
+
+    ax = _style.axes(ax)
+    ax.stairs(shares / edges[1], edges, fill=True, color="0.8", label=f"{count:,} outcomes")
+    ax.axhline(1, label="calibrated", **_style.MODEL)
+    if beyond is not None:
+        lower, upper = binom.ppf([beyond, 1 - beyond], count, edges[1]) / (count * edges[1])
+        ax.axhspan(lower, upper, label=f"{_style.percent(1 - 2 * beyond)} by chance", **_style.BAND)
+    ax.set(xlim=(0, 1), xlabel="predicted probability of a lower outcome", ylabel="outcomes, relative to those expected")
+    _style.legend(ax)
+    return ax
+
+
+def _share_below(level: float, bottom: np.ndarray, top: np.ndarray) -> float:
+    """Of outcomes that each lie evenly between two levels."""
+    width = np.where(top > bottom, top - bottom, 1)
+    return float(np.where(top > bottom, np.clip((level - bottom) / width, 0, 1), top <= level).mean())

@@ -1,0 +1,120 @@
+"""A scikit-learn estimator over `mq.autofit_conditional`. Importing this module loads scikit-learn."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from mqjax._conditional.automatic import autofit_conditional
+from mqjax._data import columns
+from mqjax._distribution.mixture import MixtureQuantile
+from mqjax._runtime.types import UserInput
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils import Tags
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+except ImportError as error:
+    raise ImportError("mqjax.sklearn needs scikit-learn 1.6 or later: pip install 'mqjax[sklearn]'") from error
+
+__all__ = ["DistributionRegressor", "crps_scorer"]
+
+
+class DistributionRegressor(RegressorMixin, BaseEstimator):
+    """`mq.autofit_conditional` for pipelines, cross-validation and searches. It takes categories and missing values.
+
+    Args:
+        quantile: The level that `predict` returns. The default is the median.
+        log, categorical, interactions: As in `mq.autofit_conditional`.
+
+    Attributes:
+        model_: The fitted `mq.ConditionalFit`.
+
+    >>> from mqjax.sklearn import DistributionRegressor
+    >>> x = np.linspace(0, 10, 200)[:, None]
+    >>> y = 3 * x[:, 0] + np.random.default_rng(0).normal(size=200)
+    >>> print(DistributionRegressor().fit(x, y).predict([[2.0], [5.0]]).round())
+    [ 6. 15.]
+    """
+
+    def __init__(
+        self,
+        *,
+        quantile: float = 0.5,
+        log: bool = False,
+        categorical: Sequence[UserInput] = (),
+        interactions: bool = True,
+    ) -> None:
+        self.quantile = quantile
+        self.log = log
+        self.categorical = categorical
+        self.interactions = interactions
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def fit(self, X: UserInput, y: UserInput, sample_weight: UserInput = None) -> Self:
+        """Fit the rows of X, which are paired with y by position, as everywhere in scikit-learn."""
+        if not isinstance(self.quantile, float) or not 0 < self.quantile < 1:
+            raise ValueError(f"quantile must be one level strictly between 0 and 1, but got {self.quantile!r}.")
+        target = column_or_1d(validate_data(self, y=y), dtype=[np.float64, np.float32])
+        self.model_ = autofit_conditional(
+            target,
+            self._features(X, reset=True),
+            log=self.log,
+            categorical=self.categorical,
+            interactions=self.interactions,
+            sample_weight=None if sample_weight is None else _as_counts(sample_weight),
+            progress=False,
+        )
+        return self
+
+    def predict(self, X: UserInput) -> np.ndarray:
+        """Each row's quantile at the level `quantile`."""
+        return self.predict_quantiles(X, self.quantile)
+
+    def predict_quantiles(self, X: UserInput, levels: ArrayLike) -> np.ndarray:
+        """Each row's quantiles, as (rows, levels). They never cross."""
+        return np.moveaxis(np.array(self.predict_distribution(X).quantile(levels), np.float64), -1, 0)
+
+    def predict_distribution(self, X: UserInput) -> MixtureQuantile:
+        """A batch of distributions, one for each row."""
+        check_is_fitted(self, "model_")
+        return self.model_.predict(self._features(X, reset=False))
+
+    def _features(self, X: UserInput, reset: bool) -> UserInput:
+        """A table stays as it is, so that its categories and dates keep their types."""
+        if columns.is_frame(X):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        dtype = None if self.categorical else np.float64
+        return validate_data(self, X, reset=reset, dtype=dtype, ensure_all_finite="allow-nan")
+
+
+def _as_counts(sample_weight: UserInput) -> np.ndarray:
+    """scikit-learn's weights may be shares, as boosting gives them. Those are scaled to their effective number."""
+    weights = np.asarray(sample_weight, np.float64)
+    total = weights.sum()
+    if not 0 < total < np.count_nonzero(weights):
+        return weights
+    return weights * total / (weights**2).sum()
+
+
+def crps_scorer(estimator: UserInput, X: UserInput, y: UserInput) -> float:
+    """Minus the mean CRPS, for `scoring=`. The estimator is a `DistributionRegressor`, or a pipeline that ends in one.
+
+    >>> from mqjax.sklearn import DistributionRegressor, crps_scorer
+    >>> x = np.linspace(0, 10, 200)[:, None]
+    >>> y = 3 * x[:, 0] + np.random.default_rng(0).normal(size=200)
+    >>> print(f"{crps_scorer(DistributionRegressor().fit(x, y), x, y):.1f}")
+    -0.5
+    """
+    estimator = getattr(estimator, "best_estimator_", estimator)
+    if hasattr(estimator, "steps"):
+        return crps_scorer(estimator[-1], estimator[:-1].transform(X) if len(estimator) > 1 else X, y)
+    scores = estimator.predict_distribution(X).crps(np.ravel(y))
+    return -float(np.mean(np.asarray(scores, np.float64)))
