@@ -42,10 +42,14 @@ def machine() -> str:
     )
 
 
-def read_column(file: str, column: str) -> np.ndarray:
+def read_file(file: str) -> pd.DataFrame:
     if "MQJAX_DATA" not in os.environ:
         sys.exit("Set MQJAX_DATA to the folder of the public data sets listed in docs/contributing.md.")
-    return pd.read_csv(Path(os.environ["MQJAX_DATA"]) / file)[column].to_numpy(float)
+    return pd.read_csv(Path(os.environ["MQJAX_DATA"]) / file)
+
+
+def read_column(file: str, column: str) -> np.ndarray:
+    return read_file(file)[column].to_numpy(float)
 
 
 def run_parts(description: str | None, *parts: Callable[[], None]) -> None:

@@ -6,6 +6,7 @@ from mqjax._conditional.api import fit_conditional
 from mqjax._conditional.automatic import autofit_conditional
 from mqjax._conditional.model import ConditionalFit
 from mqjax._data.groups import grouped
+from mqjax._data.warning import FitWarning
 from mqjax._diagnostics.resampling import bootstrap, cross_validate, goodness_of_fit
 from mqjax._diagnostics.sample_l_moments import sample_l_moments
 from mqjax._diagnostics.scores import scores
@@ -16,14 +17,17 @@ from mqjax._distribution.pooling import mix
 from mqjax._distribution.totals import total
 from mqjax._distribution.transport import wasserstein
 from mqjax._fit.api import fit, fit_quantiles, lasso_path
-from mqjax._fit.result import Fit, FitWarning
+from mqjax._fit.result import Fit
 from mqjax._refine.api import refine
 from mqjax._scale.chunks import stream
 from mqjax._scale.devices import shard
+from mqjax._scale.joining import concatenate
 from mqjax._solvers.options import Solver
 from mqjax._solvers.status import Status
 from mqjax._stated.api import autofit_histogram, autofit_quantiles
 from mqjax._storage.api import load, save
+
+__version__ = "0.2.0"
 
 __all__ = [
     "ConditionalFit",
@@ -39,6 +43,7 @@ __all__ = [
     "barycenter",
     "bases",
     "bootstrap",
+    "concatenate",
     "constraints",
     "covariance",
     "cross_validate",

@@ -38,9 +38,7 @@ def test_docstrings():
 
 
 def test_importing_is_light_and_silent():
-    code = (
-        "import sys, mqjax; print(*{'numpyro', 'optax', 'matplotlib', 'pandas', 'jaxopt'} & set(sys.modules), end='')"
-    )
+    code = "import sys, mqjax; print(*{'numpyro', 'optax', 'matplotlib', 'pandas', 'jaxopt', 'sklearn', 'xarray'} & set(sys.modules), end='')"
     result = subprocess.run(
         [sys.executable, "-W", "error", "-c", code], cwd=ROOT, capture_output=True, text=True, check=True
     )

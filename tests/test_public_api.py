@@ -7,8 +7,9 @@ from pathlib import Path
 
 import mqjax as mq
 import mqjax.numpyro
+import mqjax.sklearn
 
-MODULES = (mq, mq.bases, mq.losses, mq.constraints, mq.nn, mq.plot, mq.numpyro)
+MODULES = (mq, mq.bases, mq.losses, mq.constraints, mq.nn, mq.plot, mq.numpyro, mq.sklearn)
 HERE = Path(__file__).parent
 PINNED = HERE / "data" / "public_api.txt"
 
@@ -23,7 +24,7 @@ def describe(name, item):
         return [name + (signature(item) if callable(item) else "")]
     if issubclass(item, enum.Enum):
         return [f"{name}.{member.name} = {member.value}" for member in item] + [f"{name}.message"]
-    made_by_users = item not in (mq.Fit, mq.FitWarning, mq.bases.Basis)
+    made_by_users = item not in (mq.Fit, mq.ConditionalFit, mq.FitWarning, mq.bases.Basis)
     own = {key for base in item.__mro__ if base.__module__.startswith("mqjax") for key in vars(base)}
     inherited = set(dir(mq.bases.Basis)) if issubclass(item, mq.bases.Basis) and made_by_users else set()
     members = [(key, getattr(item, key)) for key in sorted(own - inherited) if not key.startswith("_")]
@@ -47,7 +48,9 @@ def test_names_and_signatures():
 
 def test_nothing_else_looks_public():
     for module in MODULES:
-        assert {name for name in vars(module) if not name.startswith("_")} - {"numpyro"} == set(module.__all__)
+        assert {name for name in vars(module) if not name.startswith("_")} - {"numpyro", "sklearn"} == set(
+            module.__all__
+        )
 
 
 def test_the_reference_has_every_name():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
@@ -14,50 +15,41 @@ from mqjax._fit.ragged import join_fits
 from mqjax._fit.result import Fit, deliver
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.sharding import is_spread
-from mqjax._runtime.types import EitherArray, UserInput
+from mqjax._runtime.types import EitherArray, SampleAxis, UserInput
 
 _DEFAULTS = {"axis": None, "nan_policy": "raise", "sample_weight": None, "support": (-np.inf, np.inf)}
 
 
-def _outside(samples: Samples, bounds: EitherArray) -> np.ndarray | None:
-    """Which values lie outside their bounds; None if none can, or if that can't be told here."""
-    if is_traced((samples.values, samples.counts, bounds)) or not np.isfinite(bounds).any():
-        return None
-    if is_spread(samples.values):  # as under jit, such series are flagged
-        return None
+def _refuse_outside(samples: Samples, bounds: EitherArray) -> None:
+    """Traced values can't be told here, nor those on several devices. Such series are flagged instead."""
+    if (
+        is_traced((samples.values, samples.counts, bounds))
+        or not np.isfinite(bounds).any()
+        or is_spread(samples.values)
+    ):
+        return
     values = np.asarray(samples.values)
     outside = ((values < bounds[..., :1]) | (values > bounds[..., 1:])) & np.isfinite(values)
     if samples.counts is not None:
         outside &= np.asarray(samples.counts) > 0
-    return outside
-
-
-def _refuse_outside(groups: list[tuple[Samples, EitherArray]]) -> None:
-    """Count the values that lie outside their bounds in every group, and quote the first."""
-    masks = [_outside(samples, bounds) for samples, bounds in groups]
-    for (samples, bounds), outside in zip(groups, masks, strict=True):
-        if outside is None or not outside.any():
-            continue
-        count = sum(mask.sum() for mask in masks if mask is not None)
-        size = sum(each.values.size for each, _ in groups)
-        example = np.asarray(samples.values)[outside][0]
+    if outside.any():
         lower, upper = bounds[outside.any(-1)][0]
         raise ValueError(
-            f"{count} of {size} values lie outside the support, such as {example} for ({lower}, {upper}). Widen "
-            "support, clip y to it, or replace those values by NaN and pass nan_policy='omit'."
+            f"{outside.sum()} of {outside.size} values lie outside the support, such as {values[outside][0]} for "
+            f"({lower}, {upper}). Widen support, clip y to it, or replace those values by NaN and pass "
+            "nan_policy='omit'."
         )
 
 
-def _with_bounds(batch: Batch, support: UserInput) -> list[tuple[Samples, EitherArray]]:
-    """Each group of the batch, checked, with the bounds of its own series."""
-    for samples in batch.groups:
+def _with_bounds(batch: Batch, support: UserInput) -> Iterator[tuple[Samples, EitherArray]]:
+    """Each group of the batch in turn, checked, with the bounds of its own series."""
+    bounds = read_support(support, batch.shape, batch.dtype, batch.labels)
+    for group, samples in enumerate(batch.groups):
+        own = bounds if batch.positions is None else bounds.reshape(-1, 2)[batch.positions[group]]
         if not samples.omit:
             refuse_nan(samples.values, "y", samples.counts)
-    bounds = read_support(support, batch.shape, batch.dtype)
-    own_bounds = [bounds] if batch.positions is None else [bounds[positions] for positions in batch.positions]
-    groups = list(zip(batch.groups, own_bounds, strict=True))
-    _refuse_outside(groups)
-    return groups
+        _refuse_outside(samples, own)
+        yield samples, own
 
 
 def prepare(y: UserInput, options: dict[str, UserInput]) -> tuple[Samples, EitherArray]:
@@ -66,13 +58,13 @@ def prepare(y: UserInput, options: dict[str, UserInput]) -> tuple[Samples, Eithe
         raise TypeError(f"Unknown option {unknown[0]!r}. With no basis, the options are {', '.join(_DEFAULTS)}.")
     options = _DEFAULTS | options
     samples = read_samples(y, options["axis"], options["nan_policy"], options["sample_weight"])
-    return _with_bounds(Batch([samples], labels=samples.labels), options["support"])[0]
+    return next(_with_bounds(Batch([samples], labels=samples.labels), options["support"]))
 
 
 def autofit(
     y: UserInput,
     *,
-    axis: int | None = None,
+    axis: SampleAxis = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     sample_weight: UserInput = None,
     support: tuple[UserInput, UserInput] = (-np.inf, np.inf),
@@ -87,7 +79,8 @@ def autofit(
 
     Args:
         y: Unsorted samples along `axis`; other axes are the batch. A list of unequal series is a ragged batch.
-        axis: None is the last axis of an array, and down the columns of a DataFrame.
+            Tables, dicts, groups, DataArrays and pandas' rolling windows also give the fit its `labels`.
+        axis: None is the last axis of an array, and down the columns of a DataFrame. A DataArray's may be named.
         nan_policy: "omit" treats NaN as missing, which is how a ragged batch enters `jit`.
         sample_weight: Counts, in the order of `y`. The fit is that of the repeated values.
         support: The least and greatest possible values, each a number or one for each series. An infinite side keeps
@@ -105,4 +98,4 @@ def autofit(
     """
     batch = read_batch(y, axis, nan_policy, sample_weight)
     fits = [run(samples, bounds) for samples, bounds in _with_bounds(batch, support)]
-    return deliver(join_fits(fits, batch), batch.outline())
+    return deliver(join_fits(fits, batch), batch.outline(), batch.windows)

@@ -21,7 +21,8 @@ from mqjax._data.features import training_columns
 from mqjax._data.groups import check_aligned
 from mqjax._data.labels import label_batch
 from mqjax._data.samples import Samples, read_samples, refuse_nan
-from mqjax._fit.result import FitWarning, note_on_coarse
+from mqjax._data.warning import FitWarning
+from mqjax._fit.result import note_on_coarse
 from mqjax._fit.settings import neighbour_differences, spline_columns
 from mqjax._runtime import batching
 from mqjax._runtime.batching import broadcast_shapes

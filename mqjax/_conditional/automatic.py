@@ -90,7 +90,9 @@ def autofit_conditional(
         target, np.linspace(0, 1, 5), weights=counts, method="inverted_cdf"
     )
     scale = float(choose_scale(upper - lower, highest - lowest, centre, np))
-    cells: list[Grid | Levels] = [own or terms.grid_for(column, counts) for own, column in zip(levels, values, strict=True)]
+    cells: list[Grid | Levels] = [
+        own or terms.grid_for(column, counts) for own, column in zip(levels, values, strict=True)
+    ]
     readings = [own.read(column) for own, column in zip(cells, values, strict=True)]
     with tqdm(desc="Fitting", unit=" steps", delay=_BAR_DELAY, leave=False, disable=not progress) as bar:
         built = recipe.build(Sample((target - centre) / scale, counts, readings), cells, log, interactions, bar.update)

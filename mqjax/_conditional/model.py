@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 from typing import ClassVar, final
 
 import jax
@@ -12,18 +13,18 @@ from mqjax._conditional import text
 from mqjax._conditional.additive import Additive
 from mqjax._conditional.linear import Linear
 from mqjax._data.features import Features, matching_columns
-from mqjax._data.labels import Labels
-from mqjax._distribution.mixture import MixtureQuantile, index_batch, unchecked_mixture
+from mqjax._distribution.mixture import MixtureQuantile, unchecked_mixture
+from mqjax._fit.batched import Batched
 from mqjax._report.summary import Summary
 from mqjax._runtime.defaults import with_defaults
-from mqjax._runtime.pytree import Pytree, is_traced
+from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import Tree, UserInput
 from mqjax._solvers.status import Status
 from mqjax.bases._basis import Basis
 
 
 @final
-class ConditionalFit(Pytree):
+class ConditionalFit(Batched):
     """A fitted regression, from `fit_conditional` or `autofit_conditional`. It is an immutable pytree.
 
     Attributes:
@@ -46,7 +47,6 @@ class ConditionalFit(Pytree):
     _predictor: Linear | Additive
     _features: Features
     _is_logged: bool
-    _labels: Labels | None
 
     def __init__(self, **fields: Tree) -> None:
         self._set(**fields)
@@ -55,11 +55,6 @@ class ConditionalFit(Pytree):
     def ok(self) -> Array:
         """Whether the optimum was checked."""
         return self.status == Status.OK.value
-
-    @property
-    def labels(self) -> UserInput:
-        """What y called each series, as in `Fit.labels`."""
-        return None if self._labels is None else self._labels.read()
 
     @property
     def feature_names(self) -> tuple[UserInput, ...] | None:
@@ -123,12 +118,15 @@ class ConditionalFit(Pytree):
         return Summary("\n".join(text.lines(self)))
 
     def __getitem__(self, index: UserInput) -> ConditionalFit:
-        if not self.status.shape:
-            raise TypeError("This is one model, not a batch, so it can't be indexed.")
-        return index_batch(self, self.status.shape, index)
+        if isinstance(self._predictor, Additive):
+            raise TypeError("An automatic model is one model, not a batch, so it can't be indexed.")
+        return super().__getitem__(index)
 
     def __str__(self) -> str:
         return self.summary() if self._is_showable else repr(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
 
     def __repr__(self) -> str:
         if not self._is_showable:
@@ -137,7 +135,3 @@ class ConditionalFit(Pytree):
         tally = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
         ending = tally if self.status.shape else Status(int(self.status)).name
         return f"ConditionalFit({ending}, features={len(self._features.names.labels)})"
-
-    @property
-    def _is_showable(self) -> bool:
-        return isinstance(self.status, jax.Array) and not is_traced(self) and self.status.dtype.kind == "i"

@@ -147,7 +147,8 @@ def _choose_units(stated: Stated, has_intercept: bool) -> _Units:
     centre = median * has_intercept
     extent = highest - lowest if has_intercept else jnp.maximum(highest, -lowest)
     scale = choose_scale(upper - lower, extent, median, jnp)
-    means = (shares @ stated.x) * has_intercept
+    rough_means = shares @ stated.x
+    means = (rough_means + shares @ (stated.x - rough_means)) * has_intercept  # so that a constant's is exact
     whitening = _whitening(stated.x, shares, means, ridge=scale * stated.l2)
     return _Units(centre, scale, means, whitening, spread_means=positive_or_one(shares @ stated.spread))
 
@@ -156,14 +157,15 @@ def _whitening(x: Array, shares: Array, means: Array, ridge: Array) -> Array:
     """The combinations of the features that are orthonormal, with their ridge. Equal features get equal shares."""
     if not x.shape[1]:
         return jnp.zeros((0, 0), x.dtype)
-    # Beside its own size, each feature has the same rounding error.
-    largest = positive_or_one(jnp.abs(x).max(0))
+    largest = positive_or_one(jnp.abs(x).max(0))  # so that no square overflows
     centred = jnp.sqrt(shares)[:, None] * ((x - means) / largest)
-    sizes = positive_or_one(jnp.sqrt(shares @ (x / largest) ** 2 + ridge / largest / largest))
-    stacked = jnp.concatenate([centred, jnp.diag(jnp.sqrt(ridge) / largest)]) / sizes
-    singular, directions = linalg.right_singular(linalg.triangle(stacked))
-    varies = singular > _RANK_ROUNDINGS * jnp.finfo(x.dtype).eps * np.sqrt(len(singular))
-    return directions * (varies / positive_or_one(singular)) / (largest * sizes)[:, None]
+    stacked = jnp.concatenate([centred, jnp.diag(jnp.sqrt(ridge) / largest)])
+    deviations = jnp.linalg.norm(stacked, axis=0)
+    rounding = _RANK_ROUNDINGS * jnp.finfo(x.dtype).eps * (jnp.sqrt(shares @ (x / largest) ** 2) + deviations)
+    to_unit = (deviations > rounding) / positive_or_one(deviations)
+    singular, directions = linalg.right_singular(linalg.triangle(stacked * to_unit))
+    varies = singular > (rounding * to_unit) @ jnp.abs(directions) + _RANK_ROUNDINGS * jnp.finfo(x.dtype).eps
+    return (to_unit / largest)[:, None] * directions * (varies / positive_or_one(singular))
 
 
 def _pose(stated: Stated, units: _Units, has_intercept: bool) -> Regression:

@@ -9,27 +9,29 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from mqjax._data import columns
+from mqjax._data import columns, cubes
 from mqjax._data.arrays import as_real, float_dtype
 from mqjax._data.groups import Grouped, from_pandas
 from mqjax._data.labels import Names, names_of_index
+from mqjax._data.windows import Windows, windows_of
 from mqjax._runtime.pytree import is_traced
-from mqjax._runtime.types import EitherArray, UserInput
+from mqjax._runtime.types import EitherArray, SampleAxis, UserInput
 
 
 class Contents(NamedTuple):
-    """What a container holds: a long table, or a list of series. For anything else, every field is None."""
+    """What a container holds: a long table, a list of series, or windows. For anything else, every field is None."""
 
     table: Grouped | None = None
     series: list[UserInput] | None = None
     labels: Names | None = None
+    windows: Windows | None = None
 
-    def refuse_axis(self, axis: int | None) -> None:
+    def refuse_axis(self, axis: SampleAxis) -> None:
         """Series that come one by one have no axis to choose."""
         if axis in (None, -1, 1):
             return
         listed = "A ragged batch" if self.labels is None else "A labelled batch"
-        what = listed if self.table is None else "A grouped column"
+        what = "A grouped column" if self.table is not None else listed if self.windows is None else "A rolling window"
         raise ValueError(f"{what} is a list of series, so axis must be None, but got {axis!r}.")
 
 
@@ -45,6 +47,9 @@ def unpack(y: UserInput) -> Contents:
     """Find the series of y, without reading the values of a list."""
     if is_plain_array(y):
         return Contents()
+    cubes.refuse_other_xarray(y)
+    if (windows := windows_of(y)) is not None:
+        return Contents(labels=windows.names, windows=windows)
     table = _long_table(y)
     return separate_series(y) if table is None else Contents(table=table, labels=table.names)
 

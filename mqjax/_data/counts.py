@@ -6,11 +6,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mqjax._data import columns
+from mqjax._data import columns, cubes
 from mqjax._data.arrays import as_real, module_of, require
 from mqjax._data.containers import Contents, is_ragged, separate_series
 from mqjax._data.groups import Grouped, check_aligned, gather
 from mqjax._data.layouts import Layout, pad_series
+from mqjax._data.windows import windows_of
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, UserInput
 
@@ -19,6 +20,8 @@ _ONE = 1 + 1e-5  # what shares may add up to, after rounding
 
 def read_counts(sample_weight: UserInput, y: UserInput, layout: Layout) -> EitherArray:
     """The counts, of shape (*batch, length) or (length,). Padding has count 0."""
+    if cubes.is_cube(y) and cubes.is_cube(sample_weight):
+        sample_weight = cubes.laid_out_like(y, sample_weight, "sample_weight")
     counts = _lay_out(sample_weight, y, layout)
     shape = layout.values.shape
     if counts.shape == shape:
@@ -49,13 +52,15 @@ def check_counts(counts: EitherArray) -> None:
 
 def _lay_out(sample_weight: UserInput, y: UserInput, layout: Layout) -> EitherArray:
     """The counts as one array, which is in the shape of `layout.values` if they came in y's own form."""
+    if windows_of(y) is not None:
+        raise TypeError("Windows take no sample_weight. Repeat the rows, or pass the windows and weights as arrays.")
     if layout.table is not None:
         return gather(counts_of_table(sample_weight, layout.table), layout.table.rows(), 0.0)
     sample_weight = in_order_of(y, sample_weight)
     runs_across_table = layout.axis == 1 and columns.is_frame(y) and columns.is_column(sample_weight)
     if not runs_across_table:  # its index would be compared with the table's rows, and it belongs to the columns
         check_aligned(y, sample_weight, "y", "sample_weight")
-    _, series, labels = separate_counts(sample_weight, layout.lengths)
+    _, series, labels, _ = separate_counts(sample_weight, layout.lengths)
     if series is not None and layout.lengths is not None:
         return pad_series(series, "sample_weight", labels, 0.0)
     return as_real(sample_weight if series is None else series, "sample_weight")

@@ -168,10 +168,11 @@ def as_times(column: UserInput) -> np.ndarray | None:
     if kind != "O":
         return None
     values = _values_of(column)
-    for python_type, numpy_type in ((datetime.date, "M8[us]"), (datetime.timedelta, "m8[us]")):
-        if any(isinstance(value, python_type) for value in values):
-            return np.array([_in_utc(value) for value in values], numpy_type).reshape(np.shape(column))
-    return None
+    known = next((value for value in values if value is not None), _EPOCH)  # NaT alone is a missing date
+    if not isinstance(known, datetime.date | np.datetime64 | datetime.timedelta | np.timedelta64):
+        return None
+    dtype = "M8[us]" if isinstance(known, datetime.date | np.datetime64) else "m8[us]"
+    return np.array([_in_utc(value) for value in values], dtype).reshape(np.shape(column))
 
 
 def _in_utc(value: object) -> object:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Hashable, Iterable
+import itertools
+from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, ClassVar, final
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mqjax._data import columns
+from mqjax._data import columns, cubes
 from mqjax._runtime.pytree import Pytree, is_traced
 from mqjax._runtime.types import Shape, UserInput
 
@@ -25,14 +26,19 @@ class Names:
     With several titles each label is a tuple. It compares by value, so that it can sit in a tree's structure.
     """
 
-    def __init__(self, labels: Iterable[Hashable], titles: Iterable[Hashable] = (None,)) -> None:
+    grid: Shape | None = None  # if each title has an axis of its own, their lengths
+
+    def __init__(
+        self, labels: Iterable[Hashable], titles: Iterable[Hashable] = (None,), grid: Shape | None = None
+    ) -> None:
+        self.grid = grid
         self.labels = np.fromiter(labels, object)
         self.titles = tuple(titles)
 
     @functools.cached_property
     def _key(self) -> str:
         # Text tells 1 from 1.0 and True, and makes NaN equal to itself.
-        return repr((self.titles, self.labels.tolist()))
+        return repr((self.titles, self.grid, self.labels.tolist()))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -66,8 +72,12 @@ class Labels(Pytree):
 
 
 def label_batch(names: Names, batch_shape: Shape) -> Labels:
-    """The names, along the last batch axis. A single name labels every entry."""
-    positions = np.int32(0) if len(names.labels) == 1 else np.arange(len(names.labels), dtype=np.int32)
+    """The names, along the last batch axis, or the last few for a grid. A single name labels every entry."""
+    positions: np.ndarray = (
+        np.zeros((), np.int32) if len(names.labels) == 1 else np.arange(len(names.labels), dtype=np.int32)
+    )
+    if names.grid is not None:
+        positions = np.reshape(positions, names.grid)
     return Labels(names, jnp.asarray(np.broadcast_to(positions, batch_shape)))
 
 
@@ -76,8 +86,20 @@ def names_of_index(index: pd.Index) -> Names:
     return Names(index.tolist(), index.names)
 
 
+def names_of_grid(titles: Sequence[Hashable], axes: Sequence[Sequence[Hashable]]) -> Names:
+    """From the labels of each of several axes."""
+    if len(axes) == 1:
+        return Names(axes[0], titles)
+    return Names(itertools.product(*axes), titles, grid=tuple(map(len, axes)))
+
+
 def names_in(y: UserInput, sample_axis: int) -> Names | None:
-    """The labels of a table's or a column's series, which lie along `sample_axis`."""
+    """The labels of the series in a table, a column or a DataArray, whose samples lie along `sample_axis`."""
+    if cubes.is_cube(y):
+        others = [name for axis, name in enumerate(y.dims) if axis != sample_axis]
+        if others:
+            return names_of_grid(others, [cubes.coordinates(y, name) for name in others])
+        return None if y.name is None else Names([y.name])
     if columns.is_frame(y):
         if columns.library_of(y) == "pandas":
             return names_of_index(y.columns if sample_axis == 0 else y.index)

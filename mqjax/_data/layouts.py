@@ -8,14 +8,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from mqjax._data import columns
+from mqjax._data import columns, cubes
 from mqjax._data.arrays import as_real, to_jax
 from mqjax._data.containers import Contents, is_plain_array, is_ragged, real_rows
 from mqjax._data.groups import Grouped, gather
 from mqjax._data.labels import Names, names_in
 from mqjax._data.padding import check_padding
+from mqjax._data.windows import Windows
 from mqjax._runtime.pytree import is_traced
-from mqjax._runtime.types import EitherArray, Shape, UserInput
+from mqjax._runtime.types import EitherArray, SampleAxis, Shape, UserInput
 
 
 class Layout(NamedTuple):
@@ -29,11 +30,15 @@ class Layout(NamedTuple):
     table: Grouped | None = None  # if they came as a long table
 
 
-def lay_out(y: UserInput, axis: int | None, contents: Contents) -> Layout:
+def lay_out(y: UserInput, axis: SampleAxis, contents: Contents) -> Layout:
     """`contents` is `unpack(y)`. A list of series of one length is read as an array, so it may take any `axis`."""
+    axis = cubes.numbered_axis(y, axis)
     if is_plain_array(y):
         return Layout(as_real(y, "y"), _sample_axis(y, y.shape, axis))
-    table, series, labels = contents
+    table, series, labels, windows = contents
+    if windows is not None:
+        contents.refuse_axis(axis)
+        return _of_windows(windows)
     if table is not None:
         contents.refuse_axis(axis)
         return _of_table(table)
@@ -52,6 +57,13 @@ def _of_table(table: Grouped) -> Layout:
     return Layout(values, axis=1, gaps=gaps if gaps.any() else None, labels=table.names, table=table)
 
 
+def _of_windows(windows: Windows) -> Layout:
+    check_padding(len(windows.lengths), windows.lengths.max(initial=0), 0)
+    rows = windows.gather(np.arange(len(windows.lengths)))
+    values = rows.reshape(*windows.shape, rows.shape[1])
+    return Layout(values, axis=values.ndim - 1, gaps=np.isnan(values), labels=windows.names)
+
+
 def _of_series(series: list[UserInput], labels: Names | None) -> Layout:
     lengths = list(map(len, series))
     check_padding(len(lengths), max(lengths, default=0), sum(lengths))
@@ -66,7 +78,7 @@ def _of_rectangle(y: UserInput, axis: int | None, contents: Contents) -> Layout:
         rows_are_series = values.ndim == 2 and axis == 1
         labels = contents.labels if rows_are_series else None
     else:
-        labels = names_in(y, axis) if values.ndim == 1 or columns.is_frame(y) else None
+        labels = names_in(y, axis) if values.ndim == 1 or columns.is_frame(y) or cubes.is_cube(y) else None
     return Layout(values, axis, gaps=_mask(y), labels=labels)
 
 

@@ -6,6 +6,8 @@ that. A group is what the padded batch would hold for its series, less the paddi
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,20 +21,24 @@ from mqjax._data.labels import Names
 from mqjax._data.layouts import Layout
 from mqjax._data.padding import check_padding, group_by_length, is_wasteful
 from mqjax._data.samples import Samples, check_nan_policy, read_padded, refuse_nan, to_samples
+from mqjax._data.windows import Windows
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.pytree import is_traced
-from mqjax._runtime.types import EitherArray, Shape, UserInput
+from mqjax._runtime.types import EitherArray, SampleAxis, Shape, UserInput
 
 
 class Batch(NamedTuple):
     """All the series of a call. Usually they are one group, of any batch shape, and `positions` is None."""
 
-    groups: list[Samples]
+    groups: Sequence[Samples]
     positions: list[np.ndarray] | None = None  # of each group's series, in the caller's order
     labels: Names | None = None
+    windows: Windows | None = None  # if the series are those. The groups' positions are then in the flattened batch
 
     @property
     def shape(self) -> Shape:
+        if self.windows is not None:
+            return self.windows.shape
         return self.groups[0].values.shape[:-1] if self.positions is None else (sum(map(len, self.positions)),)
 
     @property
@@ -48,13 +54,14 @@ class Batch(NamedTuple):
         if self.positions is None:
             return parts[0]
         xp = jnp if is_traced(parts) else np  # NumPy has nothing to compile
-        return xp.take(xp.concatenate(parts, axis), np.argsort(np.concatenate(self.positions)), axis)
+        order = np.argsort(np.concatenate(self.positions)).reshape(self.shape)
+        return xp.take(xp.concatenate(parts, axis), order, axis)
 
     def padded(self) -> Samples:
         """The whole batch, padded to its longest series."""
         if self.positions is None:
             return self.groups[0]
-        check_padding(self.shape[0], self.longest, sum(group.values.size for group in self.groups))
+        check_padding(math.prod(self.shape), self.longest, sum(group.values.size for group in self.groups))
 
         def whole(parts: list[EitherArray], fill: float) -> EitherArray:
             widths = [((0, 0), (0, self.longest - part.shape[1])) for part in parts]
@@ -69,10 +76,30 @@ class Batch(NamedTuple):
         """What a warning needs of the batch: the labels, and enough values to see if rounding has merged a series."""
         if self.positions is None:
             return self.groups[0]
+        if self.windows is not None:  # gathering them again would cost more than the check is worth
+            return Samples(np.empty((*self.shape, 0), self.dtype), None, True, None, self.labels)
         given = [group.unrounded for group in self.groups if group.unrounded is not None]
         extremes = [np.stack([np.fmin.reduce(rows, -1), np.fmax.reduce(rows, -1)], -1) for rows in given]
         unrounded = np.asarray(self.join(list(extremes))) if given else None
         return Samples(np.empty((*self.shape, 0), self.dtype), None, True, unrounded, self.labels)
+
+
+class _WindowGroups(Sequence[Samples]):
+    """Each group is gathered when it is asked for, and only the last is kept."""
+
+    def __init__(self, windows: Windows, positions: list[np.ndarray]) -> None:
+        self.windows = windows
+        self.positions = positions
+        self.last: tuple[int, Samples] | None = None
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __getitem__(self, index: int) -> Samples:  # type: ignore[override]
+        if self.last is None or self.last[0] != index:
+            rows = self.windows.gather(self.positions[index])
+            self.last = (index, to_samples(Layout(rows, axis=1), None, omit=bool(np.isnan(rows).any())))
+        return self.last[1]
 
 
 class _EndToEnd(NamedTuple):
@@ -84,10 +111,14 @@ class _EndToEnd(NamedTuple):
 
 
 @with_defaults
-def read_batch(y: UserInput, axis: int | None, nan_policy: str, sample_weight: UserInput) -> Batch:
+def read_batch(y: UserInput, axis: SampleAxis, nan_policy: str, sample_weight: UserInput) -> Batch:
     """As `read_samples`, but in groups of like length if padding to the longest series would be wasteful."""
     omit = check_nan_policy(nan_policy)
     contents = unpack(y)
+    if contents.windows is not None and sample_weight is None and contents.windows.lengths.size:
+        contents.refuse_axis(axis)
+        positions = contents.windows.groups()
+        return Batch(_WindowGroups(contents.windows, positions), positions, contents.labels, contents.windows)
     lengths = _lengths(contents)
     if lengths is None or not is_wasteful(lengths):
         samples = read_padded(y, contents, axis, omit, sample_weight)
@@ -128,7 +159,7 @@ def _from_list(y: UserInput, contents: Contents, sample_weight: UserInput) -> _E
         return _EndToEnd(values, masked, None)
     sample_weight = in_order_of(y, sample_weight)
     check_aligned(y, sample_weight, "y", "sample_weight")
-    _, counts, labels = separate_counts(sample_weight, list(map(len, series)))
+    _, counts, labels, _ = separate_counts(sample_weight, list(map(len, series)))
     return _EndToEnd(values, masked, _concatenate(counts or [], "sample_weight", labels))
 
 

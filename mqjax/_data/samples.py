@@ -11,15 +11,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from mqjax._data import cubes
 from mqjax._data.arrays import float_dtype, module_of
 from mqjax._data.containers import Contents, unpack
 from mqjax._data.counts import check_counts, read_counts
+from mqjax._data.groups import check_aligned
 from mqjax._data.labels import Names
 from mqjax._data.layouts import Layout, lay_out
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.sharding import is_spread
-from mqjax._runtime.types import EitherArray, UserInput
+from mqjax._runtime.types import EitherArray, SampleAxis, UserInput
 
 
 class Samples(NamedTuple):
@@ -55,13 +57,23 @@ def refuse_nan(values: EitherArray, name: str, counts: EitherArray | None = None
 
 
 @with_defaults
-def read_samples(y: UserInput, axis: int | None, nan_policy: str, sample_weight: UserInput) -> Samples:
+def read_samples(y: UserInput, axis: SampleAxis, nan_policy: str, sample_weight: UserInput) -> Samples:
     """NaN under nan_policy='raise' is refused here only where the padding would hide it; see `refuse_nan`."""
     omit = check_nan_policy(nan_policy)
     return read_padded(y, unpack(y), axis, omit, sample_weight)
 
 
-def read_padded(y: UserInput, contents: Contents, axis: int | None, omit: bool, sample_weight: UserInput) -> Samples:
+def read_alongside(y: UserInput, other: UserInput, axis: SampleAxis, name: str) -> EitherArray:
+    """Values that are laid out as y and go with its own, one by one. NaN is left as it is."""
+    if cubes.is_cube(y) and cubes.is_cube(other):
+        other = cubes.laid_out_like(y, other, name)
+    elif isinstance(axis, str):
+        axis = cubes.numbered_axis(y, axis)
+    check_aligned(y, other, "y", name)
+    return read_samples(other, axis, "omit", None).values
+
+
+def read_padded(y: UserInput, contents: Contents, axis: SampleAxis, omit: bool, sample_weight: UserInput) -> Samples:
     """`read_samples`, for a caller that has unpacked y already."""
     layout = lay_out(y, axis, contents)
     counts = None if sample_weight is None else read_counts(sample_weight, y, layout)

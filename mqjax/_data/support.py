@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from mqjax._data.arrays import as_real, module_of
+from mqjax._data.axes import check_paired
+from mqjax._data.labels import Names, label_batch
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, Shape, UserInput
 
@@ -22,9 +24,12 @@ def _read_pair(support: UserInput) -> list[EitherArray]:
     return [as_real(bound, "support") for bound in support]
 
 
-def read_support(support: UserInput, batch: Shape, dtype: np.dtype) -> EitherArray:
+def read_support(support: UserInput, batch: Shape, dtype: np.dtype, names: Names | None = None) -> EitherArray:
     """The bounds, of shape (*batch, 2). They stay in NumPy unless they are traced."""
     pair = _read_pair(support)
+    if names is not None and any(bound.ndim for bound in pair):
+        for bound in support:
+            check_paired(label_batch(names, batch), bound, "support")
     xp = module_of(*pair) if is_traced(pair) else np
     try:
         with np.errstate(over="ignore"):  # a bound beyond this precision is an open side

@@ -20,9 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mqjax._data.warning import FitWarning
 from mqjax._diagnostics.sensitivity import Linearised, quantile_errors
 from mqjax._distribution.member import Member
-from mqjax._fit.result import FitWarning, Record
+from mqjax._fit.result import Record
 from mqjax._fit.settings import Settings, neighbour_differences, spline_columns
 from mqjax._numerics.elementary import matmul
 from mqjax._numerics.level import Level

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mqjax._data.cubes import is_cube
 from mqjax._data.samples import Samples, read_samples, refuse_nan
+from mqjax._data.warning import FitWarning
 from mqjax._distribution.l_moments import sorted_l_moments
 from mqjax._distribution.mixture import as_l_moment_count
-from mqjax._fit.result import FitWarning
 from mqjax._runtime.defaults import compiled
-from mqjax._runtime.types import Shape, UserInput
+from mqjax._runtime.types import SampleAxis, Shape, UserInput
 
 
 class _DefaultAxis(int):
@@ -26,7 +27,7 @@ _LAST = _DefaultAxis(-1)
 
 
 def sample_l_moments(
-    y: UserInput, m: int, *, axis: int | None = _LAST, nan_policy: Literal["raise", "omit"] = "raise"
+    y: UserInput, m: int, *, axis: SampleAxis = _LAST, nan_policy: Literal["raise", "omit"] = "raise"
 ) -> Array:
     """The first m unbiased sample L-moments (not their ratios), with shape `batch_shape + (m,)`.
 
@@ -43,7 +44,7 @@ def sample_l_moments(
     """
     count = as_l_moment_count(m)
     axis = None if axis is _LAST else axis
-    if axis is None and _is_one_column(y):
+    if axis is None and _is_one_column(y) and not is_cube(y):
         message = f"y is read as {len(y)} series of one value each. Pass axis=0 for one series, or axis=-1 to confirm."
         warnings.warn(message, FitWarning, stacklevel=2)
         axis = -1

@@ -14,13 +14,14 @@ import numpy as np
 from jax import Array
 
 from mqjax._data.arrays import as_real, module_of, private, require
+from mqjax._data.axes import check_names
 from mqjax._data.probability import level_names
 from mqjax._data.samples import read_samples, refuse_nan
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._runtime import sorting, tiles
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled, with_defaults
-from mqjax._runtime.types import EitherArray, Tree, UserInput
+from mqjax._runtime.types import EitherArray, SampleAxis, Tree, UserInput
 from mqjax._runtime.vmapping import in_precision
 
 
@@ -146,7 +147,7 @@ def scores(
     dist: MixtureQuantile,
     y: UserInput,
     *,
-    axis: int | None = None,
+    axis: SampleAxis = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tails: tuple[float, ...] = (0.95, 0.99),
 ) -> dict[str, Array]:
@@ -166,6 +167,7 @@ def scores(
     """
     check_distribution(dist, "dist")
     samples = read_samples(y, axis, nan_policy, None)
+    check_names(dist._labels, samples.labels, "y")
     values = samples.values
     if not samples.omit:
         refuse_nan(values, "y")

@@ -69,7 +69,7 @@ def barycenter(dist: Distributions, weights: ArrayLike | None = None, *, axis: A
     MixtureQuantile(2 + 2 * Normal())
     """
     group = read_group(dist, axis)
-    return weighted_sum(group, group.shares(weights))
+    return group.named(weighted_sum(group, group.shares(weights)))
 
 
 def weighted_sum(group: Group, shares: Array) -> MixtureQuantile:

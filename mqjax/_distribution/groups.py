@@ -14,13 +14,15 @@ from jax.typing import ArrayLike
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from mqjax._data.arrays import as_real, float_dtype, require, to_jax
+from mqjax._data.axes import axes_in, axes_of, check_axes
+from mqjax._data.labels import Labels, label_batch, names_of_grid
 from mqjax._distribution import lifting
 from mqjax._distribution.lifting import OfLevel
 from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled
-from mqjax._runtime.types import EitherArray, Shape
+from mqjax._runtime.types import EitherArray, Shape, UserInput
 
 Distributions: TypeAlias = MixtureQuantile | Sequence[MixtureQuantile]
 Axis: TypeAlias = int | tuple[int, ...] | None
@@ -32,6 +34,7 @@ class Group(NamedTuple):
     pieces: list[MixtureQuantile]  # each of shape (*batch, some of the members)
     shape: Shape  # as the caller sees it
     axes: tuple[int, ...]  # of that shape, which hold the members
+    labels: Labels | None = None  # of that shape
 
     @property
     def batch(self) -> Shape:
@@ -63,6 +66,20 @@ class Group(NamedTuple):
         levels = zip(jnp.split(p, sizes, -1), jnp.split(q, sizes, -1), strict=True)
         return self.each(lambda piece: lifting.elementwise(function, piece._member(), *next(levels)))
 
+    def check_order(self, value: UserInput, name: str, is_whole: bool) -> None:
+        """Of a value that lies along the whole shape, or else along the members' axes."""
+        own = axes_of(self.labels)
+        check_axes(own if is_whole else [own[axis] for axis in self.axes if own], axes_in(value), name)
+
+    def named(self, result: MixtureQuantile) -> MixtureQuantile:
+        """The result, with the labels of the axes that remain, if they all have some."""
+        left = [own for axis, own in enumerate(axes_of(self.labels)) if axis not in self.axes]
+        kept = [own for own in left if own]
+        if not kept or len(kept) < len(left):
+            return result
+        names = names_of_grid([own.title for own in kept], [own.labels for own in kept])
+        return result._labelled(label_batch(names, self.batch))
+
     def shares(self, weights: ArrayLike | None) -> Array:
         """Of shape (*batch, members). They sum to 1, or are NaN if traced weights were bad."""
         given = np.ones(self.shape) if weights is None else as_real(weights, "weights")
@@ -72,6 +89,7 @@ class Group(NamedTuple):
             raise ValueError(
                 f"weights must have the batch's shape {self.shape}{along}, one share a member, but has {given.shape}."
             )
+        self.check_order(weights, "weights", is_whole=given.shape == self.shape)
         require(given, lambda share: (share >= 0) & np.isfinite(share), "weights must be finite and nonnegative.")
         given = _members_last(given, self.shape, self.axes) if given.shape == self.shape else given.reshape(-1)
         total = given.sum(-1, keepdims=True)
@@ -106,7 +124,7 @@ def read_group(dist: Distributions, axis: Axis) -> Group:
     assert isinstance(dist, MixtureQuantile)
     shape = dist.batch_shape
     axes = tuple(range(len(shape))) if axis is None else normalize_axis_tuple(axis, len(shape), "axis")
-    group = Group([_piece(dist, shape, axes, dist.weights.dtype)], shape, axes)
+    group = Group([_piece(dist, shape, axes, dist.weights.dtype)], shape, axes, dist._labels)
     if not group.size:
         raise ValueError(f"There must be at least one member of positive weight, but the batch has shape {shape}.")
     return group
@@ -122,4 +140,9 @@ def _read_list(dists: Sequence[MixtureQuantile], axis: Axis) -> Group:
         check_distribution(dist, f"Item {position} of the list")
     batch = broadcast_shapes(**{f"item {position}": dist.batch_shape for position, dist in enumerate(dists)})
     dtype = float_dtype(*(dist.weights for dist in dists))
-    return Group([_piece(dist, batch, (), dtype) for dist in dists], (len(dists), *batch), (0,))
+    shape = (len(dists), *batch)
+    labelled = [dist._labels for dist in dists if dist._labels is not None and dist.batch_shape]
+    for other in labelled[1:]:
+        check_axes(axes_of(labelled[0]), axes_of(other), "An item of the list")
+    labels = labelled[0]._replace(positions=jnp.broadcast_to(labelled[0].positions, shape)) if labelled else None
+    return Group([_piece(dist, batch, (), dtype) for dist in dists], shape, (0,), labels)

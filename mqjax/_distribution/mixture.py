@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Literal, final
+from typing import ClassVar, Literal, final
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,11 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from mqjax._data.arrays import as_count, as_real, private, require, to_jax
+from mqjax._data.axes import by_position, check_paired, without_fixed_levels
+from mqjax._data.labels import Labels
 from mqjax._data.probability import argument_dtype, probability_pair
 from mqjax._distribution import inversion, lifting, maps, moments, pointwise
+from mqjax._distribution.frozen import Frozen
 from mqjax._distribution.lifting import OfLevel, OfValue
 from mqjax._distribution.mapped import Mapped
 from mqjax._distribution.member import Member
@@ -50,9 +53,11 @@ class MixtureQuantile(Pytree):
     [1. 4.] 0.5
     """
 
+    _passing: ClassVar[tuple[str, ...]] = ("_labels",)  # so that gradients and optimisers see only the parameters
     basis: Basis
     loc: Array
     weights: Array
+    _labels: Labels | None = None
 
     def __init__(self, basis: Basis, loc: ArrayLike, weights: ArrayLike) -> None:
         location = as_real(loc, "loc")
@@ -66,9 +71,39 @@ class MixtureQuantile(Pytree):
     def batch_shape(self) -> Shape:
         return np.broadcast_shapes(self.loc.shape, self.weights.shape[:-1], self.basis.batch_shape)
 
+    @property
+    def labels(self) -> UserInput:
+        """Those of the fit that it came from, or None. Indexing and arithmetic keep them, and `jit` leaves them behind.
+
+        >>> print((2 * mq.autofit({"a": [1, 2, 4], "b": [0, 5, 6]}).dist).labels)
+        ['a' 'b']
+        """
+        return None if self._labels is None else self._labels.read()
+
+    def _labelled(self, labels: Labels | None) -> MixtureQuantile:
+        if labels is self._labels:
+            return self
+        return self._replace() if labels is None else self._replace(_labels=labels)
+
+    def _labelled_like(self, source: MixtureQuantile) -> MixtureQuantile:
+        """With the labels of a batch that broadcasts to this one."""
+        labels = source._labels
+        if labels is not None and labels.positions.shape != self.batch_shape:
+            labels = labels._replace(positions=jnp.broadcast_to(labels.positions, self.batch_shape))
+        return self._labelled(labels)
+
+    def to_scipy(self) -> Frozen:
+        """An object with the methods of a frozen SciPy distribution, such as `ppf`, `rvs` and `interval`.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Normal(), 0.0, 1.349).to_scipy().ppf(0.975):.2f}")
+        1.96
+        """
+        return Frozen(self)
+
     def __getitem__(self, index: UserInput) -> MixtureQuantile:
-        whole = Member(self.basis, self.loc, self.weights).whole()
-        return index_batch(self._replace(**whole._asdict()), self.batch_shape, index)
+        whole = self._replace(**Member(self.basis, self.loc, self.weights).whole()._asdict())
+        dist, labels = index_labelled(whole, self._labels, self.batch_shape, index)
+        return dist._labelled(labels)
 
     def __iter__(self) -> Iterator[MixtureQuantile]:
         if not self.batch_shape:
@@ -127,6 +162,8 @@ class MixtureQuantile(Pytree):
         >>> print(f"{mq.MixtureQuantile(bases.Normal(), 1.0, 2.698).clip(lower=0).cdf(0):.3f}")
         0.309
         """
+        check_paired(self._labels, lower, "lower")
+        check_paired(self._labels, upper, "upper")
         low = as_real(-np.inf if lower is None else lower, "lower")
         high = as_real(np.inf if upper is None else upper, "upper")
         broadcast_shapes(lower=low.shape, upper=high.shape, batch_shape=self.batch_shape)
@@ -151,6 +188,7 @@ class MixtureQuantile(Pytree):
                 "Arithmetic between two distributions would hide how they depend on each other. For a sum, use "
                 "mq.total([first, second], dependence=...); for a pool, mq.mix."
             )
+        check_paired(self._labels, number, "The other operand")
         array = as_real(number, "The other operand")
         require(array, lambda c: ~np.isinf(c), "A distribution can only be shifted or scaled by a finite number.")
         return array.astype(argument_dtype(number, jax.tree.leaves(self)))
@@ -161,14 +199,14 @@ class MixtureQuantile(Pytree):
         factor = private(self._operand(factor))
         broadcast_shapes(batch_shape=self.batch_shape, operand=np.broadcast_shapes(shift.shape, factor.shape))
         basis = reflected(self.basis, factor < 0)
-        return unchecked_mixture(
-            basis, _scaled(self.loc, factor) + shift, _scaled(self.weights, abs(factor)[..., None])
-        )
+        loc = _scaled(self.loc, factor) + shift
+        return unchecked_mixture(basis, loc, _scaled(self.weights, abs(factor)[..., None]))._labelled_like(self)
 
     @with_defaults
     def _mapped(self, mapping: maps.Map) -> MixtureQuantile:
         column = Mapped(self._member(), mapping)
-        return of_column(column, column.weights.dtype, valid=~jnp.isnan(self.loc + self.weights.sum(-1)))
+        is_valid = ~jnp.isnan(self.loc + self.weights.sum(-1))
+        return of_column(column, column.weights.dtype, is_valid)._labelled_like(self)
 
     # Every level for every member: p.shape + batch_shape.
 
@@ -284,17 +322,20 @@ class MixtureQuantile(Pytree):
         return self._replace(**self._member()._asdict())
 
     def _pair(self, p: UserInput, name: str) -> tuple[EitherArray, EitherArray]:
+        """For levels that broadcast against the batch."""
+        check_paired(self._labels, p, name)
         return probability_pair(p, name, jax.tree.leaves(self))
 
     def _at_level(self, formula: Callable[[Member, Level], Array], p: EitherArray, q: EitherArray) -> Array:
         return lifting.elementwise(OfLevel(formula), self._member(), p, q)
 
     def _at_every_level(self, function: OfLevel, levels: UserInput, name: str) -> Array:
-        p, q = self._pair(levels, name)
+        p, q = probability_pair(levels, name, jax.tree.leaves(self))
         require(p, lambda p: ~((p < 0) | (p > 1)), f"{name} is a probability in [0, 1]; divide percents by 100.")
         return lifting.outer(function, self._member(), p, q)
 
     def _values(self, x: UserInput) -> EitherArray:
+        check_paired(self._labels, x, "x")
         with np.errstate(over="ignore"):  # a value too large for float32 is rightly infinite
             return as_real(x, "x").astype(argument_dtype(x, jax.tree.leaves(self)))
 
@@ -373,6 +414,15 @@ def as_l_moment_count(m: UserInput) -> int:
     if count > _MOST_L_MOMENTS:
         raise ValueError(f"At most {_MOST_L_MOMENTS} L-moments can be computed accurately, but {count} were asked for.")
     return count
+
+
+def index_labelled(
+    tree: Tree, labels: Labels | None, batch_shape: Shape, index: UserInput
+) -> tuple[Tree, Labels | None]:
+    """`index_batch`, by position or by label, and the labels that are left."""
+    positions = by_position(index, labels)
+    chosen, chosen_labels = index_batch((tree, labels), batch_shape, positions)
+    return chosen, without_fixed_levels(chosen_labels)
 
 
 def index_batch(tree: Tree, batch_shape: Shape, index: UserInput) -> Tree:

@@ -63,7 +63,7 @@ def mix(dist: Distributions, weights: ArrayLike | None = None, *, axis: Axis = N
     scores = np.linspace(-_REACH, _REACH, max(_NODES // group.size, _LEAST_LEVELS))
     nodes = _choose_nodes(group.each(lambda piece: piece.quantile(special.ndtr(scores))), shares)
     at_nodes = group.each(lambda piece: jnp.stack(piece._probabilities(nodes[..., None], *_AtNodes._fields)))
-    return _pool(nodes, _AtNodes(*at_nodes), shares, group.tail_indices(), group.support())
+    return group.named(_pool(nodes, _AtNodes(*at_nodes), shares, group.tail_indices(), group.support()))
 
 
 @compiled()

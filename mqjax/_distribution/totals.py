@@ -41,7 +41,12 @@ def total(
     22.7
     """
     group = read_group(dist, axis)
+    return group.named(_total(group, dependence))
+
+
+def _total(group: Group, dependence: str | ArrayLike) -> MixtureQuantile:
     if not isinstance(dependence, str):
+        group.check_order(dependence, "dependence", is_whole=False)
         correlation = copula.read_correlation(dependence, group.size)
         tables = group.each(lambda piece: piece.quantile(special.ndtr(copula.SCORES)))
         points = copula.standard_points(group.size)

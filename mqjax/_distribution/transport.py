@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from mqjax._data.arrays import float_dtype
+from mqjax._data.axes import axes_of, check_axes
 from mqjax._distribution.member import Member, mix
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._distribution.transport_weight import (
@@ -68,6 +69,7 @@ def wasserstein(a: MixtureQuantile, b: MixtureQuantile, q: float = 2, weight: We
         raise ValueError(f"q must be a plain, finite number of at least 1, but got {q!r}.")
     if not (weight is None or callable(weight)):
         raise TypeError("weight must be a function of p, such as lambda p: p * (1 - p).")
+    check_axes(axes_of(a._labels), axes_of(b._labels), "b")
     batch = broadcast_shapes(a=a.batch_shape, b=b.batch_shape)
     if weight is not None:
         weight = as_it_is_now(weight)

@@ -10,7 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from mqjax._data.arrays import as_real, float_dtype, require
-from mqjax._data.labels import names_in
+from mqjax._data.axes import axes_of_names, batch_axes_in, check_axes
+from mqjax._data.labels import Names, names_in
 from mqjax._data.probability import with_complement
 from mqjax._data.ragged import read_batch
 from mqjax._data.samples import Samples, check_nan_policy, read_samples, refuse_nan
@@ -19,9 +20,9 @@ from mqjax._fit.constraints import Constraint
 from mqjax._fit.ragged import fit_by_length
 from mqjax._fit.reduce.series import Pairs
 from mqjax._fit.result import Fit, deliver, labelled, warn_of_failures
-from mqjax._fit.settings import Settings, spline_columns
+from mqjax._fit.settings import PENALTY_RANKS, Settings, spline_columns
 from mqjax._runtime.batching import broadcast_shapes
-from mqjax._runtime.types import UserInput
+from mqjax._runtime.types import SampleAxis, UserInput
 from mqjax._solvers.losses import Loss, Squared
 from mqjax._solvers.options import Solver
 from mqjax.bases._basis import Basis, check_basis
@@ -33,7 +34,7 @@ def fit(
     y: UserInput,
     basis: Basis,
     *,
-    axis: int | None = None,
+    axis: SampleAxis = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     sample_weight: UserInput = None,
     levels: ArrayLike | None = None,
@@ -57,9 +58,9 @@ def fit(
 
     Args:
         y: Unsorted samples along `axis`; other axes are the batch. A list of unequal series is a ragged batch.
-            A table, a dict of series, a pandas `SeriesGroupBy` and `mq.grouped` also give the fit its `labels`.
+            A table, a dict of series, groups, a DataArray and pandas' rolling windows also give it `labels`.
         basis: The columns to mix.
-        axis: None is the last axis of an array, and down the columns of a DataFrame.
+        axis: None is the last axis of an array, and down the columns of a DataFrame. A DataArray's may be named.
         nan_policy: "omit" treats NaN and nulls as missing, which is how a ragged batch enters `jit`.
         sample_weight: Counts, in the order of `y`. 0 is absent, and all ones is unweighted.
         levels: Fit only these sample quantiles. One beyond a series' first or last position is dropped for it.
@@ -97,7 +98,8 @@ def fit(
         max_terms=max_terms,
         solver=solver,
     )
-    return deliver(fit_by_length(batch, basis, settings), batch.outline())
+    _check_labels(batch.labels, settings, l1=l1, l2=l2, smoothness=smoothness)
+    return deliver(fit_by_length(batch, basis, settings), batch.outline(), batch.windows)
 
 
 def fit_quantiles(
@@ -157,13 +159,15 @@ def fit_quantiles(
         max_terms=max_terms,
         solver=solver,
     )
+    names = names_in(q, values.ndim - 1)
+    _check_labels(names, settings, l1=l1, l2=l2, smoothness=smoothness)
     if settings.l_moment_count:
         raise ValueError("LMoments compares with a sample's L-moments, and stated quantiles have none. Use mq.fit.")
     with np.errstate(over="ignore"):
         pairs = Pairs._make((*with_complement(levels, dtype), values.astype(dtype)))
         result = run_stated(pairs, basis, settings, omit, batch)
     warn_of_failures(result, values if isinstance(values, np.ndarray) else None)
-    return labelled(result, names_in(q, values.ndim - 1))
+    return labelled(result, names)
 
 
 def lasso_path(y: UserInput, basis: Basis, l1: ArrayLike, **options: UserInput) -> Fit:
@@ -179,12 +183,13 @@ def lasso_path(y: UserInput, basis: Basis, l1: ArrayLike, **options: UserInput) 
     reading, fitting = _split_options(options)
     batch = read_batch(y, **reading)
     settings = Settings(basis, batch.longest, batch.dtype, **fitting)
+    _check_labels(batch.labels, settings, **fitting)
     values = as_real(l1, "l1").astype(batch.dtype)
     if values.ndim != 1 or values.size == 0:
         raise ValueError(f"l1 must be a flat, nonempty list of penalties, but has shape {values.shape}.")
     require(values, lambda x: (x >= 0) & (x < np.inf), "l1 must be finite and nonnegative.")
     path = values[:, None] * (~spline_columns(basis)).astype(values.dtype)[None]
-    return deliver(fit_by_length(batch, basis, settings, path), batch.outline())
+    return deliver(fit_by_length(batch, basis, settings, path), batch.outline(), batch.windows)
 
 
 _DEFAULTS = {
@@ -206,4 +211,17 @@ def prepare(y: UserInput, basis: Basis, options: dict[str, UserInput]) -> tuple[
     check_basis(basis)
     reading, fitting = _split_options(options)
     samples = read_samples(y, **reading)
-    return samples, Settings(basis, samples.values.shape[-1], samples.values.dtype, **fitting)
+    settings = Settings(basis, samples.values.shape[-1], samples.values.dtype, **fitting)
+    _check_labels(samples.labels, settings, **fitting)
+    return samples, settings
+
+
+def _check_labels(names: Names | None, settings: Settings, **options: UserInput) -> None:
+    """A penalty or a bound for each series must come in the order of the series."""
+    if names is None:
+        return
+    given = [(name, batch_axes_in(options[name], rank)) for name, rank in PENALTY_RANKS.items()]
+    given += [(f"A bound of {type(each).__name__}", axes) for each in settings.constraints for axes in each._given_axes]
+    for name, axes in given:
+        if any(axes):
+            check_axes(axes_of_names(names), axes, name)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mqjax._data.arrays import as_real, require
+from mqjax._data.axes import LabelledAxis, batch_axes_in
 from mqjax._data.probability import with_complement
 from mqjax._distribution import moments
 from mqjax._distribution.member import Member, heavy_columns
@@ -52,8 +53,13 @@ def _number(value: UserInput, name: str) -> EitherArray:
 
 class Constraint(Pytree, abc.ABC):
     _per_series: ClassVar[dict[str, int]] = {"lower": 0, "upper": 0}  # fields that may be batched, with their rank
+    _passing: ClassVar[tuple[str, ...]] = ("_given_axes",)
     lower: Array
     upper: Array
+    _given_axes: tuple[list[LabelledAxis | None], ...] = ()  # the labels that its bounds came with, over the series
+
+    def _keep_labels(self, **given: UserInput) -> None:
+        self._set(_given_axes=tuple(batch_axes_in(value, self._per_series[name]) for name, value in given.items()))
 
     def _set_bounds(self, lower: UserInput, upper: UserInput) -> None:
         name = type(self).__name__
@@ -63,6 +69,7 @@ class Constraint(Pytree, abc.ABC):
             lower=_number(-np.inf if lower is None else lower, f"{name}'s lower"),
             upper=_number(np.inf if upper is None else upper, f"{name}'s upper"),
         )
+        self._keep_labels(lower=lower, upper=upper)
 
     @abc.abstractmethod
     def _rows(self, context: Context) -> Rows: ...
@@ -200,6 +207,7 @@ class LMoments(Constraint):
         bound = _number(tolerance, "LMoments' tolerance")
         require(bound, lambda x: ~(x < 0), "LMoments' tolerance must be nonnegative.")
         self._set(order=as_l_moment_count(order), tolerance=bound)
+        self._keep_labels(tolerance=tolerance)
 
     def _rows(self, context: Context) -> Rows:
         # Each error is at most its helper in absolute value, and the helpers add up to at most the tolerance.

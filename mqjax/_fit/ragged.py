@@ -38,6 +38,8 @@ def fit_by_length(batch: Batch, basis: Basis, settings: Settings, path: Array | 
     basis_ranks = jax.tree.map(lambda leaf: leaf.ndim - 1, basis)
     _check_batch_shapes(settings, setting_ranks, broadcast_shapes(y=batch.shape, basis=basis.batch_shape))
     weighting = settings.weighting if by_rank and settings.weighting_kind == "vector" else None
+    if len(batch.shape) > 1 and any(jax.tree.leaves((setting_ranks, basis_ranks))):
+        raise ValueError("The windows of a table share their basis, penalties and bounds. Roll each column on its own.")
     fits = []
     for samples, positions in zip(batch.groups, batch.positions, strict=True):
         own = _take_series(settings, setting_ranks, positions)

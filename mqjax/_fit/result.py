@@ -3,33 +3,36 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, ClassVar, final
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, ClassVar, Literal, final
 
 import jax
 import numpy as np
 from jax import Array
 
-from mqjax._data.labels import Labels, Names, label_batch
+from mqjax._data.labels import Names, label_batch
 from mqjax._data.samples import Samples
-from mqjax._distribution.mixture import MixtureQuantile, index_batch
+from mqjax._data.warning import FitWarning
+from mqjax._data.windows import Windows
+from mqjax._distribution.mixture import MixtureQuantile
+from mqjax._fit.batched import Batched
 from mqjax._fit.reduce.spread import Spread
 from mqjax._fit.settings import Settings
-from mqjax._report.summary import describe, figures
+from mqjax._report import glance
+from mqjax._report.cube import to_dataset
+from mqjax._report.summary import FAR_LEVEL, Request, describe, figures
 from mqjax._report.table import to_frame
+from mqjax._report.text import count_statuses
 from mqjax._runtime.pytree import Pytree, is_traced
-from mqjax._runtime.types import EitherArray, Tree, UserInput
+from mqjax._runtime.types import EitherArray, SampleAxis, Tree, UserInput
 from mqjax._solvers.status import Status, explain
 
 if TYPE_CHECKING:
     import pandas
+    import xarray
 
 # float32 is too coarse for a series once one unit in the last place of its values exceeds this share of its scale.
 _COARSE = 2e-3
-
-
-class FitWarning(UserWarning, RuntimeWarning):
-    """Some series of a batch were not fitted, or lost digits to float32."""
 
 
 @final
@@ -59,8 +62,8 @@ class Record(Pytree):
 
 
 @final
-class Fit(Pytree):
-    """The result of a fit: an immutable pytree with one entry a series. `fit[i]` indexes the batch.
+class Fit(Batched):
+    """The result of a fit: an immutable pytree with one entry a series. It is indexed by position or by label.
 
     Attributes:
         dist: The fitted distributions. A series with no answer has NaN parameters.
@@ -68,6 +71,13 @@ class Fit(Pytree):
         objective: The minimised expression, in units of the series' IQR.
         optimality: How far the optimality conditions are from holding, relative to the size of the problem: the
             largest projected gradient for squared loss, and the duality gap for the others.
+
+    >>> fit = mq.fit({"a": [1, 2, 3], "b": [2, 4, 6]}, bases.Uniform())
+    >>> print(fit)
+    Fit of 2 series: 2 OK
+         status  n  mean  q0.05  q0.5  q0.95
+      a  OK      3     2    0.2     2    3.8
+      b  OK      3     4    0.4     4    7.6
     """
 
     dist: MixtureQuantile
@@ -75,7 +85,6 @@ class Fit(Pytree):
     objective: Array
     optimality: Array
     _record: Record
-    _labels: Labels | None = None
 
     def __init__(self, **fields: Tree) -> None:
         self._set(**fields)
@@ -97,44 +106,36 @@ class Fit(Pytree):
         heavy = self._record.heavy_tail
         return self.status < 0 if heavy is None else heavy
 
-    @property
-    def labels(self) -> UserInput:
-        """What the data called each series: an object array of the batch's shape, one label, or None.
-
-        >>> fit = mq.fit({"a": [1, 2, 4], "b": [0, 5, 6]}, bases.Uniform())
-        >>> print(fit.labels, fit[1].labels)
-        ['a' 'b'] b
-        """
-        return None if self._labels is None else self._labels.read()
-
     def summary(
         self,
         y: UserInput = None,
         *,
-        axis: int | None = None,
+        axis: SampleAxis = None,
         sample_weight: UserInput = None,
         levels: Sequence[float] = (0.05, 0.5, 0.95),
-        cvar: Sequence[float] = (0.95,),
+        cvar: Sequence[float] = FAR_LEVEL,
+        tail: Literal["upper", "lower"] = "upper",
     ) -> str:
         """Text to print: status, quantiles, CVaR, misfit, columns used and flags. `to_frame` explains the arguments.
 
         >>> print(mq.fit([3.0, 1.0, 2.0], bases.Uniform()).summary().splitlines()[0])
         Fit: OK (optimality was checked)
         """
-        return describe(self, figures(self, y, axis, sample_weight, levels, cvar))
+        return describe(self, figures(self, Request(y, axis, sample_weight, levels, cvar, tail)))
 
     def to_frame(
         self,
         y: UserInput = None,
         *,
-        axis: int | None = None,
+        axis: SampleAxis = None,
         sample_weight: UserInput = None,
         levels: Sequence[float] = (0.05, 0.5, 0.95),
-        cvar: Sequence[float] = (0.95,),
+        cvar: Sequence[float] = FAR_LEVEL,
+        tail: Literal["upper", "lower"] = "upper",
     ) -> pandas.DataFrame:
         """A pandas DataFrame with one row a series, under its label. Each batch axis is a level of the index.
 
-        Its columns are `status`, `n`, `mean`, the quantiles (`q0.5`), the upper CVaRs (`cvar0.95`), `objective`,
+        Its columns are `status`, `n`, `mean`, the quantiles (`q0.5`), the CVaRs (`cvar0.95`), `objective`,
         `columns_used`, and two flags: `no_mean`, if a column with no mean is in use, and `outside_support`, if data
         lie outside the support. A result of `autofit` has a third, `heavy_tail`.
 
@@ -143,41 +144,59 @@ class Fit(Pytree):
                 between the sorted values and Q(n / (N + 1)), and `outside_support` is then about them.
             axis, sample_weight: For `y`, as in `fit`.
             levels, cvar: The levels of the quantiles, and of the CVaRs.
+            tail: "lower" gives the mean below each level of `cvar`, in a column such as `lower_cvar0.05`. That level is
+                then the default.
 
         >>> fit = mq.fit({"a": [1, 2, 3], "b": [2, 4, 6]}, bases.Uniform())
         >>> fit.to_frame()["q0.5"].round().to_dict()
         {'a': 2.0, 'b': 4.0}
         """
-        return to_frame(figures(self, y, axis, sample_weight, levels, cvar), self.status.shape, self._labels)
+        table = figures(self, Request(y, axis, sample_weight, levels, cvar, tail))
+        return to_frame(table, self.status.shape, self._labels)
 
-    def __getitem__(self, index: UserInput) -> Fit:
-        if isinstance(index, str):
-            raise TypeError(f"A fit is indexed by position. For a label, use fit[list(fit.labels).index({index!r})].")
-        return index_batch(self, self.status.shape, index)
+    def to_xarray(
+        self,
+        y: UserInput = None,
+        *,
+        axis: SampleAxis = None,
+        sample_weight: UserInput = None,
+        levels: Sequence[float] = (0.05, 0.5, 0.95),
+        cvar: Sequence[float] = FAR_LEVEL,
+        tail: Literal["upper", "lower"] = "upper",
+    ) -> xarray.Dataset:
+        """The figures of `to_frame` as an xarray Dataset, on the dimensions and coordinates of the batch.
 
-    def __iter__(self) -> Iterator[Fit]:
-        if not self.status.shape:
-            raise TypeError("This is the fit of one series, so it can't be iterated over. Its distribution is .dist.")
-        return (self[n] for n in range(len(self.status)))
+        >>> import xarray
+        >>> cube = xarray.DataArray(np.arange(60.0).reshape(10, 2, 3), dims=["time", "lat", "lon"])
+        >>> mq.autofit(cube, axis="time").to_xarray()["q0.5"].dims
+        ('lat', 'lon')
+        """
+        table = figures(self, Request(y, axis, sample_weight, levels, cvar, tail))
+        return to_dataset(table, self.status.shape, self._labels)
+
+    def __str__(self) -> str:
+        return glance.as_text(self) if self._is_showable else repr(self)
+
+    def _repr_html_(self) -> str | None:
+        return glance.as_html(self) if self._is_showable else None
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, jax.Array) or is_traced(self) or self.status.dtype.kind != "i":
+        if not self._is_showable:
             return f"Fit(status={self.status!r})"
         labels = self.labels
+        # The columns of an automatic fit are the recipe's own business.
+        model = "" if self._record.automatic else f", dist={self.dist!r}"
         if self.status.ndim == 0:
             named = "" if labels is None else f", label={labels!r}"
             name = Status(int(self.status)).name + (", heavy_tail" if self.heavy_tail else "")
-            return f"Fit({name}{named}, objective={float(self.objective):.6g}, dist={self.dist!r})"
+            misfit = "" if self._record.automatic else f", objective={float(self.objective):.6g}"
+            return f"Fit({name}{named}{misfit}{model})"
         listed = [] if labels is None else [*map(repr, labels.flat[:4]), *["..."] * (labels.size > 4)]
         named = f", labels=[{', '.join(listed)}]" if listed else ""
-        tally = ", ".join(f"{count} {status.name}" for status, count in _tally(np.asarray(self.status)))
+        tally = ", ".join(f"{count} {status.name}" for status, count in count_statuses(self.status).items())
         if heavy := np.count_nonzero(self.heavy_tail):
             tally += f", {heavy} with heavy_tail"
-        return f"Fit({tally or 'no series'}{named}, dist={self.dist!r})"
-
-
-def _tally(codes: np.ndarray) -> list[tuple[Status, int]]:
-    return [(Status(code), int(count)) for code, count in enumerate(np.bincount(codes.ravel())) if count]
+        return f"Fit({tally or 'no series'}{named}{model})"
 
 
 def _lost_to_rounding(spread: Spread, unrounded: np.ndarray | None) -> np.ndarray:
@@ -188,17 +207,18 @@ def _lost_to_rounding(spread: Spread, unrounded: np.ndarray | None) -> np.ndarra
     return coarse
 
 
-def deliver(fit: Fit, samples: Samples) -> Fit:
-    """The last step of a public function that fits samples."""
-    warn_of_failures(fit, samples.unrounded, stacklevel=4)
+def deliver(fit: Fit, samples: Samples, windows: Windows | None = None) -> Fit:
+    """The last step of a public function that fits samples. A window that is short of `min_periods` is no surprise."""
+    judged = fit
+    if windows is not None and not is_traced(fit.status):
+        judged = fit._replace(status=np.where(windows.lengths.reshape(windows.shape) > 0, fit.status, Status.OK))
+    warn_of_failures(judged, samples.unrounded, stacklevel=4)
     return labelled(fit, samples.labels)
 
 
 def labelled(fit: Fit, names: Names | None) -> Fit:
-    """The fit with the data's labels on its last batch axis, or with none."""
-    if names is not None:
-        return fit._replace(_labels=label_batch(names, fit.status.shape))
-    return fit if fit._labels is None else Fit(**{k: v for k, v in vars(fit).items() if k != "_labels"})
+    """The fit with the data's labels on its last batch axes, or with none."""
+    return fit._replace(_labels=None if names is None else label_batch(names, fit.status.shape))
 
 
 def warn_of_failures(fit: Fit, unrounded: np.ndarray | None = None, stacklevel: int = 3) -> None:
@@ -217,7 +237,11 @@ def _note_on_failures(fit: Fit) -> str:
     failures = np.count_nonzero(codes)
     if not failures:
         return ""
-    causes = [f"{count} {status.name} ({fit._record.explain(status)})" for status, count in _tally(codes) if status]
+    causes = [
+        f"{count} {status.name} ({fit._record.explain(status)})"
+        for status, count in count_statuses(codes).items()
+        if status
+    ]
     return f"{failures} of {codes.size} series are not ok: {'; '.join(causes)}. See fit.status."
 
 

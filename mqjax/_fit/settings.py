@@ -24,6 +24,7 @@ from mqjax._solvers.options import Solver
 from mqjax.bases._basis import Basis, spans
 from mqjax.bases._spline import ISpline
 
+PENALTY_RANKS = {"l1": 1, "l2": 1, "smoothness": 0}  # the axes that each has for one series
 _DEFAULT_SOLVER = Solver()
 _NAMED_WEIGHTINGS = ("equal", "normal", "optimal")
 _LARGEST_PLAIN_PENALTY = 1e38  # float32 holds it, so it needs no further check
@@ -200,10 +201,12 @@ class Settings(Pytree):
             def batch_axes(name: str) -> Tree:
                 return jax.tree.map(lambda leaf: leaf.ndim - per_series.get(name, leaf.ndim), getattr(node, name))
 
-            return node._replace(**{name: batch_axes(name) for name in vars(node) if name not in node._static})
+            return node._replace(
+                **{name: batch_axes(name) for name in vars(node) if name not in node._static + node._passing}
+            )
 
         constraints = tuple(ranks(each, each._per_series) for each in self.constraints)
-        return ranks(self, {"l1": 1, "l2": 1, "smoothness": 0})._replace(constraints=constraints)
+        return ranks(self, PENALTY_RANKS)._replace(constraints=constraints)
 
     def nonlinearity(self) -> str:
         """What keeps the estimator from being linear in the sample quantiles, if anything does."""

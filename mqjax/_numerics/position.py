@@ -29,13 +29,15 @@ class Position(NamedTuple):
         return Position(-self.logit_below, -self.logit, self.log_prob)
 
     def read(self, name: str) -> Array:
-        """The method of a distribution with this name. A name that ends in `_below` leaves out an atom at x."""
+        """The method of a distribution with this name, or "logit". The ending `_below` leaves out an atom at x."""
         if name == "log_prob":
             return self.log_prob
         if name == "pdf":
             is_missing = jnp.isnan(self.log_prob)
             return jnp.where(is_missing, jnp.nan, elementary.exp(jnp.where(is_missing, 0, self.log_prob)))
         logit = self.logit_below if name.endswith("_below") else self.logit
+        if name.startswith("logit"):
+            return logit
         is_missing = jnp.isnan(logit)
         level = Level.from_logit(jnp.where(is_missing, 0, -logit if "sf" in name else logit))
         probability = jnp.where(level.is_zero, -jnp.inf, level.log_p) if name.startswith("log_") else level.p

@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array
 
 from mqjax._data.arrays import as_count, private
-from mqjax._data.labels import Labels, label_batch
-from mqjax._data.samples import read_samples, refuse_nan
+from mqjax._data.axes import check_names
+from mqjax._data.labels import label_batch
+from mqjax._data.samples import read_alongside, read_samples, refuse_nan
+from mqjax._data.warning import FitWarning
 from mqjax._distribution.member import Member
-from mqjax._distribution.mixture import MixtureQuantile, check_distribution, index_batch
-from mqjax._fit.result import FitWarning
+from mqjax._distribution.mixture import MixtureQuantile, check_distribution
+from mqjax._fit.batched import Batched
 from mqjax._refine.objective import RefineOptions
 from mqjax._refine.observations import Observations
 from mqjax._refine.series import RefinedSeries, refine_series
@@ -24,8 +26,8 @@ from mqjax._refine.truncation import Window, read_window
 from mqjax._runtime import batching
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled
-from mqjax._runtime.pytree import Pytree, is_constant, is_traced
-from mqjax._runtime.types import EitherArray, Shape, Tree, UserInput
+from mqjax._runtime.pytree import is_constant, is_traced
+from mqjax._runtime.types import EitherArray, SampleAxis, Shape, Tree, UserInput
 from mqjax._solvers.status import Status, first_failure
 
 _CHUNK = 32  # series that iterate together; a slow one delays only these
@@ -39,7 +41,7 @@ _CAUSES = {
 
 
 @final
-class Refinement(Pytree):
+class Refinement(Batched):
     """The result of `refine`: an immutable pytree with one entry a series. `result[i]` indexes the batch.
 
     Attributes:
@@ -51,7 +53,6 @@ class Refinement(Pytree):
     dist: MixtureQuantile
     status: Array
     objective: Array
-    _labels: Labels | None = None
 
     def __init__(self, dist: MixtureQuantile, status: Array, objective: Array) -> None:
         self._set(dist=dist, status=status, objective=objective)
@@ -60,14 +61,6 @@ class Refinement(Pytree):
     def ok(self) -> Array:
         """Whether the search reached a local optimum, which `dist` equals or beats."""
         return self.status == Status.OK.value
-
-    @property
-    def labels(self) -> UserInput:
-        """What the data called each series, as in `Fit.labels`."""
-        return None if self._labels is None else self._labels.read()
-
-    def __getitem__(self, index: UserInput) -> Refinement:
-        return index_batch(self, self.status.shape, index)
 
     def __repr__(self) -> str:
         return f"Refinement(status={self.status}, objective={self.objective}, dist={self.dist!r})"
@@ -79,7 +72,7 @@ def refine(
     *,
     upper: UserInput = None,
     loss: Literal["nll", "crps"] = "nll",
-    axis: int | None = None,
+    axis: SampleAxis = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     sample_weight: UserInput = None,
     free_shapes: bool = False,
@@ -119,20 +112,22 @@ def refine(
         raise ValueError("The CRPS needs values that were freely drawn. For truncated ones use loss='nll'.")
 
     samples = read_samples(y, axis, nan_policy, sample_weight)
+    check_names(dist._labels, samples.labels, "y")
     lows = highs = private(samples.values)
     if not samples.omit:
         refuse_nan(lows, "y", samples.counts)
     if upper is not None:
-        highs = read_samples(upper, axis, "omit", None).values.astype(lows.dtype)
+        highs = read_alongside(y, upper, axis, "upper").astype(lows.dtype)
         _check_upper(lows, highs, samples.counts)
     counts = np.ones((), lows.dtype) if samples.counts is None else samples.counts
     batch = broadcast_shapes(dist=dist.batch_shape, series_of_y=lows.shape[:-1])
     window = None if truncation is None else read_window(truncation, y, axis, lows, highs, samples.counts)
 
-    dist, lows, highs, counts, window = _no_derivative((dist, lows, highs, counts, window))
-    result = _refine_batch(dist, lows, highs, counts, window, batch, samples.omit, options)
+    start, lows, highs, counts, window = _no_derivative((dist, lows, highs, counts, window))
+    result = _refine_batch(start, lows, highs, counts, window, batch, samples.omit, options)
     _warn_of_failures(result, samples.unrounded)
-    return result if samples.labels is None else result._replace(_labels=label_batch(samples.labels, batch))
+    labels = result.dist._labelled_like(dist)._labels if samples.labels is None else label_batch(samples.labels, batch)
+    return result if labels is None else result._replace(_labels=labels)
 
 
 def _read_options(

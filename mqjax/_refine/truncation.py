@@ -10,13 +10,13 @@ from jax import Array
 
 from mqjax._data.arrays import as_real, private
 from mqjax._data.groups import check_aligned
-from mqjax._data.samples import read_samples
+from mqjax._data.samples import read_alongside
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._numerics import elementary
 from mqjax._numerics.position import Place, log_mass
 from mqjax._refine.censoring import both_ends
 from mqjax._runtime.pytree import is_traced
-from mqjax._runtime.types import EitherArray, UserInput
+from mqjax._runtime.types import EitherArray, SampleAxis, UserInput
 
 _EXAMPLE = "as in truncation=(deductible, np.inf)"
 
@@ -44,13 +44,13 @@ class Window(NamedTuple):
         return log_mass(first, last, elementary.finite_or_zero(upper) - elementary.finite_or_zero(lower))
 
 
-def _read_bound(bound: UserInput, y: UserInput, axis: int | None, lows: EitherArray) -> EitherArray:
+def _read_bound(bound: UserInput, y: UserInput, axis: SampleAxis, lows: EitherArray) -> EitherArray:
     if bound is None:
         raise TypeError(f"An open side of truncation is infinite, not None, {_EXAMPLE}.")
     if np.isscalar(bound) or getattr(bound, "ndim", None) == 0:
         return private(as_real(bound, "truncation")).astype(lows.dtype)[None]
     check_aligned(y, bound, "y", "truncation")
-    values = read_samples(bound, axis, "omit", None).values
+    values = read_alongside(y, bound, axis, "truncation")
     if values.shape not in (lows.shape, (*lows.shape[:-1], 1)):
         raise ValueError(
             "Each bound of truncation must be a number, or be laid out as y with one for each value; or with one value "
@@ -62,7 +62,7 @@ def _read_bound(bound: UserInput, y: UserInput, axis: int | None, lows: EitherAr
 def read_window(
     truncation: UserInput,
     y: UserInput,
-    axis: int | None,
+    axis: SampleAxis,
     lows: EitherArray,
     highs: EitherArray,
     counts: EitherArray | None,

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import html
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
 from mqjax._data.arrays import as_real, require
+from mqjax._data.labels import label_batch
 from mqjax._data.samples import read_samples
+from mqjax._distribution.mixture import check_tail
 from mqjax._report.ordered import Ordered, put_in_order
 from mqjax._report.text import Figures, lines_of_batch, lines_of_one
 from mqjax._runtime.pytree import is_traced
-from mqjax._runtime.types import Shape, UserInput
+from mqjax._runtime.types import SampleAxis, Shape, UserInput
 from mqjax._solvers.status import Status
 
 if TYPE_CHECKING:
@@ -20,11 +23,29 @@ if TYPE_CHECKING:
 _ROUNDING = 4  # in units of the last place: a value this little beyond an end of the support is on it
 
 
+FAR_LEVEL = (0.95,)  # the default of `cvar`. It is told from the same level, given on purpose, by its identity
+_FAR_LOWER_LEVEL = (0.05,)
+
+
+class Request(NamedTuple):
+    """The arguments of `Fit.to_frame`."""
+
+    y: UserInput
+    axis: SampleAxis
+    sample_weight: UserInput
+    levels: UserInput
+    cvar: UserInput
+    tail: Literal["upper", "lower"]
+
+
 class Summary(str):
     """Text that shows as itself at a prompt."""
 
     def __repr__(self) -> str:
         return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
 
 
 def describe(fit: Fit, table: Figures) -> Summary:
@@ -32,22 +53,22 @@ def describe(fit: Fit, table: Figures) -> Summary:
     return Summary("\n".join(lines))
 
 
-def figures(
-    fit: Fit, y: UserInput, axis: int | None, sample_weight: UserInput, levels: UserInput, cvar: UserInput
-) -> Figures:
+def figures(fit: Fit, request: Request) -> Figures:
     """One array of the batch's shape for each column of `Fit.to_frame`, in order."""
     if is_traced(fit):
         raise TypeError("A traced fit has no values to show. Return it from jit or vmap, and summarise it outside.")
     dist = fit.dist
-    levels = _read_levels(levels, "levels")
-    cvar = _read_levels(cvar, "cvar")
-    data = None if y is None else _read_like(fit, y, axis, sample_weight)
+    check_tail(request.tail)
+    is_lower = request.tail == "lower"
+    levels = _read_levels(request.levels, "levels")
+    cvar = _read_levels(_FAR_LOWER_LEVEL if is_lower and request.cvar is FAR_LEVEL else request.cvar, "cvar")
+    data = None if request.y is None else _read_like(fit, request.y, request.axis, request.sample_weight)
 
     status_names = np.array([status.name for status in Status], object)
     mean = np.asarray(dist.mean())
     table = {"status": status_names[np.asarray(fit.status)], "n": np.asarray(fit._record.spread.total), "mean": mean}
     table |= _by_level("q", levels, np.asarray(dist.quantile(levels.tolist())))
-    table |= _by_level("cvar", cvar, np.asarray(dist.cvar(cvar.tolist())))
+    table |= _by_level("lower_cvar" if is_lower else "cvar", cvar, np.asarray(dist.cvar(cvar.tolist(), request.tail)))
     table["objective"] = np.asarray(fit.objective)
     if data is not None:
         table["mae"] = _mean_absolute_error(fit, data)
@@ -69,7 +90,7 @@ def _by_level(prefix: str, levels: np.ndarray, values: np.ndarray) -> Figures:
     return {f"{prefix}{level:.12g}": column for level, column in zip(levels, values, strict=True)}
 
 
-def _read_like(fit: Fit, y: UserInput, axis: int | None, sample_weight: UserInput) -> Ordered:
+def _read_like(fit: Fit, y: UserInput, axis: SampleAxis, sample_weight: UserInput) -> Ordered:
     """The samples as (*batch, length), once their shape and labels are seen to suit the fit."""
     samples = read_samples(y, axis, "omit", sample_weight)
     batch = fit.status.shape
@@ -77,7 +98,7 @@ def _read_like(fit: Fit, y: UserInput, axis: int | None, sample_weight: UserInpu
     if not _broadcasts_to(own, batch):
         raise ValueError(f"y holds a batch of shape {own}, but the fit's is {batch}. Pass the series that were fitted.")
     if own and samples.labels is not None and (labels := fit.labels) is not None:
-        given = np.broadcast_to(samples.labels.labels, batch)
+        given = label_batch(samples.labels, batch).read()
         # As text, which tells 1 from 1.0 and makes NaN equal to itself.
         if any(repr(fitted) != repr(label) for fitted, label in zip(labels.flat, given.flat, strict=True)):
             raise ValueError("y's labels are not the fit's, in the fit's order. Pass the series that were fitted.")

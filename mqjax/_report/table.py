@@ -30,7 +30,9 @@ def _index(shape: Shape, labels: Labels | None) -> pd.Index | None:
     levels = [pd.Index(positions.ravel()) for positions in np.indices(shape)]
     if labels is not None and labels.read() is not None:
         axis = _axis_of(np.asarray(labels.positions))
-        if axis is None:
+        if labels.names.grid is not None and len(labels.names.titles) <= len(shape):
+            levels[len(shape) - len(labels.names.titles) :] = _label_levels(labels)
+        elif axis is None:
             levels += _label_levels(labels)
         else:
             levels[axis : axis + 1] = _label_levels(labels)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mqjax._distribution.member import heavy_columns
 from mqjax._distribution.terms import terms
-from mqjax._runtime.types import Shape
+from mqjax._runtime.types import EitherArray, Shape
 from mqjax._solvers.status import Status
 
 if TYPE_CHECKING:
@@ -33,34 +33,54 @@ _FLAGS = {
 }
 
 
-def lines_of_one(fit: Fit, table: Figures) -> list[str]:
-    status = Status(int(fit.status))
-    title = "Fit" if fit.labels is None else f"Fit of {fit.labels}"
-    heading = [f"{title}: {status.name} ({fit._record.explain(status)})"]
-    if not np.isfinite(fit.dist.loc):
-        return heading
-    return paragraphs(heading, _statistics(fit, table), _weights_in_use(fit, table), _notes_on_one(fit, table))
-
-
-def lines_of_batch(fit: Fit, table: Figures) -> list[str]:
+def heading(fit: Fit) -> str:
+    if not fit.status.shape:
+        status = Status(int(fit.status))
+        title = "Fit" if fit.labels is None else f"Fit of {label_text(fit.labels)}"
+        return f"{title}: {status.name} ({fit._record.explain(status)})"
     title = f"Fit of {fit.status.size:,} series"
     if fit.status.ndim > 1:
         title += f", of shape {fit.status.shape}"
+    tally = ", ".join(f"{count:,} {status.name}" for status, count in count_statuses(fit.status).items())
+    return f"{title}: {tally}" if tally else title
+
+
+def count_statuses(codes: EitherArray) -> dict[Status, int]:
+    return {Status(code): int(count) for code, count in enumerate(np.bincount(np.ravel(codes))) if count}
+
+
+def label_text(label: object) -> str:
+    """A date at midnight is shown without its time."""
+    if isinstance(label, tuple):
+        return ", ".join(map(label_text, label))
+    return str(label).removesuffix(" 00:00:00")
+
+
+def lines_of_one(fit: Fit, table: Figures) -> list[str]:
+    """An automatic fit's columns and objective are the recipe's own business, so they are left out."""
+    if not np.isfinite(fit.dist.loc):
+        return [heading(fit)]
+    columns = [] if fit._record.automatic else _weights_in_use(fit, table)
+    return paragraphs([heading(fit)], _statistics(fit, table), columns, _notes_on_one(fit, table))
+
+
+def lines_of_batch(fit: Fit, table: Figures) -> list[str]:
     if not fit.status.size:
-        return [title]
-    counts = {status: int(np.count_nonzero(table["status"] == status.name)) for status in Status}
-    tally = {status: count for status, count in counts.items() if count}
-    heading = [f"{title}: " + ", ".join(f"{count:,} {status.name}" for status, count in tally.items())]
-    return paragraphs(heading, _series_rows(fit, table), _terms_in_use(fit), _notes_on_batch(fit, table, tally))
+        return [heading(fit)]
+    columns = [] if fit._record.automatic else _terms_in_use(fit)
+    return paragraphs([heading(fit)], _series_rows(fit, table), columns, _notes_on_batch(fit, table))
 
 
 def _statistics(fit: Fit, table: Figures) -> list[str]:
     digits = _digits(fit)
     lower, upper = fit.dist.support()
     rows = [["n", _count(table["n"])], ["support", f"{float(lower):.{digits}g} to {float(upper):.{digits}g}"]]
-    rows += [[name, f"{table[name]:.{digits}g}"] for name in table if name.startswith(("mean", "q", "cvar"))]
-    error = f", mean absolute error {table['mae']:.4g}" if "mae" in table else ""
-    rows.append(["misfit", f"objective {table['objective']:.4g}{error}"])
+    rows += [
+        [name, f"{table[name]:.{digits}g}"] for name in table if name.startswith(("mean", "q", "cvar", "lower_cvar"))
+    ]
+    misfits = [] if fit._record.automatic else [f"objective {table['objective']:.4g}"]
+    misfits += [f"mean absolute error {table['mae']:.4g}"] if "mae" in table else []
+    rows += [["misfit", ", ".join(misfits)]] if misfits else []
     return align(rows, left=2)
 
 
@@ -72,8 +92,8 @@ def _weights_in_use(fit: Fit, table: Figures) -> list[str]:
     largest = sorted(range(len(used)), key=lambda n: -totals[n])[:_MAX_TERMS]
     rows = [["loc", f"{float(fit.dist.loc):.{_digits(fit)}g}"]]
     rows += [[used[n].name, f"{totals[n]:.4g}"] for n in sorted(largest)]
-    heading = f"Columns used: {table['columns_used']} of {len(weights)}"
-    return [heading, *align(rows, left=2), *more(len(used) - _MAX_TERMS)]
+    title = f"Columns used: {table['columns_used']} of {len(weights)}"
+    return [title, *align(rows, left=2), *more(len(used) - _MAX_TERMS)]
 
 
 def _notes_on_one(fit: Fit, table: Figures) -> list[str]:
@@ -91,34 +111,41 @@ def _terms_without_mean(fit: Fit) -> list[str]:
 
 
 def _series_rows(fit: Fit, table: Figures) -> list[str]:
-    """A row for each series, or for the first and the last few."""
-    size = fit.status.size
-    labels = fit.labels
-    digits = _digits(fit)
-    names = [name for name in table if name not in _FLAGS]
-    flags = [name for name in table if name in _FLAGS]
+    hidden = ("objective", "columns_used") if fit._record.automatic else ()
+    positions = shown_positions(fit.status.size)
+    figures = {name: column.ravel()[positions] for name, column in table.items() if name not in hidden}
+    return align(cells(fit, positions, figures), left=2)
 
-    def row(position: int) -> list[str]:
-        index = tuple(map(int, np.unravel_index(position, fit.status.shape)))
-        cells = [_cell(name, table[name][index], digits) for name in names]
-        raised = [flag for flag in flags if table[flag][index]]
-        return [_row_title(index, labels), *cells, " ".join(raised)]
 
-    header = ["", *names, "flags"]
-    if size <= _MAX_ROWS:
-        return align([header, *map(row, range(size))], left=2)
+def shown_positions(size: int) -> np.ndarray:
+    """In the flattened batch: every series, or the first and the last few."""
     half = _MAX_ROWS // 2
-    gap = ["..."] + [""] * (len(header) - 1)
-    return align([header, *map(row, range(half)), gap, *map(row, range(size - half, size))], left=2)
+    return np.arange(size) if size <= _MAX_ROWS else np.r_[:half, size - half : size]
 
 
-def _row_title(index: Shape, labels: np.ndarray | None) -> str:
+def cells(fit: Fit, positions: np.ndarray, figures: Figures) -> list[list[str]]:
+    """A header, and a row for each of the `shown_positions`, whose figures these are."""
+    labels = fit.labels
+    is_grid = fit._labels is not None and fit._labels.names.grid is not None
+    digits = _digits(fit)
+    names = [name for name in figures if name not in _FLAGS]
+    flags = [name for name in figures if name in _FLAGS and figures[name].any()]
+    rows = [["", *names, *["flags"] * bool(flags)]]
+    for row, position in enumerate(positions):
+        index = tuple(map(int, np.unravel_index(position, fit.status.shape or (1,))))
+        if row and position > positions[row - 1] + 1:
+            rows.append(["..."] + [""] * (len(rows[0]) - 1))
+        title = _row_title(index, labels, is_grid) if fit.status.shape else ""
+        raised = [" ".join(flag for flag in flags if figures[flag][row])] * bool(flags)
+        rows.append([title, *(_cell(name, figures[name][row], digits) for name in names), *raised])
+    return rows
+
+
+def _row_title(index: Shape, labels: np.ndarray | None, is_grid: bool) -> str:
     """The series' label if that is enough to tell it by, and else its index, with any label."""
     if labels is None:
-        return ", ".join(map(str, index))
-    if len(index) == 1:
-        return str(labels[index])
-    return ", ".join(map(str, [*index, labels[index]]))
+        return label_text(index)
+    return label_text(labels[index] if len(index) == 1 or is_grid else (*index, labels[index]))
 
 
 def _terms_in_use(fit: Fit) -> list[str]:
@@ -129,13 +156,13 @@ def _terms_in_use(fit: Fit) -> list[str]:
     users = [active[:, term.columns].any(1).sum() for term in used]
     commonest = sorted(range(len(used)), key=lambda n: -users[n])[:_MAX_TERMS]
     rows = [[used[n].name, f"in {users[n]:,} series"] for n in commonest]
-    heading = f"Columns used: {in_any.sum():,} of {len(in_any):,}"
-    return [heading, *align(rows, left=1), *more(len(used) - _MAX_TERMS)]
+    title = f"Columns used: {in_any.sum():,} of {len(in_any):,}"
+    return [title, *align(rows, left=1), *more(len(used) - _MAX_TERMS)]
 
 
-def _notes_on_batch(fit: Fit, table: Figures, tally: dict[Status, int]) -> list[str]:
+def _notes_on_batch(fit: Fit, table: Figures) -> list[str]:
     notes = []
-    for status, count in tally.items():
+    for status, count in count_statuses(fit.status).items():
         if status != Status.OK:
             notes.append(f"! {status.name} in {count:,} series: {fit._record.explain(status)}")
     for name, column in table.items():

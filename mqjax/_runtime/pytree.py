@@ -52,11 +52,14 @@ def unwrap(parameter: Parameter) -> EitherArray:
 class Pytree:
     """Base of every immutable pytree. Attributes are children, except those named in `_static`.
 
+    Those named in `_passing` are no part of the tree at all: a transformation, or a changed copy, leaves them behind.
+
     `jax.tree_util.register_dataclass` is not used because it gives classes with equal fields one tree structure,
     which lets `jit` run one family's code for another.
     """
 
     _static: ClassVar[tuple[str, ...]] = ()
+    _passing: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -75,7 +78,8 @@ class Pytree:
 
     def _replace(self, **fields: Tree) -> Self:
         """A copy with some fields changed, and no validation."""
-        return self._unchecked(**{**self.__dict__, **fields})
+        kept = {name: value for name, value in self.__dict__.items() if name not in self._passing}
+        return self._unchecked(**{**kept, **fields})
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable: build a new one instead of setting {name!r}.")
@@ -87,6 +91,8 @@ class Pytree:
         children = []
         layout = []
         for name, value in self.__dict__.items():
+            if name in self._passing:
+                continue
             static = name in self._static
             layout.append((name, static, value if static else None))
             if not static:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 Shape: TypeAlias = tuple[int, ...]
+SampleAxis: TypeAlias = int | str | None  # a position, the name of an xarray dimension, or the default
 EitherArray: TypeAlias = jax.Array | np.ndarray
 
 # Python's types can't describe these two. The names say which of them a signature means.

@@ -14,15 +14,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
 from mqjax._data.arrays import as_count
-from mqjax._data.labels import Names
-from mqjax._fit.result import Fit, FitWarning, labelled
+from mqjax._data.warning import FitWarning
 from mqjax._runtime.types import EitherArray, Shape, Tree, UserInput
-from mqjax._scale.checks import check_function, check_panel, check_rows, is_fit, warn, within_range
+from mqjax._scale.checks import check_function, check_panel, check_rows, is_fit, warn
+from mqjax._scale.joining import concatenate, end_to_end
 
 T = TypeVar("T")
 
@@ -55,37 +54,13 @@ def _default_chunk_size(shape: Shape) -> int:
     return max(1, _CHUNK_VALUES // values_in_row)
 
 
-def _concatenate(*leaves: np.ndarray) -> jax.Array:
-    return jnp.asarray(within_range(np.concatenate(leaves)))
-
-
 def _join(parts: list[T]) -> T:
     """The chunks' results as one, along their first axis."""
 
     def join_nodes(*nodes: Tree) -> Tree:
-        return _join_fits(nodes) if is_fit(nodes[0]) else _concatenate(*nodes)
+        return concatenate(nodes) if is_fit(nodes[0]) else end_to_end(*nodes)
 
     return jax.tree.map(join_nodes, *parts, is_leaf=is_fit)
-
-
-def _join_fits(fits: tuple[Fit, ...]) -> Fit:
-    """A fit's labels and the length of its rows are part of its structure, and may differ between chunks."""
-    lengths = [fit._record.length for fit in fits]
-    length = None if None in lengths else max(each or 0 for each in lengths)  # one without a record decides for all
-    whole = jax.tree.map(_concatenate, *(_aligned(fit, length) for fit in fits))
-    names = [fit._labels.names for fit in fits if fit._labels is not None]
-    if whole.status.ndim > 1 or len(names) < len(fits):
-        return whole
-    labels = (label for fit in fits for label in fit.labels)
-    return labelled(whole, Names(labels, names[0].titles))
-
-
-def _aligned(fit: Fit, length: int | None) -> Fit:
-    """The fit without labels, and as if its rows had been this long."""
-    counts: EitherArray | None = None if length is None else fit._record.counts
-    if counts is not None and length is not None:  # absent values come last
-        counts = np.pad(counts, [(0, 0)] * (counts.ndim - 1) + [(0, length - counts.shape[-1])])
-    return labelled(fit, None)._replace(_record=fit._record._replace(length=length, counts=counts))
 
 
 def _fetch(leaf: EitherArray) -> np.ndarray:

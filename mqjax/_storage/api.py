@@ -10,18 +10,22 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from mqjax._data.arrays import as_count
-from mqjax._distribution.mixture import MixtureQuantile, check_distribution
+from mqjax._data.warning import warn_caller
+from mqjax._distribution.mixture import MixtureQuantile
+from mqjax._fit.batched import Batched
 from mqjax._runtime.pytree import is_traced
-from mqjax._runtime.types import UserInput
+from mqjax._runtime.types import Tree, UserInput
 from mqjax._storage import container
 from mqjax._storage.custom import Supplied
 from mqjax._storage.decode import decode
-from mqjax._storage.encode import Unsavable, encode
+from mqjax._storage.encode import encode
+from mqjax._storage.labels import encode_label
+from mqjax._storage.results import decode_result, encode_result
 from mqjax.bases import Custom
 
 
-def save(path: str | os.PathLike[str], dist: MixtureQuantile) -> None:
-    """Write a distribution, or a batch of them, to exactly this path.
+def save(path: str | os.PathLike[str], dist: MixtureQuantile | Batched) -> None:
+    """Write a distribution, a fit, a refinement or a regression to exactly this path, with its labels and statuses.
 
     The file is replaced atomically: if saving is interrupted, an earlier one stays whole. It holds numbers and JSON
     but no code, so a `Custom` basis is recorded by its name.
@@ -29,19 +33,37 @@ def save(path: str | os.PathLike[str], dist: MixtureQuantile) -> None:
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "model.mq")
-    ...     mq.save(path, mq.MixtureQuantile(bases.StudentT(3), loc=1.0, weights=2.0))
+    ...     mq.save(path, mq.autofit({"a": [1, 2, 4], "b": [0, 5, 6]}))
     ...     mq.load(path)
-    MixtureQuantile(1 + 2 * StudentT(df=3))
+    Fit(2 OK, labels=['a', 'b'])
     """
     name = _check_path(path)
-    check_distribution(dist, "dist")
+    if not isinstance(dist, MixtureQuantile | Batched):
+        hint = "; save its .fit" if hasattr(dist, "fit") else ""
+        raise TypeError(f"save takes a MixtureQuantile or a fit of any kind, but got a {type(dist).__name__}{hint}.")
     if is_traced(dist):
-        raise TypeError("A traced distribution has no values to save. Return it from jit or vmap, and save it outside.")
+        raise TypeError("A traced result has no values to save. Return it from jit or vmap, and save it outside.")
     try:
-        header, arrays = encode(dist)
-    except Unsavable as error:
-        raise ValueError(f"This distribution can't be saved: {error}.") from None
-    container.write(name, header, arrays)
+        # The first version is enough for a distribution without labels, and earlier releases can read it.
+        if isinstance(dist, MixtureQuantile) and not _keeps_labels(dist):
+            container.write(name, 1, *encode(dist))
+        else:
+            container.write(name, 2, *encode_result(dist))
+    except container.Unsavable as error:
+        raise ValueError(f"This can't be saved: {error}.") from None
+
+
+def _keeps_labels(dist: MixtureQuantile) -> bool:
+    """A distribution is whole without its labels, so one that can't be written is no reason to refuse it."""
+    if dist._labels is None:
+        return False
+    try:
+        for label in (*dist._labels.names.labels, *dist._labels.names.titles):
+            encode_label(label)
+    except container.Unsavable as error:
+        warn_caller(f"The distribution is saved without its labels: {error}.")
+        return False
+    return True
 
 
 def load(
@@ -50,7 +72,7 @@ def load(
     custom: Supplied | Iterable[Custom] | Custom = (),
     dtype: DTypeLike | None = None,
     max_bytes: int = 2**30,
-) -> MixtureQuantile:
+) -> Tree:
     """Read what `save` wrote, bit for bit. A truncated, corrupt, foreign, newer or oversized file is a `ValueError`.
 
     Args:
@@ -60,6 +82,13 @@ def load(
         dtype: Convert the arrays to float32 or float64. Without it, float64 is refused while JAX's 64-bit types are
             off, because it would be rounded.
         max_bytes: A larger file is refused unread.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "model.mq")
+    ...     mq.save(path, mq.MixtureQuantile(bases.StudentT(3), loc=1.0, weights=2.0))
+    ...     mq.load(path)
+    MixtureQuantile(1 + 2 * StudentT(df=3))
     """
     name = _check_path(path)
     supplied = _by_name(custom)
@@ -68,9 +97,9 @@ def load(
     if precision is not None and precision not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float32, float64 or None, but got {precision}.")
     try:
-        header, arrays = container.read(name, limit)
-        converted = [_convert(array, precision, name) for array in arrays]
-        return decode(header, converted, supplied)
+        version, header, arrays = container.read(name, limit)
+        converted = [_convert(array, precision, name) if array.dtype.kind == "f" else array for array in arrays]
+        return (decode if version == 1 else decode_result)(header, converted, supplied)
     except container.Malformed as error:
         raise ValueError(f"{name} is not a valid mqjax file: {error}. Save it again, or upgrade mqjax.") from None
 

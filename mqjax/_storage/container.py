@@ -19,11 +19,11 @@ from mqjax._storage.atomic import write_atomically
 T = TypeVar("T")
 Node: TypeAlias = dict[str, object]  # an object of the header; `field` reads an entry and checks its type
 
-VERSION = 1
+VERSION = 2  # the newest that is known here
 _SIGNATURE = b"\x89MQJAX\r\n"  # as in PNG, a transfer in text mode would change it
 _PREFIX = struct.Struct("<8sIIQ")  # signature, version, bytes of header, bytes of arrays
 _CHECKSUM = struct.Struct("<I")
-_DTYPES = {"float32": "<f4", "float64": "<f8"}
+_DTYPES = {"float32": "<f4", "float64": "<f8", "bool": "?", "uint8": "u1", "int32": "<i4", "int64": "<i8"}
 
 # Limits on what a file may state, so that neither the JSON parser nor NumPy is asked for something absurd.
 _MAX_HEADER_BYTES = 2**24
@@ -33,6 +33,10 @@ _MAX_AXIS_LENGTH = 2**31 - 1
 
 class Malformed(ValueError):
     """A file's contents break the format. The message completes 'The file is not valid: ...'."""
+
+
+class Unsavable(ValueError):
+    """The message completes 'This can't be saved: ...'."""
 
 
 def field(node: object, key: str, kind: type[T]) -> T:
@@ -53,14 +57,14 @@ def numbers_field(node: object, key: str) -> np.ndarray:
     return np.array(listed, np.float64)
 
 
-def write(path: str, header: Mapping[str, object], arrays: list[np.ndarray]) -> None:
+def write(path: str, version: int, header: Mapping[str, object], arrays: list[np.ndarray]) -> None:
     """Write a file. The header gains an entry, "arrays", with the type and shape of each array."""
     listed = [{"dtype": array.dtype.name, "shape": array.shape} for array in arrays]
     text = json.dumps({**header, "arrays": listed}, allow_nan=False).encode()
     if len(text) > _MAX_HEADER_BYTES:
         raise ValueError(f"Describing this basis takes over {_MAX_HEADER_BYTES} bytes. Select the columns in use.")
     payload = [_little_endian_bytes(array) for array in arrays]
-    prefix = _PREFIX.pack(_SIGNATURE, VERSION, len(text), sum(map(len, payload)))
+    prefix = _PREFIX.pack(_SIGNATURE, version, len(text), sum(map(len, payload)))
     pieces: list[bytes | memoryview] = [prefix, text, *payload]
     write_atomically(path, [*pieces, _checksum(pieces)])
 
@@ -78,14 +82,14 @@ def _checksum(pieces: Iterable[bytes | memoryview]) -> bytes:
     return _CHECKSUM.pack(checksum)
 
 
-def read(path: str, max_bytes: int) -> tuple[Node, list[np.ndarray]]:
-    """The header and the arrays. No size that the file states is trusted before it is checked against the real one."""
+def read(path: str, max_bytes: int) -> tuple[int, Node, list[np.ndarray]]:
+    """The version, the header and the arrays. No size that the file states is trusted before it is checked."""
     if not stat.S_ISREG(os.stat(path).st_mode):  # opening a pipe would wait for ever
         raise ValueError(f"{path} is a folder or a device. Give the path of a file that mq.save wrote.")
     with open(path, "rb") as file:
         size = os.fstat(file.fileno()).st_size
         prefix = file.read(_PREFIX.size)
-        header_bytes, array_bytes = _check_prefix(path, prefix, size, max_bytes)
+        version, header_bytes, array_bytes = _check_prefix(path, prefix, size, max_bytes)
         rest = memoryview(file.read(size - _PREFIX.size))
     end = header_bytes + array_bytes
     if rest[end:] != _checksum([prefix, rest[:end]]):
@@ -94,11 +98,11 @@ def read(path: str, max_bytes: int) -> tuple[Node, list[np.ndarray]]:
         header = json.loads(str(rest[:header_bytes], "utf-8"))
     except (ValueError, RecursionError) as error:
         raise Malformed("its header is not JSON, or is nested too deeply") from error
-    return header, _split(rest[header_bytes:end], field(header, "arrays", list))
+    return version, header, _split(rest[header_bytes:end], field(header, "arrays", list))
 
 
-def _check_prefix(path: str, prefix: bytes, size: int, max_bytes: int) -> tuple[int, int]:
-    """The lengths of the header and of the arrays, once the prefix is seen to suit a file of `size` bytes."""
+def _check_prefix(path: str, prefix: bytes, size: int, max_bytes: int) -> tuple[int, int, int]:
+    """The version, and the lengths of the header and the arrays, once they suit a file of `size` bytes."""
     if not _SIGNATURE.startswith(prefix[: len(_SIGNATURE)]):
         raise ValueError(f"{path} is not an mqjax file. mq.load reads only what mq.save wrote.")
     if len(prefix) < _PREFIX.size:
@@ -118,7 +122,7 @@ def _check_prefix(path: str, prefix: bytes, size: int, max_bytes: int) -> tuple[
         )
     if header_bytes > _MAX_HEADER_BYTES:
         raise Malformed(f"its header is too large, at over {_MAX_HEADER_BYTES:,} bytes")
-    return header_bytes, array_bytes
+    return version, header_bytes, array_bytes
 
 
 def _split(payload: memoryview, listed: list[object]) -> list[np.ndarray]:
@@ -144,7 +148,7 @@ def _array_layout(entry: object) -> tuple[str, Shape]:
     dtype = field(entry, "dtype", str)
     shape = field(entry, "shape", list)
     if dtype not in _DTYPES:
-        raise Malformed("an array is neither float32 nor float64")
+        raise Malformed("an array is neither float32 nor float64, nor of another type that the format has")
     if len(shape) > _MAX_AXES or not all(type(n) is int and 0 <= n <= _MAX_AXIS_LENGTH for n in shape):
         raise Malformed("an array has an impossible shape")
     return dtype, tuple(shape)

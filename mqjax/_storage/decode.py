@@ -31,15 +31,7 @@ _QUOTED_CHARACTERS = 40
 
 def decode(header: Node, arrays: list[np.ndarray], supplied: Supplied) -> MixtureQuantile:
     """The inverse of `encode`. Nothing in the header is trusted, and what breaks the format is `Malformed`."""
-    decoder = _Decoder(arrays, _match_customs(field(header, "custom", dict), supplied))
-    loc = decoder.take(field(header, "loc", dict))
-    weights = decoder.take(field(header, "weights", dict))
-    if weights.ndim == 0 or weights.shape[:-1] != loc.shape:
-        raise Malformed("the shapes of loc and weights disagree")
-    decoder.batch_shape = loc.shape
-    basis = decoder.basis(field(header, "basis", list), depth=0)
-    dist = _construct(MixtureQuantile, basis, loc, weights)
-    return dist._replace(loc=jnp.asarray(loc), weights=jnp.asarray(weights))  # the constructor may promote them
+    return Decoder(header, arrays, supplied).distribution(header)
 
 
 def _match_customs(described: Node, supplied: Supplied) -> dict[str, Custom]:
@@ -52,7 +44,7 @@ def _match_customs(described: Node, supplied: Supplied) -> dict[str, Custom]:
     return {name: recognise_custom(name, supplied[name], description) for name, description in described.items()}
 
 
-def _construct(constructor: Callable[..., T], *arguments: object, **keywords: object) -> T:
+def construct(constructor: Callable[..., T], *arguments: object, **keywords: object) -> T:
     """A constructor's refusal is the file's fault, not the caller's."""
     try:
         return constructor(*arguments, **keywords)
@@ -74,7 +66,7 @@ class _Argument(NamedTuple):
 def _construct_part(constructor: type[Basis], arguments: dict[str, _Argument], **options: int) -> Basis:
     constants = {name: argument.constant for name, argument in arguments.items()}
     leaves = {name: argument.leaf for name, argument in arguments.items() if argument.leaf is not None}
-    return _construct(constructor, **options, **constants)._replace(**leaves)
+    return construct(constructor, **options, **constants)._replace(**leaves)
 
 
 def _as_leaf(array: np.ndarray, was_weak: bool) -> Array:
@@ -92,19 +84,32 @@ def _takes_columns(kind: str) -> bool:
     return kind not in (*schema.TAILS, "Curve", "Reflected", "Mapped")
 
 
-class _Decoder:
+class Decoder:
     """Walks the header's description of a basis, and hands out each array at most once."""
 
-    def __init__(self, arrays: list[np.ndarray], customs: dict[str, Custom]) -> None:
+    def __init__(self, header: Node, arrays: list[np.ndarray], supplied: Supplied) -> None:
         self.unused = dict(enumerate(arrays))
-        self.customs = customs
+        self.customs = _match_customs(field(header, "custom", dict), supplied)
         self.batch_shape: Shape = ()
         self.budget = schema.Budget(Malformed)
 
-    def take(self, reference: Node) -> np.ndarray:
+    def distribution(self, node: Node) -> MixtureQuantile:
+        loc = self.take(field(node, "loc", dict))
+        weights = self.take(field(node, "weights", dict))
+        if weights.ndim == 0 or weights.shape[:-1] != loc.shape:
+            raise Malformed("the shapes of loc and weights disagree")
+        self.batch_shape = loc.shape
+        basis = self.basis(field(node, "basis", list), depth=0)
+        dist = construct(MixtureQuantile, basis, loc, weights)
+        return dist._replace(loc=jnp.asarray(loc), weights=jnp.asarray(weights))  # the constructor may promote them
+
+    def take(self, reference: Node, kinds: str = "f") -> np.ndarray:
+        """An array of one of these kinds of NumPy's."""
         array = self.unused.pop(field(reference, "array", int), None)
         if array is None:
             raise Malformed("an array is missing, or is used twice")
+        if array.dtype.kind not in kinds:
+            raise Malformed("an array has the wrong type, such as a parameter that is neither float32 nor float64")
         return array
 
     def parameter(self, node: Node, key: str) -> _Argument:
@@ -165,7 +170,7 @@ class _Decoder:
         threshold = self.parameter(node, threshold_name)
         if len(threshold.constant) not in (1, len(base)):
             raise Malformed(f"{threshold_name!r} does not match the columns of its base")
-        part = _construct(tail, base, threshold.constant)
+        part = construct(tail, base, threshold.constant)
         return part if threshold.leaf is None else part._replace(threshold=threshold.leaf)
 
     def spline(self, kind: str, node: Node) -> Basis:

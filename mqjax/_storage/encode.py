@@ -11,7 +11,7 @@ from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._runtime.pytree import Constant, Parameter, unwrap
 from mqjax._runtime.types import Shape
 from mqjax._storage import schema
-from mqjax._storage.container import Node
+from mqjax._storage.container import Node, Unsavable
 from mqjax._storage.custom import describe_custom
 from mqjax.bases import Basis, Custom, ISpline, LowerTail, UpperTail
 from mqjax.bases._curve import CURVE_ARRAYS, Curve
@@ -20,19 +20,10 @@ from mqjax.bases._reflected import Reflected
 from mqjax.bases._spline import AnchoredSpline
 
 
-class Unsavable(ValueError):
-    """The message completes 'This distribution can't be saved: ...'."""
-
-
 def encode(dist: MixtureQuantile) -> tuple[Node, list[np.ndarray]]:
     """The header, and the arrays that it refers to by position. Each array has the whole batch's shape."""
-    encoder = _Encoder(dist.batch_shape)
-    loc = encoder.array(np.broadcast_to(np.asarray(dist.loc), dist.batch_shape))
-    weights = encoder.parameter(dist.weights)
-    _check_parameters(*encoder.arrays)
-    basis = encoder.basis(dist.basis, depth=0)
-    customs = {name: describe_custom(custom) for name, custom in encoder.customs.items()}
-    return {"basis": basis, "loc": loc, "weights": weights, "custom": customs}, encoder.arrays
+    encoder = Encoder()
+    return encoder.distribution(dist) | {"custom": encoder.described_customs()}, encoder.arrays
 
 
 def _check_parameters(loc: np.ndarray, weights: np.ndarray) -> None:
@@ -69,20 +60,33 @@ def _spline_construction(spline: ISpline) -> _Construction:
     return _Construction({"order": spline.order}, parameters, _selection(kept, constructed), spline.order)
 
 
-class _Encoder:
+class Encoder:
     """Walks a basis, and collects its arrays and its `Custom` columns on the way."""
 
-    def __init__(self, batch_shape: Shape) -> None:
-        self.batch_shape = batch_shape
+    def __init__(self) -> None:
+        self.batch_shape: Shape = ()
         self.arrays: list[np.ndarray] = []
         self.customs: dict[str, Custom] = {}
         self.budget = schema.Budget(Unsavable)
 
-    def array(self, array: np.ndarray) -> Node:
-        """Keep an array, and return the header's reference to it."""
-        dtype = np.float64 if array.dtype.itemsize > 4 else np.float32
-        self.arrays.append(array.astype(dtype, copy=False))
+    def distribution(self, dist: MixtureQuantile) -> Node:
+        self.batch_shape = dist.batch_shape
+        loc = self.array(np.broadcast_to(np.asarray(dist.loc), dist.batch_shape))
+        weights = self.parameter(dist.weights)
+        _check_parameters(*self.arrays[-2:])
+        return {"basis": self.basis(dist.basis, depth=0), "loc": loc, "weights": weights}
+
+    def described_customs(self) -> Node:
+        return {name: describe_custom(custom) for name, custom in self.customs.items()}
+
+    def exact(self, array: np.ndarray) -> Node:
+        """Keep an array in its own type, and return the header's reference to it."""
+        self.arrays.append(array)
         return {"array": len(self.arrays) - 1}
+
+    def array(self, array: np.ndarray) -> Node:
+        """The same for real numbers, as float32 or float64."""
+        return self.exact(array.astype(np.float64 if array.dtype.itemsize > 4 else np.float32, copy=False))
 
     def parameter(self, value: Parameter) -> Node | list[float]:
         """A constant is listed in the header, and a leaf is stored as an array, so that each comes back as it was."""

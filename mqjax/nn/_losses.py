@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mqjax._data.arrays import as_real, require, to_jax
+from mqjax._data.axes import check_paired
 from mqjax._data.probability import argument_dtype, with_complement
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._distribution.transport import wasserstein
@@ -84,6 +85,7 @@ def wasserstein_loss(
 def _targets(dist: MixtureQuantile, y: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array]:
     """The targets and which of them count, both in the shape of the scores."""
     check_distribution(dist, "dist")
+    check_paired(dist._labels, y, "y")
     values = to_jax(as_real(y, "y"), argument_dtype(y, [dist.loc]))
     kept = _kept(dist, values.shape, mask)
     return jnp.where(kept, values, jnp.nan), kept  # the distribution's methods pass no gradient through a NaN

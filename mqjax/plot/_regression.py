@@ -146,13 +146,11 @@ def _draw_rug(ax: Axes, observed: np.ndarray) -> None:
     ax.plot(marks, np.zeros(_RUG), "|", color="0.25", alpha=0.3, transform=ax.get_xaxis_transform())
 
 
-def calibration(
-    dist: MixtureQuantile, y: UserInput, *, confidence: float | None = 0.9, ax: Axes | None = None
-) -> Axes:
+def calibration(dist: MixtureQuantile, y: UserInput, *, confidence: float | None = 0.9, ax: Axes | None = None) -> Axes:
     """Where outcomes fell in their predicted distributions. If the predictions are right, the bars are level.
 
-    A U shape means that they are too narrow, a hump that they are too wide, and a slope that they are biased. An outcome
-    on an atom is spread over the atom's levels.
+    A U shape means that they are too narrow, a hump that they are too wide, and a slope that they are biased. An
+    outcome on an atom is spread over the atom's levels.
 
     Args:
         dist: One prediction for each outcome, such as `model.predict(x)` of rows that the model hasn't seen.
@@ -184,7 +182,9 @@ def calibration(
     if beyond is not None:
         lower, upper = binom.ppf([beyond, 1 - beyond], count, edges[1]) / (count * edges[1])
         ax.axhspan(lower, upper, label=f"{_style.percent(1 - 2 * beyond)} by chance", **_style.BAND)
-    ax.set(xlim=(0, 1), xlabel="predicted probability of a lower outcome", ylabel="outcomes, relative to those expected")
+    ax.set(
+        xlim=(0, 1), xlabel="predicted probability of a lower outcome", ylabel="outcomes, relative to those expected"
+    )
     _style.legend(ax)
     return ax
 

@@ -249,7 +249,7 @@ def nested(depth):
 BAD_FILES = {
     "pickle": (lambda: pickle.dumps([1.0]), "not an mqjax file"),
     "zip": (lambda: b"PK\x03\x04" + bytes(99), "not an mqjax file"),
-    "newer": (lambda: build(version=2), "newer.*Upgrade"),
+    "newer": (lambda: build(version=3), "newer.*Upgrade"),
     "trailing bytes": (lambda: build() + b"\0", "corrupt"),
     "huge stated size": (lambda: build()[:16] + struct.pack("<Q", 2**62) + build()[24:], "truncated"),
     "huge header": (lambda: build(b" " * (2**24 + 1)), "header is too large"),
@@ -301,7 +301,7 @@ def test_wrong_arguments(path):
         (lambda: mq.save(path.parent, dist), ValueError, "folder"),
         (lambda: mq.save(path / "no" / "file", dist), FileNotFoundError, "folder"),
         (lambda: mq.save(dist, path), TypeError, "path comes first"),
-        (lambda: mq.save(path, mq.Fit(dist=dist)), TypeError, r"\.dist"),
+        (lambda: mq.save(path, {"dist": dist}), TypeError, "but got a dict"),
         (lambda: jax.jit(lambda each: mq.save(path, each))(dist), TypeError, "outside"),
         (lambda: mq.save(path, jax.tree.map(lambda leaf: -np.asarray(leaf), dist)), ValueError, "nonnegative"),
         (lambda: mq.save(path, random(bases.ISpline(0, order=33))), ValueError, "order"),

@@ -1,4 +1,4 @@
-"""A scikit-learn estimator over `mq.autofit_conditional`. Importing this module loads scikit-learn."""
+"""The estimator, and a scorer for it."""
 
 from __future__ import annotations
 
@@ -19,8 +19,6 @@ try:
     from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError("mqjax.sklearn needs scikit-learn 1.6 or later: pip install 'mqjax[sklearn]'") from error
-
-__all__ = ["DistributionRegressor", "crps_scorer"]
 
 
 class DistributionRegressor(RegressorMixin, BaseEstimator):

@@ -1,0 +1,113 @@
+"""Reading pandas' rolling and expanding windows as a batch: one series for each row, and for each column of a table.
+
+A window is only a start and a length. Its values are gathered when its group is fitted, and then let go, so the memory
+that a fit needs doesn't grow with the product of the rows and the window.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mqjax._data import columns
+from mqjax._data.arrays import as_real
+from mqjax._data.labels import Names, names_of_grid, names_of_index
+from mqjax._runtime.types import Shape, UserInput
+
+_GROUP_VALUES = 2**21  # gathered at once: 16 MB in float64
+_LENGTH_RATIO = 4  # the most by which padding may multiply a window. Each further length may compile a program
+_SMALL_GROUP = 2**16  # values, padding included, that are not worth dividing
+
+
+class Windows(NamedTuple):
+    """`starts` and `lengths` are flat, in the order of the batch."""
+
+    values: np.ndarray  # the columns end to end, and then as many NaN as the longest window holds
+    starts: np.ndarray
+    lengths: np.ndarray  # 0 for a window with fewer values than `min_periods`
+    shape: Shape
+    names: Names
+
+    def groups(self) -> list[np.ndarray]:
+        """The positions of windows of like length, the longest first."""
+        order = np.argsort(-self.lengths, kind="stable")
+        groups = []
+        while len(order):
+            longest = max(self.lengths[order[0]], 1)
+            taken = order[: max(_GROUP_VALUES // longest, 1)]
+            if longest > 1 and len(taken) * longest > _SMALL_GROUP:
+                taken = taken[_LENGTH_RATIO * self.lengths[taken] >= longest]
+            groups.append(taken)
+            order = order[len(taken) :]
+        return groups
+
+    def gather(self, positions: np.ndarray) -> np.ndarray:
+        """These windows as rows, padded with NaN."""
+        lengths = self.lengths[positions]
+        longest = lengths.max(initial=1)
+        rows = sliding_window_view(self.values, longest)[self.starts[positions]]
+        short = np.flatnonzero(lengths < longest)
+        rows[short] = np.where(np.arange(longest) < lengths[short, None], rows[short], np.nan)
+        return rows
+
+
+def windows_of(y: UserInput) -> Windows | None:
+    """None if y is not one of pandas' window objects."""
+    if columns.library_of(y) != "pandas" or ".window." not in type(y).__module__ + type(y).__mro__[1].__module__:
+        return None
+    _refuse_other_windows(y)
+    table = y.obj
+    index = table.index if y.on is None else table.set_index(y.on).index
+    table = table if y.on is None else table.drop(columns=y.on)
+    values = np.asarray(as_real(table, "y")).reshape(len(table), -1 if len(table) else 1)
+    first, lengths = _bounds(y, index)
+    index = index[:: y.step or 1]
+
+    # As in pandas, missing values don't count towards `min_periods`.
+    known = np.cumsum(np.vstack([np.zeros(values.shape[1], int), ~np.isnan(values)]), axis=0)
+    is_enough = known[first + lengths] - known[first] >= _min_periods(y)
+    starts = first[:, None] + len(values) * np.arange(values.shape[1])
+    end_to_end = np.concatenate([values.T.ravel(), np.full(lengths.max(initial=1), np.nan, values.dtype)])
+    if table.ndim == 1:
+        names = names_of_index(index)
+    else:
+        names = names_of_grid([index.name, table.columns.name], [index.tolist(), table.columns.tolist()])
+    return Windows(
+        end_to_end, starts.ravel(), (lengths[:, None] * is_enough).ravel(), (len(index), *table.shape[1:]), names
+    )
+
+
+def _refuse_other_windows(y: UserInput) -> None:
+    kind = type(y).__name__
+    if "groupby" in kind.lower():
+        raise TypeError(
+            "y is a window within groups. Give each group a column, as unstack() does, and roll that table."
+        )
+    if kind not in ("Rolling", "Expanding"):
+        raise TypeError(
+            "y is a weighted window, and only plain rolling and expanding ones are read. For one window, pass its "
+            "values with sample_weight."
+        )
+    if y.on is not None and y.on not in getattr(y.obj, "columns", ()):
+        raise TypeError(f"y rolls on {y.on!r}, which it no longer holds. Use table.set_index({y.on!r})[name].rolling.")
+
+
+def _bounds(y: UserInput, index: UserInput) -> tuple[np.ndarray, np.ndarray]:
+    """Each window's first row and its length. pandas finds them, by rolling over the rows' own numbers."""
+    import pandas as pd
+
+    rows = pd.Series(np.arange(len(index)), index)
+    if type(y).__name__ == "Expanding":
+        rolled = rows.expanding(min_periods=0)
+    else:
+        rolled = rows.rolling(y.window, min_periods=0, center=y.center, closed=y.closed, step=y.step)
+    return rolled.min().fillna(0).to_numpy(int), rolled.count().to_numpy(int)
+
+
+def _min_periods(y: UserInput) -> int:
+    """pandas' default is a whole window if that is a number of rows, and else one value."""
+    if y.min_periods is not None:
+        return y.min_periods
+    return int(y.window) if isinstance(y.window, int | np.integer) else getattr(y.window, "window_size", 1)

@@ -1,0 +1,155 @@
+"""A distribution with the methods of a frozen SciPy one, for code that expects those."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, final
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from scipy import special
+
+from mqjax._data.arrays import as_count, require
+from mqjax._runtime.types import Shape
+
+if TYPE_CHECKING:
+    from mqjax._distribution.mixture import MixtureQuantile
+
+_FARTHEST_LOGIT = 80.0  # `expect` integrates this far, where float32 still holds the probability
+_PANELS = 640
+_NODES = 8  # of Gauss's rule on each panel
+
+
+def _numpy(array: Array) -> np.ndarray:
+    """In float64, and a scalar if it has no axes, as SciPy returns it."""
+    return np.array(array, np.float64)[()]
+
+
+@final
+class Frozen:
+    """Arguments broadcast against the batch, and results are NumPy's. The precision is that of the distribution."""
+
+    def __init__(self, dist: MixtureQuantile) -> None:
+        self._dist = dist
+
+    def __repr__(self) -> str:
+        return f"<frozen distribution of batch shape {self._dist.batch_shape}>"
+
+    def pdf(self, x: ArrayLike) -> np.ndarray:
+        return _numpy(self._dist.pdf(x))
+
+    def logpdf(self, x: ArrayLike) -> np.ndarray:
+        return _numpy(self._dist.log_prob(x))
+
+    def pmf(self, x: ArrayLike) -> np.ndarray:
+        """The mass of an atom, and 0 elsewhere."""
+        return np.exp(self.logpmf(x))
+
+    def logpmf(self, x: ArrayLike) -> np.ndarray:
+        top, bottom, log_mass = map(_numpy, self._dist._probabilities(x, "logit", "logit_below", "log_prob"))
+        return np.where(top == bottom, -np.inf, log_mass)[()]
+
+    def cdf(self, x: ArrayLike) -> np.ndarray:
+        return _numpy(self._dist.cdf(x))
+
+    def logcdf(self, x: ArrayLike) -> np.ndarray:
+        return _numpy(self._dist.log_cdf(x))
+
+    def sf(self, x: ArrayLike) -> np.ndarray:
+        return _numpy(self._dist.sf(x))
+
+    def logsf(self, x: ArrayLike) -> np.ndarray:
+        return _numpy(self._dist.log_sf(x))
+
+    def ppf(self, q: ArrayLike) -> np.ndarray:
+        return _numpy(self._dist.icdf(q))
+
+    def isf(self, q: ArrayLike) -> np.ndarray:
+        return _numpy(self._dist.isf(q))
+
+    def rvs(
+        self,
+        size: int | Shape | None = None,
+        random_state: int | np.random.Generator | np.random.RandomState | None = None,
+    ) -> np.ndarray:
+        """`size` includes the batch's axes. With no `random_state`, NumPy's global one is used, as in SciPy."""
+        shape = self._dist.batch_shape if size is None else tuple(np.atleast_1d(size))
+        if np.broadcast_shapes(shape, self._dist.batch_shape) != shape:
+            raise ValueError(f"size must end in the batch's shape, {self._dist.batch_shape}, but is {size}.")
+        source = np.random.RandomState(random_state) if isinstance(random_state, int | np.integer) else random_state
+        levels = (source or np.random).random(shape)
+        return self.ppf(np.maximum(levels, np.finfo(np.float64).epsneg))  # a level of 0 may be infinite
+
+    def support(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.ppf(0.0), self.ppf(1.0)
+
+    def interval(self, confidence: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The central interval of this probability."""
+        inside = np.asarray(confidence, np.float64)
+        require(inside, lambda c: (c >= 0) & (c <= 1), "confidence must be between 0 and 1.")
+        return self.ppf((1 - inside) / 2), self.isf((1 - inside) / 2)
+
+    def median(self) -> np.ndarray:
+        return self.ppf(0.5)
+
+    def mean(self) -> np.ndarray:
+        return _numpy(self._dist.mean())
+
+    def var(self) -> np.ndarray:
+        return _numpy(self._dist.variance())
+
+    def std(self) -> np.ndarray:
+        return np.sqrt(self.var())
+
+    def entropy(self) -> np.ndarray:
+        return _numpy(self._dist.entropy())
+
+    def stats(self, moments: str = "mv") -> np.ndarray | tuple[np.ndarray, ...]:
+        """Any of the mean, variance, skewness and excess kurtosis, by their first letters, in that order."""
+        dist = self._dist
+        methods = {"m": dist.mean, "v": dist.variance, "s": dist.skewness, "k": dist.kurtosis}
+        found = tuple(_numpy(method()) for letter, method in methods.items() if letter in moments)
+        return found[0] if len(found) == 1 else found
+
+    def moment(self, order: int) -> np.ndarray:
+        """E Xⁿ, for an order of at most 4. For a higher one, use `expect`."""
+        count = as_count(order, "order", 0)
+        if count > 4:
+            raise ValueError(f"Moments are exact up to order 4, but got {count}. Use expect(lambda x: x**{count}).")
+        if count <= 1:
+            return self.mean() if count else np.ones(self._dist.batch_shape)[()]
+        mean, variance, *shape = self.stats("mvsk"[:count])
+        standardised = [1, 0, 1, *shape[:1], *(excess + 3 for excess in shape[1:])]
+        with np.errstate(invalid="ignore"):  # a moment that doesn't exist is NaN
+            central = [1, 0, *(each * variance ** (n / 2) for n, each in enumerate(standardised) if n > 1)]
+            terms = [math.comb(count, n) * each * mean ** (count - n) for n, each in enumerate(central)]
+            return np.where(variance == 0, mean**count, np.sum(np.broadcast_arrays(*terms), axis=0))[()]
+
+    def expect(
+        self,
+        func: Callable[[float], float] | None = None,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+    ) -> float:
+        """E func(X) over lb ≤ X ≤ ub, by Gauss's rule in the logit of the level. It is for one distribution."""
+        dist = self._dist
+        if dist.batch_shape:
+            raise ValueError(
+                f"expect takes one distribution, but this is a batch of {dist.batch_shape}. Index it first."
+            )
+        if func is None and lb is None and ub is None:
+            return float(self.mean())
+        lower = -_FARTHEST_LOGIT if lb is None else float(dist._probabilities(lb, "logit_below")[0])
+        upper = _FARTHEST_LOGIT if ub is None else float(dist._probabilities(ub, "logit")[0])
+        lower, upper = np.clip([lower, max(lower, upper)], -_FARTHEST_LOGIT, _FARTHEST_LOGIT)
+        nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+        width = (upper - lower) / _PANELS
+        logits = (lower + width * (np.arange(_PANELS)[:, None] + (nodes + 1) / 2)).ravel()
+        smaller = special.expit(-np.abs(logits))
+        masses = np.tile(weights, _PANELS) * width / 2 * smaller * (1 - smaller)
+        values = np.where(logits < 0, self.ppf(smaller), self.isf(smaller))
+        total = masses @ (values if func is None else np.array([func(value) for value in values], np.float64))
+        return float(total / masses.sum() if conditional else total)
