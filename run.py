@@ -3,6 +3,7 @@
 python run.py quickstart          fit 4,037 real series in one call
 python run.py test [pytest args]  run the tests
 python run.py lint                ruff, mypy and the import layers
+python run.py docs                build the manual into docs/_site; any warning is an error
 python run.py bench NAME [args]   run benchmarks/NAME.py
 """
 
@@ -50,6 +51,10 @@ def main(task: str = "", *arguments: str) -> None:
         call("ruff", "format", "--check")
         call("mypy")
         call("lint-imports")
+    elif task == "docs":
+        install("docs")
+        call("sphinx-build", "--quiet", "--fail-on-warning", "--fresh-env", "docs", "docs/_site")
+        print(f"The manual starts at {ROOT / 'docs' / '_site' / 'index.html'}")
     elif task == "bench" and arguments:
         install("bench")
         call("python", "-m", f"benchmarks.{arguments[0]}", *arguments[1:])

@@ -1,25 +1,25 @@
-"""Fit the arrival delays of New York's busiest aircraft of 2013, print the summary, and draw the diagnostic panel."""
+"""Fit the arrival delays of New York's busiest aircraft of 2013, and draw the panel and a fan chart of the busiest."""
 
 from pathlib import Path
 
-import numpy as np
+import pandas as pd
 
 import mqjax as mq
 
 HERE = Path(__file__).parent
 
 
-def main() -> None:
-    path = HERE / "data" / "flight_delays_by_aircraft.csv.gz"
-    aircraft, delays = np.loadtxt(path, dtype=int, delimiter=",", skiprows=1, unpack=True)
-    y = delays[aircraft == np.bincount(aircraft).argmax()]
+def main(folder: Path = HERE.parent / "docs" / "images") -> None:
+    flights = pd.read_csv(HERE / "data" / "flight_delays_by_aircraft.csv.gz", header=0, names=["aircraft", "delay"])
+    flights["aircraft"] = "A" + flights["aircraft"].astype(str)
+    fit = mq.autofit(flights.groupby("aircraft")["delay"])
+    busiest = fit[fit.to_frame().nlargest(20, "n").index]
 
-    fit = mq.autofit(y)
-    print(fit.summary(y))
-
-    figure = mq.plot.panel(fit, y).flat[0].figure
-    figure.suptitle(f"mq.autofit on the arrival delays, in minutes, of one aircraft's {len(y)} flights")
-    figure.savefig(HERE.parent / "docs" / "images" / "panel.png", dpi=80)
+    y = flights.loc[flights["aircraft"] == busiest[0].labels, "delay"].rename("minutes late")
+    mq.plot.panel(busiest[0], y).flat[0].figure.savefig(folder / "panel.png", dpi=80)
+    ax = mq.plot.fan(busiest)
+    ax.set_ylabel("minutes late")
+    ax.figure.savefig(folder / "fan.png", dpi=80)
 
 
 if __name__ == "__main__":

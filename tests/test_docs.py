@@ -1,4 +1,4 @@
-"""The examples in the README, the manual and the docstrings all run."""
+"""The examples in the README, the manual and the docstrings all run, and print what they show."""
 
 import doctest
 import importlib
@@ -10,35 +10,61 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import mqjax as mq
+from tests.test_public_api import MODULES
 
 ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(r"```(python|pycon)\n(.*?)```", re.DOTALL)
 PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text("utf-8"))
 ]
+
+
+@pytest.fixture(autouse=True)
+def as_a_user_runs_it(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    with jax.enable_x64(False), plt.rc_context({"figure.max_open_warning": 0}):
+        yield
+    plt.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
+    """A `python` block must run. A `pycon` block must also print what it shows."""
     namespace = {}
-    with jax.enable_x64(False):
-        for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    for kind, block in BLOCK.findall(page.read_text("utf-8")):
+        if kind == "python":
             exec(compile(block, page.name, "exec"), namespace)
+        else:
+            session = doctest.DocTestParser().get_doctest(block, namespace, page.name, page.name, 0)
+            assert not runner.run(session, clear_globs=False).failed
+            namespace = session.globs
 
 
 def test_docstrings():
     names = {"mq": mq, "bases": mq.bases, "np": np, "jax": jax, "jnp": jnp}
     modules = [importlib.import_module(module.name) for module in pkgutil.walk_packages(mq.__path__, "mqjax.")]
-    with jax.enable_x64(False):
-        results = [doctest.testmod(module, extraglobs=names) for module in modules]
+    results = [doctest.testmod(module, extraglobs=names) for module in modules]
     assert sum(result.attempted for result in results) > 10 and not any(result.failed for result in results)
 
 
+def test_every_public_function_and_class_has_an_example():
+    public = [getattr(module, name) for module in MODULES for name in module.__all__]
+    assert not [item for item in public if callable(item) and ">>>" not in (item.__doc__ or "")]
+
+
+def test_the_citation_has_the_version():
+    assert f"version: {mq.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
 def test_importing_is_light_and_silent():
-    code = "import sys, mqjax; print(*{'numpyro', 'optax', 'matplotlib', 'pandas', 'jaxopt', 'sklearn', 'xarray'} & set(sys.modules), end='')"
+    heavy = {"numpyro", "optax", "matplotlib", "pandas", "jaxopt", "sklearn", "xarray"}
+    code = f"import sys, mqjax; print(*{heavy} & set(sys.modules), end='')"
     result = subprocess.run(
         [sys.executable, "-W", "error", "-c", code], cwd=ROOT, capture_output=True, text=True, check=True
     )

@@ -27,7 +27,8 @@ def describe(name, item):
     made_by_users = item not in (mq.Fit, mq.ConditionalFit, mq.FitWarning, mq.bases.Basis)
     own = {key for base in item.__mro__ if base.__module__.startswith("mqjax") for key in vars(base)}
     inherited = set(dir(mq.bases.Basis)) if issubclass(item, mq.bases.Basis) and made_by_users else set()
-    members = [(key, getattr(item, key)) for key in sorted(own - inherited) if not key.startswith("_")]
+    # scikit-learn writes `set_fit_request` and its kin into the estimator itself.
+    members = [(key, getattr(item, key)) for key in sorted(own - inherited) if not key.startswith(("_", "set_"))]
     lines = [f"{name}.{key}{signature(member) if inspect.isfunction(member) else ''}" for key, member in members]
     return [name + (signature(item) if made_by_users else ""), *lines]
 
@@ -54,6 +55,5 @@ def test_nothing_else_looks_public():
 
 
 def test_the_reference_has_every_name():
-    page = (HERE.parent / "docs" / "reference.md").read_text("utf-8")
-    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", page))))
-    assert not {name for module in MODULES for name in module.__all__} - words
+    pages = " ".join(page.read_text("utf-8") for page in (HERE.parent / "docs" / "reference").glob("*.md"))
+    assert set(re.findall(r":: mqjax\.(\w+)", pages)) == {*mq.__all__, "numpyro", "sklearn"}

@@ -20,36 +20,40 @@ from mqjax._runtime.types import EitherArray, SampleAxis, UserInput
 _DEFAULTS = {"axis": None, "nan_policy": "raise", "sample_weight": None, "support": (-np.inf, np.inf)}
 
 
-def _refuse_outside(samples: Samples, bounds: EitherArray) -> None:
-    """Traced values can't be told here, nor those on several devices. Such series are flagged instead."""
-    if (
-        is_traced((samples.values, samples.counts, bounds))
-        or not np.isfinite(bounds).any()
-        or is_spread(samples.values)
-    ):
-        return
+def _outside(samples: Samples, bounds: EitherArray) -> np.ndarray:
+    """Which values lie outside their bounds. Traced ones can't be told here, nor those on several devices."""
+    is_known = not is_traced((samples.values, samples.counts, bounds)) and not is_spread(samples.values)
+    if not is_known or not np.isfinite(bounds).any():
+        return np.zeros((), bool)
     values = np.asarray(samples.values)
     outside = ((values < bounds[..., :1]) | (values > bounds[..., 1:])) & np.isfinite(values)
-    if samples.counts is not None:
-        outside &= np.asarray(samples.counts) > 0
-    if outside.any():
-        lower, upper = bounds[outside.any(-1)][0]
-        raise ValueError(
-            f"{outside.sum()} of {outside.size} values lie outside the support, such as {values[outside][0]} for "
-            f"({lower}, {upper}). Widen support, clip y to it, or replace those values by NaN and pass "
-            "nan_policy='omit'."
-        )
+    return outside if samples.counts is None else outside & (np.asarray(samples.counts) > 0)
 
 
 def _with_bounds(batch: Batch, support: UserInput) -> Iterator[tuple[Samples, EitherArray]]:
     """Each group of the batch in turn, checked, with the bounds of its own series."""
-    bounds = read_support(support, batch.shape, batch.dtype, batch.labels)
-    for group, samples in enumerate(batch.groups):
-        own = bounds if batch.positions is None else bounds.reshape(-1, 2)[batch.positions[group]]
+    every_bound = read_support(support, batch.shape, batch.dtype, batch.labels)
+
+    def groups() -> Iterator[tuple[Samples, EitherArray]]:
+        for group, samples in enumerate(batch.groups):
+            yield (
+                samples,
+                every_bound if batch.positions is None else every_bound.reshape(-1, 2)[batch.positions[group]],
+            )
+
+    for samples, bounds in groups():
         if not samples.omit:
             refuse_nan(samples.values, "y", samples.counts)
-        _refuse_outside(samples, own)
-        yield samples, own
+        if (outside := _outside(samples, bounds)).any():
+            count = sum(_outside(*group).sum() for group in groups())
+            size = sum(group.values.size for group in batch.groups)
+            lower, upper = bounds[outside.any(-1)][0]
+            raise ValueError(
+                f"{count} of {size} values lie outside the support, such as {np.asarray(samples.values)[outside][0]} "
+                f"for ({lower}, {upper}). Widen support, clip y to it, or replace those values by NaN and pass "
+                "nan_policy='omit'."
+            )
+        yield samples, bounds
 
 
 def prepare(y: UserInput, options: dict[str, UserInput]) -> tuple[Samples, EitherArray]:

@@ -127,6 +127,10 @@ def goodness_of_fit(
 
     Returns:
         `statistic`, `p_value` and `fit`. A series that can't be fitted has NaN for the first two.
+
+    >>> y = np.random.default_rng(0).exponential(size=200)
+    >>> print(mq.goodness_of_fit(jax.random.key(0), y, bases.Normal(), replicates=99).p_value < 0.05)
+    True
     """
     _check_key(key)
     samples, settings = prepare(y, basis, options)
@@ -235,6 +239,11 @@ def cross_validate(
     Returns:
         `candidates`, the three penalties of each combination; `scores`, of shape `(combinations,) + batch_shape`;
         `best`, the three penalties for each series; and `fit`, on all of the data with those.
+
+    >>> y = np.random.default_rng(0).normal(size=200)
+    >>> result = mq.cross_validate(jax.random.key(0), y, bases.Normal(), l1=[0, 1000], score="mse")
+    >>> print(f"{result.fit.dist.weights[0]:.1f}")
+    1.3
     """
     _check_key(key)
     if not isinstance(score, str) or score not in _SCORES:

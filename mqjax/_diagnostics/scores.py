@@ -153,17 +153,19 @@ def scores(
 ) -> dict[str, Array]:
     """Score a batch of distributions on samples, laid out as for `fit`. Every entry has the batch's shape.
 
-    | Key | Meaning |
-    |---|---|
-    | `mae`, `mse` | Between the sorted values and Q(n / (N + 1)) |
-    | `ks` | The Kolmogorov–Smirnov distance |
-    | `crps`, `log_likelihood` | Means over the values |
-    | `outside`, `log_likelihood_inside` | How many values score −inf, and the mean over the others |
-    | `tail_mae_0.95`, `tail_mse_0.95` | Over the positions at or above that level; NaN if there are none |
-    | `var_difference_0.95`, `es_difference_0.95` | Absolute errors of the quantile and of the CVaR |
+    - `mae`, `mse`: between the sorted values and Q(n / (N + 1)).
+    - `ks`: the Kolmogorov–Smirnov distance.
+    - `crps`, `log_likelihood`: means over the values.
+    - `outside`, `log_likelihood_inside`: how many values score −inf, and the mean over the others.
+    - `tail_mae_0.95`, `tail_mse_0.95`: over the positions at or above that level; NaN if there are none.
+    - `var_difference_0.95`, `es_difference_0.95`: absolute errors of the quantile and of the CVaR.
 
-    The last two rows repeat for each level in `tails`. A key shows its level to six digits, or in full if those
+    The last two kinds repeat for each level in `tails`. A key shows its level to six digits, or in full if those
     would confuse it with 1 or with another level.
+
+    >>> y = np.random.default_rng(0).normal(size=200)
+    >>> print(f"{mq.scores(mq.MixtureQuantile(bases.Normal(), 0.0, 1.349), y)['crps']:.2f}")
+    0.55
     """
     check_distribution(dist, "dist")
     samples = read_samples(y, axis, nan_policy, None)

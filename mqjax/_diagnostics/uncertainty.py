@@ -132,6 +132,10 @@ def covariance(fit: Fit) -> Array:
     Penalties lower the variance, and the bias that they add is not counted. A series that is not `ok` gives NaN.
 
     It refuses other losses, `max_terms` and binding constraints (under `jit`, those give NaN): use `mq.bootstrap`.
+
+    >>> y = np.random.default_rng(0).normal(size=200)
+    >>> print(np.sqrt(np.diag(mq.covariance(mq.fit(y, bases.Normal())))).round(2))
+    [0.07 0.07]
     """
     length = _checked_length(fit)
     return _covariance(labelled(fit, None), length)  # labels are static, so each new set would compile again
@@ -142,6 +146,11 @@ def quantile_interval(fit: Fit, p: ArrayLike, confidence: float = 0.9) -> tuple[
 
     They count sampling noise, and not the bias of a wrong model. An `mq.FitWarning` says when the fit misses its
     sample by too much for them to cover, or when a spline is read beyond the sample. Traced calls can't warn.
+
+    >>> y = np.random.default_rng(0).normal(size=200)
+    >>> lower, upper = mq.quantile_interval(mq.fit(y, bases.Normal()), 0.9)
+    >>> print(f"{lower:.1f} to {upper:.1f}")
+    1.1 to 1.4
     """
     lower, upper, doubts = interval(fit, p, confidence)
     if not is_traced(doubts):

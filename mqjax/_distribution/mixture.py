@@ -211,64 +211,120 @@ class MixtureQuantile(Pytree):
     # Every level for every member: p.shape + batch_shape.
 
     def quantile(self, p: ArrayLike) -> Array:
-        """Q(p), with shape `p.shape + batch_shape`."""
+        """Q(p), with shape `p.shape + batch_shape`.
+
+        >>> print(mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).quantile([0.25, 0.5]).round(2))
+        [1. 2.]
+        """
         return self._at_every_level(OfLevel(pointwise.quantile), p, "p")
 
     def cvar(self, p: ArrayLike, tail: Literal["upper", "lower"] = "upper") -> Array:
-        """The mean of Q over (p, 1), or over (0, p) if `tail="lower"`, with shape `p.shape + batch_shape`."""
+        """The mean of Q over (p, 1), or over (0, p) if `tail="lower"`, with shape `p.shape + batch_shape`.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).cvar(0.5):.2f}")
+        3.00
+        """
         check_tail(tail)
         formula = pointwise.upper_cvar if tail == "upper" else pointwise.lower_cvar
         return self._at_every_level(OfLevel(formula, integrates=True), p, "p")
 
     def expectile(self, tau: ArrayLike) -> Array:
-        """The x with τ E(X − x)₊ = (1 − τ) E(x − X)₊, with shape `tau.shape + batch_shape`."""
+        """The x with τ E(X − x)₊ = (1 − τ) E(x − X)₊, with shape `tau.shape + batch_shape`.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).expectile(0.9):.2f}")
+        3.00
+        """
         return self._at_every_level(OfLevel(pointwise.expectile, integrates=True), tau, "tau")
 
     # The argument broadcasts against batch_shape.
 
     def icdf(self, p: ArrayLike) -> Array:
-        """Q(p), broadcast against the batch. NaN outside [0, 1]."""
+        """Q(p), broadcast against the batch. NaN outside [0, 1].
+
+        >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).icdf(0.25):.2f}")
+        1.00
+        """
         return self._at_level(pointwise.quantile, *self._pair(p, "p"))
 
     def isf(self, q: ArrayLike) -> Array:
-        """Q(1 − q), accurate however small q is."""
+        """Q(1 − q), accurate however small q is.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).isf(0.25):.2f}")
+        3.00
+        """
         above, below = self._pair(q, "q")
         return self._at_level(pointwise.quantile, below, above)
 
     def quantile_density(self, p: ArrayLike) -> Array:
-        """Q′(p), from the right at a kink."""
+        """Q′(p), from the right at a kink.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).quantile_density(0.5):.2f}")
+        4.00
+        """
         return self._at_level(pointwise.quantile_density, *self._pair(p, "p"))
 
     def cdf(self, x: ArrayLike) -> Array:
-        """P(X ≤ x)."""
+        """P(X ≤ x).
+
+        >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).cdf(1):.2f}")
+        0.25
+        """
         return self._probabilities(x, "cdf")[0]
 
     def sf(self, x: ArrayLike) -> Array:
-        """P(X > x), accurate however small it is."""
+        """P(X > x), accurate however small it is.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).sf(1):.2f}")
+        0.75
+        """
         return self._probabilities(x, "sf")[0]
 
     def log_cdf(self, x: ArrayLike) -> Array:
-        """log P(X ≤ x), which goes on where `cdf` underflows."""
+        """log P(X ≤ x), which goes on where `cdf` underflows.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).log_cdf(1):.2f}")
+        -1.39
+        """
         return self._probabilities(x, "log_cdf")[0]
 
     def log_sf(self, x: ArrayLike) -> Array:
-        """log P(X > x), which goes on where `sf` underflows."""
+        """log P(X > x), which goes on where `sf` underflows.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).log_sf(1):.2f}")
+        -0.29
+        """
         return self._probabilities(x, "log_sf")[0]
 
     def pdf(self, x: ArrayLike) -> Array:
-        """The density 1 / Q′(F(x)). At an atom, its mass."""
+        """The density 1 / Q′(F(x)). At an atom, its mass.
+
+        >>> print(mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).pdf([1, 5]).round(2))
+        [0.25 0.  ]
+        """
         return self._probabilities(x, "pdf")[0]
 
     def log_prob(self, x: ArrayLike) -> Array:
-        """The log density; −inf outside the support. At an atom, the log of its mass."""
+        """The log density; −inf outside the support. At an atom, the log of its mass.
+
+        >>> print(mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).log_prob([1, 5]).round(2))
+        [-1.39  -inf]
+        """
         return self._probabilities(x, "log_prob")[0]
 
     def crps(self, x: ArrayLike) -> Array:
-        """The continuous ranked probability score ∫ (F(t) − [t ≥ x])² dt of an outcome x. Lower is better."""
+        """The continuous ranked probability score ∫ (F(t) − [t ≥ x])² dt of an outcome x. Lower is better.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).crps(2):.2f}")
+        0.33
+        """
         return lifting.elementwise(OfValue(pointwise.crps, integrates=True), self._member(), self._values(x))
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        """Draws of shape `sample_shape + batch_shape`, by inverse transform: differentiable, and always finite."""
+        """Draws of shape `sample_shape + batch_shape`, by inverse transform: differentiable, and always finite.
+
+        >>> mq.MixtureQuantile(bases.Normal(), [0.0, 5.0], [1.0]).sample(jax.random.key(0), (100,)).shape
+        (100, 2)
+        """
         if not isinstance(key, jax.Array | np.ndarray):
             raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), but got {key!r}.")
         sizes = sample_shape if isinstance(sample_shape, tuple | list) else (sample_shape,)
@@ -278,31 +334,59 @@ class MixtureQuantile(Pytree):
     # One number a member.
 
     def support(self) -> tuple[Array, Array]:
-        """Q(0) and Q(1)."""
+        """Q(0) and Q(1).
+
+        >>> print(*mq.MixtureQuantile(bases.Exponential(), 1.0, 2.0).support())
+        1.0 inf
+        """
         return self.quantile(0), self.quantile(1)
 
     def mean(self) -> Array:
-        """The mean: ±inf if one tail is too heavy for it, and NaN if both are."""
+        """The mean: ±inf if one tail is too heavy for it, and NaN if both are.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).mean():.2f}")
+        2.00
+        """
         return self.cvar(0)
 
     def variance(self) -> Array:
-        """The variance: inf if a tail is too heavy for it, and NaN where the mean is."""
+        """The variance: inf if a tail is too heavy for it, and NaN where the mean is.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).variance():.2f}")
+        1.33
+        """
         return lifting.summary(moments.variance, self._member())
 
     def skewness(self) -> Array:
-        """The third standardised moment, or NaN if there is none."""
+        """The third standardised moment, or NaN if there is none.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Exponential(), 0.0, 1.0).skewness():.2f}")
+        2.00
+        """
         return lifting.summary(moments.skewness, self._member())
 
     def kurtosis(self) -> Array:
-        """The excess kurtosis: inf if a tail is too heavy for it, and NaN without a finite, positive variance."""
+        """The excess kurtosis: inf if a tail is too heavy for it, and NaN without a finite, positive variance.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).kurtosis():.2f}")
+        -1.20
+        """
         return lifting.summary(moments.kurtosis, self._member())
 
     def entropy(self) -> Array:
-        """The differential entropy ∫ log Q′(p) dp, in nats; −inf if there is an atom."""
+        """The differential entropy ∫ log Q′(p) dp, in nats; −inf if there is an atom.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).entropy():.2f}")
+        1.39
+        """
         return lifting.summary(moments.entropy, self._member())
 
     def l_moments(self, m: int) -> Array:
-        """The first m L-moments (not their ratios), with shape `batch_shape + (m,)`."""
+        """The first m L-moments (not their ratios), with shape `batch_shape + (m,)`.
+
+        >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).l_moments(2)[1]:.2f}")
+        0.67
+        """
         return lifting.summary(moments.l_moments, self._member(), (as_l_moment_count(m),))
 
     def _member(self) -> Member:

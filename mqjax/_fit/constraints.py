@@ -119,7 +119,13 @@ def _column_means(context: Context) -> Array:
 
 @final
 class Quantile(_AtLevel):
-    """lower ≤ Q(p) ≤ upper: a bound on the value at risk."""
+    """lower ≤ Q(p) ≤ upper: a bound on the value at risk.
+
+    >>> bound = mq.constraints.Quantile(0.9, lower=12)
+    >>> dist = mq.fit([1, 2, 3, 5, 9], bases.Uniform(), constraints=[bound]).dist
+    >>> print(f"{dist.quantile(0.9):.2f}")
+    12.00
+    """
 
     def __init__(self, p: float, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
         self._set_level(p)
@@ -132,7 +138,13 @@ class Quantile(_AtLevel):
 
 @final
 class CVaR(_AtLevel):
-    """lower ≤ `dist.cvar(p, tail)` ≤ upper."""
+    """lower ≤ `dist.cvar(p, tail)` ≤ upper.
+
+    >>> bound = mq.constraints.CVaR(0.9, upper=8)
+    >>> dist = mq.fit([1, 2, 3, 5, 9], bases.Uniform(), constraints=[bound]).dist
+    >>> print(f"{dist.cvar(0.9):.2f}")
+    8.00
+    """
 
     _static: ClassVar[tuple[str, ...]] = ("tail",)
     tail: str
@@ -159,7 +171,13 @@ class CVaR(_AtLevel):
 
 @final
 class Mean(Constraint):
-    """lower ≤ the mean ≤ upper."""
+    """lower ≤ the mean ≤ upper.
+
+    >>> bound = mq.constraints.Mean(lower=5)
+    >>> dist = mq.fit([1, 2, 3, 5, 9], bases.Uniform(), constraints=[bound]).dist
+    >>> print(f"{dist.mean():.2f}")
+    5.00
+    """
 
     def __init__(self, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
         self._set_bounds(lower, upper)
@@ -170,7 +188,13 @@ class Mean(Constraint):
 
 @final
 class Support(Constraint):
-    """lower ≤ Q(0) and Q(1) ≤ upper: the distribution lies inside [lower, upper]."""
+    """lower ≤ Q(0) and Q(1) ≤ upper: the distribution lies inside [lower, upper].
+
+    >>> bound = mq.constraints.Support(lower=0.5)
+    >>> dist = mq.fit([1, 2, 3, 5, 9], bases.Uniform(), constraints=[bound]).dist
+    >>> print(f"{dist.support()[0]:.2f}")
+    0.50
+    """
 
     def __init__(self, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
         self._set_bounds(lower, upper)
@@ -196,7 +220,13 @@ class Support(Constraint):
 
 @final
 class LMoments(Constraint):
-    """The first `order` L-moments differ from the sample's by at most `tolerance`, summed in absolute value."""
+    """The first `order` L-moments differ from the sample's by at most `tolerance`, summed in absolute value.
+
+    >>> bound = mq.constraints.LMoments(2, tolerance=0)
+    >>> dist = mq.fit([1, 2, 3, 5, 9], bases.Uniform(), constraints=[bound]).dist
+    >>> print(f"{dist.l_moments(2)[1]:.2f}")
+    1.90
+    """
 
     _static: ClassVar[tuple[str, ...]] = ("order",)
     _per_series: ClassVar[dict[str, int]] = {"tolerance": 0}
@@ -232,6 +262,11 @@ class Linear(Constraint):
     """lower ≤ matrix @ (loc, *weights) ≤ upper.
 
     `matrix` is one row, or has shape (rows, 1 + len(basis)). For several rows, the last axis of each bound is rows.
+
+    >>> bound = mq.constraints.Linear([[0, 1]], upper=3)  # on (loc, weight)
+    >>> dist = mq.fit([1, 2, 3, 5, 9], bases.Uniform(), constraints=[bound]).dist
+    >>> print(f"{dist.weights[0]:.2f}")
+    3.00
     """
 
     _per_series: ClassVar[dict[str, int]] = {"lower": 1, "upper": 1}

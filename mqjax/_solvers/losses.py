@@ -45,7 +45,11 @@ class Loss(abc.ABC):
 @final
 @dataclasses.dataclass(frozen=True)
 class Squared(Loss):
-    """r²."""
+    """r².
+
+    >>> print(mq.losses.Squared()(jnp.array([-2.0, 0.5])))
+    [4.   0.25]
+    """
 
     def __call__(self, residual: ArrayLike) -> Array:
         return jnp.square(residual)
@@ -58,7 +62,11 @@ class Squared(Loss):
 @final
 @dataclasses.dataclass(frozen=True)
 class Absolute(Loss):
-    """|r|."""
+    """|r|.
+
+    >>> print(mq.losses.Absolute()(jnp.array([-2.0, 0.5])))
+    [2.  0.5]
+    """
 
     def __call__(self, residual: ArrayLike) -> Array:
         return jnp.abs(residual)
@@ -71,7 +79,11 @@ class Absolute(Loss):
 @final
 @dataclasses.dataclass(frozen=True)
 class Power(Loss):
-    """|r|^q, for q ≥ 1."""
+    """|r|^q, for q ≥ 1.
+
+    >>> print(mq.losses.Power(3)(jnp.array([-2.0, 0.5])))
+    [8.    0.125]
+    """
 
     q: float
 
@@ -90,7 +102,11 @@ class Power(Loss):
 @final
 @dataclasses.dataclass(frozen=True)
 class Huber(Loss):
-    """r² up to |r| = `delta` IQRs, and delta · (2|r| − delta) beyond."""
+    """r² up to |r| = `delta` IQRs, and delta · (2|r| − delta) beyond.
+
+    >>> print(mq.losses.Huber(1)(jnp.array([-2.0, 0.5])))
+    [3.   0.25]
+    """
 
     delta: float
 

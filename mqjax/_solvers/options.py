@@ -26,6 +26,9 @@ class Solver:
             large bases, where each node costs more.
         callbacks: Whether traced code on a CPU may sort with NumPy, in a host callback. That is several times
             faster, but rules out `jax.export`. Other devices never call back.
+
+    >>> print(mq.fit([3.0, 1.0, 2.0], bases.Uniform(), solver=mq.Solver(max_steps=50)).ok)
+    True
     """
 
     tolerance: float | None = None

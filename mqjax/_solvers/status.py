@@ -9,7 +9,12 @@ from jax import Array
 
 
 class Status(enum.IntEnum):
-    """The outcome for one series. `Status(int(fit.status)).message` gives its cause and remedy."""
+    """The outcome for one series. `Status(int(fit.status)).message` gives its cause and remedy.
+
+    >>> fit = mq.fit([3.0, 1.0, 2.0], bases.Uniform())
+    >>> mq.Status(int(fit.status)).message
+    'optimality was checked'
+    """
 
     OK = 0
     NON_FINITE = 1

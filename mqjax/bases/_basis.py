@@ -34,6 +34,10 @@ class Basis(Pytree, abc.ABC):
     """A set of nondecreasing functions of p, its *columns*.
 
     `a + b` joins two bases, `basis[index]` selects columns, and `basis(p)` evaluates them.
+
+    >>> basis = bases.Normal() + bases.StudentT([3, 10])
+    >>> len(basis), basis[1:].names
+    (3, ('StudentT(df=3)', 'StudentT(df=10)'))
     """
 
     # The protocol. Its methods see one basis, never a batch: `batching.map_members` lifts them. A `Level` arrives

@@ -139,7 +139,11 @@ def _pareto_near_zero(s: Array, xi: Array, order: int) -> Array:
 
 @final
 class GeneralizedPareto(_Pareto):
-    """The generalized Pareto distribution. `xi > 0` is a heavy tail, 0 is exponential and `xi < 0` is bounded."""
+    """The generalized Pareto distribution. `xi > 0` is a heavy tail, 0 is exponential and `xi < 0` is bounded.
+
+    >>> print(*(f"{value:.2f}" for value in bases.GeneralizedPareto(0.3)([0.25, 0.75, 0.99])[:, 0]))
+    0.21 1.21 7.00
+    """
 
     _signed: ClassVar[tuple[str, ...]] = ("xi",)
 
@@ -152,7 +156,11 @@ class GeneralizedPareto(_Pareto):
 
 @final
 class Exponential(_Pareto):
-    """The exponential distribution. A weight of log 3 is a mean of 1."""
+    """The exponential distribution. A weight of log 3 is a mean of 1.
+
+    >>> print(*(f"{value:.2f}" for value in bases.Exponential()([0.25, 0.75, 0.99])[:, 0]))
+    0.26 1.26 4.19
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -166,7 +174,11 @@ class Exponential(_Pareto):
 
 @final
 class Uniform(OneSided):
-    """The uniform distribution on [0, 2]: Q(p) = 2p."""
+    """The uniform distribution on [0, 2]: Q(p) = 2p.
+
+    >>> print(*(f"{value:.2f}" for value in bases.Uniform()([0.25, 0.75, 0.99])[:, 0]))
+    0.50 1.50 1.98
+    """
 
     _has_closed_integrals = True
 
@@ -224,7 +236,11 @@ class _Exponentiated(OneSided):
 
 @final
 class LogNormal(_Exponentiated):
-    """The lognormal distribution whose logarithm has standard deviation `sigma`."""
+    """The lognormal distribution whose logarithm has standard deviation `sigma`.
+
+    >>> print(*(f"{value:.2f}" for value in bases.LogNormal(0.5)([0.25, 0.75, 0.99])[:, 0]))
+    1.04 2.04 4.66
+    """
 
     def __init__(self, sigma: UserInput) -> None:
         super().__init__(sigma=sigma)
@@ -237,7 +253,11 @@ class LogNormal(_Exponentiated):
 
 @final
 class Weibull(_Exponentiated):
-    """The Weibull distribution of shape `k`."""
+    """The Weibull distribution of shape `k`.
+
+    >>> print(*(f"{value:.2f}" for value in bases.Weibull(2)([0.25, 0.75, 0.99])[:, 0]))
+    0.84 1.84 3.35
+    """
 
     def __init__(self, k: UserInput) -> None:
         super().__init__(k=k)
@@ -250,7 +270,11 @@ class Weibull(_Exponentiated):
 
 @final
 class Gamma(_Exponentiated):
-    """The gamma distribution of shape `k`."""
+    """The gamma distribution of shape `k`.
+
+    >>> print(*(f"{value:.2f}" for value in bases.Gamma(3)([0.25, 0.75, 0.99])[:, 0]))
+    0.79 1.79 3.83
+    """
 
     _value_work = SOLVED_WORK
 
@@ -264,7 +288,11 @@ class Gamma(_Exponentiated):
 
 @final
 class GB2(_Exponentiated):
-    """The generalized beta distribution of the second kind: (z / (1 − z))^(1/a), with z the Beta(p, q) quantile."""
+    """The generalized beta distribution of the second kind: (z / (1 − z))^(1/a), with z the Beta(p, q) quantile.
+
+    >>> print(*(f"{value:.2f}" for value in bases.GB2(2, 3, 4)([0.25, 0.75, 0.99])[:, 0]))
+    1.40 2.40 4.72
+    """
 
     _value_work = SOLVED_WORK
 

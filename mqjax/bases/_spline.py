@@ -88,6 +88,11 @@ class ISpline(Basis):
     Args:
         knots: A count of evenly spaced interior knots, or their increasing positions inside (0, 1).
         order: The order of the M-splines, which is the degree of the columns. 1 is piecewise linear.
+
+    >>> print(bases.ISpline(knots=1, order=1)([0.25, 0.5, 0.75]))
+    [[0.5 0. ]
+     [1.  0. ]
+     [1.  0.5]]
     """
 
     _static: ClassVar[tuple[str, ...]] = ("order", "_kept")

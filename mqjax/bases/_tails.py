@@ -195,7 +195,11 @@ class _Tail(Basis):
 
 @final
 class UpperTail(_Tail):
-    """`base((p − start) / (1 − start))` above the level `start`, and 0 below it. `base` is one-sided."""
+    """`base((p − start) / (1 − start))` above the level `start`, and 0 below it. `base` is one-sided.
+
+    >>> print(bases.UpperTail(bases.Exponential(), 0.9)([0.5, 0.9, 0.99])[:, 0].round(2))
+    [0.  0.  2.1]
+    """
 
     _sign = 1
     _argument = "start"
@@ -206,7 +210,11 @@ class UpperTail(_Tail):
 
 @final
 class LowerTail(_Tail):
-    """`−base((end − p) / end)` below the level `end`, and 0 above it. `base` is one-sided."""
+    """`−base((end − p) / end)` below the level `end`, and 0 above it. `base` is one-sided.
+
+    >>> print(f"{bases.LowerTail(bases.Exponential(), 0.1)(0.01)[0]:.2f}")
+    -2.10
+    """
 
     _sign = -1
     _argument = "end"

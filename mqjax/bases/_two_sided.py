@@ -51,7 +51,11 @@ class _Unbounded(Family):
 
 @final
 class Normal(_Unbounded):
-    """The normal distribution. A weight of 1.349 is a standard deviation of 1."""
+    """The normal distribution. A weight of 1.349 is a standard deviation of 1.
+
+    >>> print(*(f"{value:.2f}" for value in bases.Normal()([0.25, 0.75, 0.99])[:, 0]))
+    -0.50 0.50 1.72
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -84,7 +88,11 @@ class Normal(_Unbounded):
 
 @final
 class Logistic(_Unbounded):
-    """The logistic distribution: log(p / (1 − p)), scaled."""
+    """The logistic distribution: log(p / (1 − p)), scaled.
+
+    >>> print(*(f"{value:.2f}" for value in bases.Logistic()([0.25, 0.75, 0.99])[:, 0]))
+    -0.50 0.50 2.09
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -113,7 +121,11 @@ class Logistic(_Unbounded):
 
 @final
 class Laplace(_Unbounded):
-    """The Laplace, or double exponential, distribution."""
+    """The Laplace, or double exponential, distribution.
+
+    >>> print(*(f"{value:.2f}" for value in bases.Laplace()([0.25, 0.75, 0.99])[:, 0]))
+    -0.50 0.50 2.82
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -262,7 +274,11 @@ def _weighted_tails(t: _Standard, level: Level, df: Array, log_unit: EitherArray
 
 @final
 class StudentT(_Student):
-    """Student's t with `df` degrees of freedom. `df=1` is the Cauchy distribution, which has no mean."""
+    """Student's t with `df` degrees of freedom. `df=1` is the Cauchy distribution, which has no mean.
+
+    >>> print(*(f"{value:.2f}" for value in bases.StudentT(3)([0.25, 0.75, 0.99])[:, 0]))
+    -0.50 0.50 2.97
+    """
 
     def __init__(self, df: UserInput) -> None:
         super().__init__(df=df)
@@ -270,7 +286,11 @@ class StudentT(_Student):
 
 @final
 class SkewT(_Student):
-    """Student's t, divided by `gamma` below the median and multiplied by `gamma` above it."""
+    """Student's t, divided by `gamma` below the median and multiplied by `gamma` above it.
+
+    >>> print(*(f"{value:.2f}" for value in bases.SkewT(5, gamma=2)([0.25, 0.75, 0.99])[:, 0]))
+    -0.20 0.80 3.70
+    """
 
     _is_symmetric = False
 
@@ -284,7 +304,11 @@ class SkewT(_Student):
 
 @final
 class GEV(Family):
-    """The generalized extreme value distribution. `xi > 0` is a heavy upper tail, and `xi = 0` is Gumbel's."""
+    """The generalized extreme value distribution. `xi > 0` is a heavy upper tail, and `xi = 0` is Gumbel's.
+
+    >>> print(*(f"{value:.2f}" for value in bases.GEV(0.2)([0.25, 0.75, 0.99])[:, 0]))
+    -0.40 0.60 4.14
+    """
 
     _signed: ClassVar[tuple[str, ...]] = ("xi",)
 

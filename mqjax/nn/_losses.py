@@ -41,6 +41,10 @@ def nll_loss(dist: MixtureQuantile, y: ArrayLike, *, mask: ArrayLike | None = No
     """The negative log-likelihood: the mean of `−dist.log_prob(y)`. Arguments are as in `crps_loss`.
 
     It is inf if a target is outside the support, so give the basis a two-sided column, such as `Logistic()`.
+
+    >>> dist = mq.MixtureQuantile(bases.Uniform(), loc=0.0, weights=2.0)  # from 0 to 4
+    >>> print(f"{mq.nn.nll_loss(dist, [1.0, 3.0]):.3f}")
+    1.386
     """
     targets, kept = _targets(dist, y, mask)
     return _mean(-dist.log_prob(targets), kept)
@@ -52,6 +56,10 @@ def pinball_loss(dist: MixtureQuantile, y: ArrayLike, levels: ArrayLike, *, mask
 
     It needs no root finding. Over evenly spread levels it tends to half the CRPS. Other arguments are as in
     `crps_loss`.
+
+    >>> dist = mq.MixtureQuantile(bases.Uniform(), loc=0.0, weights=2.0)  # from 0 to 4
+    >>> print(f"{mq.nn.pinball_loss(dist, 3.0, levels=0.5):.3f}")
+    0.500
     """
     targets, kept = _targets(dist, y, mask)
     p = as_real(levels, "levels")
@@ -74,6 +82,10 @@ def wasserstein_loss(
 
     It is for targets that are whole distributions, such as fits. `mask` is as in `crps_loss`; `mask=fit.ok` leaves
     out the fits that failed.
+
+    >>> dist = mq.MixtureQuantile(bases.Uniform(), loc=0.0, weights=2.0)  # from 0 to 4
+    >>> print(f"{mq.nn.wasserstein_loss(dist, dist + 3):.3f}")
+    9.000
     """
     check_distribution(dist, "dist")
     check_distribution(target, "target")

@@ -20,6 +20,13 @@ class QuantileReparam(Reparam):
 
     The model then needs no root finding, except at truncation bounds, and a sampler sees none of the density's
     jumps, atoms or ends. Use it as `numpyro.handlers.reparam(model, config={"name": QuantileReparam()})`.
+
+    >>> import numpyro
+    >>> from mqjax.numpyro import QuantileDistribution, QuantileReparam
+    >>> prior = QuantileDistribution(mq.MixtureQuantile(bases.Exponential(), 0.0, 1.0))
+    >>> model = numpyro.handlers.reparam(lambda: numpyro.sample("rate", prior), {"rate": QuantileReparam()})
+    >>> list(numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace())
+    ['rate_base', 'rate']
     """
 
     def __call__(self, name: str, fn: Distribution, obs: ArrayLike | None) -> tuple[None, Array]:

@@ -46,14 +46,17 @@ def quantiles(
     The band comes from `replicates`, the result of `mq.bootstrap`, if that is given; else from `mq.quantile_interval`
     where that holds and would not warn; else from the order statistics of `y`, which assumes no model. The
     legend says which. `confidence=None` draws none.
+
+    >>> y = np.random.default_rng(0).gamma(2, size=200)
+    >>> ax = mq.plot.quantiles(mq.autofit(y), y)
     """
     dist = one_distribution(model)
     data = _inputs.optional_series(y, sample_weight)
     levels = level_grid(model, data)
     band = None if confidence is None else confidence_band(model, data, replicates, levels, confidence)
-    ax = _style.axes(ax)
+    ax = _inputs.titled_axes(ax, model)
     curve = evaluate(dist.icdf, levels)
-    ax.plot(levels, curve, label="Q(p)", **_style.MODEL)
+    ax.plot(levels, curve, label="fit", **_style.MODEL)
     shown = [curve]
     if band is not None:
         label = f"{_style.percent(confidence or 0)} {band.name}"
@@ -67,8 +70,8 @@ def quantiles(
         shown.append(data.values)
     _style.level_axis(ax, levels)
     _style.value_scale(ax, "y", np.concatenate(shown), _iqr(dist))
-    ax.set_ylabel("quantile")
-    _style.legend(ax, "upper left")
+    ax.set_ylabel(_inputs.series_name(model, y))
+    _style.legend(ax)
     return ax
 
 
@@ -83,11 +86,14 @@ def qq(
     """The sorted values of `y` against Q(n / (N + 1)).
 
     The band is where each value would lie, with this `confidence`, in a new sample of that size from the model.
+
+    >>> y = np.random.default_rng(0).gamma(2, size=200)
+    >>> ax = mq.plot.qq(mq.autofit(y), y)
     """
     dist = one_distribution(model)
     whole = _inputs.one_series(y, sample_weight)
     beyond = None if confidence is None else _inputs.check_confidence(confidence)
-    ax = _style.axes(ax)
+    ax = _inputs.titled_axes(ax, model)
     data = thinned(whole)
     fitted = evaluate(dist.icdf, data.positions)
     both = np.concatenate([fitted, data.values])
@@ -96,12 +102,13 @@ def qq(
     ax.plot(ends, ends, label="perfect fit", color=_style.MODEL["color"], linewidth=1)
     _style.value_scale(ax, "xy", both, _iqr(dist))
     if beyond is not None:
-        limits = ax.get_ylim()  # the band may run off the axes, rather than squeeze the data
+        limits = ax.get_ylim()  # the band ends where it leaves them, rather than squeeze the data
         lower, upper = _order_statistic_limits(dist, data.positions, whole.counts.sum(), beyond)
+        upper = np.where((lower >= limits[0]) & (upper <= limits[1]), upper, np.nan)
         ax.fill_between(fitted, lower, upper, label=f"{_style.percent(1 - 2 * beyond)} of samples", **_style.BAND)
         ax.set_ylim(limits)
-    ax.set(xlabel="fitted quantile", ylabel="sorted value")
-    _style.legend(ax, "upper left")
+    ax.set(xlabel="fitted quantile", ylabel=f"sorted {_inputs.series_name(model, y)}")
+    _style.legend(ax)
     return ax
 
 
@@ -128,12 +135,15 @@ def tail(
 
     An upper tail is drawn against the value if the median is positive. Otherwise, and for a lower tail, it is drawn
     against the distance from the median.
+
+    >>> y = np.random.default_rng(0).gamma(2, size=200)
+    >>> ax = mq.plot.tail(mq.autofit(y), y)
     """
     if not isinstance(side, str) or side not in ("upper", "lower"):
         raise ValueError(f"side must be 'upper' or 'lower', but got {side!r}.")
     dist = one_distribution(model)
     data = _inputs.optional_series(y, sample_weight)
-    ax = _style.axes(ax)
+    ax = _inputs.titled_axes(ax, model)
     is_upper = side == "upper"
     direction = "above" if is_upper else "below"
     median = evaluate(dist.icdf, np.array([0.5]))[0]
@@ -149,27 +159,50 @@ def tail(
 
     last_mass = level_grid(model, data)[0] / _TAIL_EXTENSION
     masses = np.geomspace(first_mass, last_mass, _inputs.POINTS)
-    draw(evaluate(dist.isf if is_upper else dist.icdf, masses), masses, "model", _style.MODEL)
+    draw(evaluate(dist.isf if is_upper else dist.icdf, masses), masses, "fit", _style.MODEL)
     if data is not None:
         data = thinned(data)
         draw(data.values, 1 - data.positions if is_upper else data.positions, "data", _style.DATA)
-    ax.set(xlabel="value" if against_value else f"distance {direction} the median", ylabel=f"probability {direction}")
+    name = _inputs.series_name(model, y)
+    ax.set(xlabel=name if against_value else f"distance {direction} the median", ylabel=f"probability {direction}")
     if not ax.lines:
         _style.note(ax, f"no {side} tail beyond the median")
         return ax
     _style.readable_log_ticks(ax)
-    _style.legend(ax, "lower left")
+    _style.legend(ax)
     return ax
+
+
+def shortfall(model: Model, y: UserInput, sample_weight: UserInput, ax: Axes) -> None:
+    """The mean beyond each level, on the side of the nearer end, for the fit and for the data."""
+    dist = one_distribution(model)
+    whole = _inputs.one_series(y, sample_weight)
+    levels = level_grid(model, whole)
+    lower, upper = np.split(levels, 2)
+    curves = [np.asarray(dist.cvar(lower, "lower"), float), np.asarray(dist.cvar(upper), float)]
+    ax.plot(np.r_[lower, 0.5, upper], np.r_[curves[0], np.nan, curves[1]], label="fit", **_style.MODEL)
+
+    weighted = whole.counts * whole.values
+    below = weighted.cumsum() / whole.counts.cumsum()
+    above = (weighted[::-1].cumsum() / whole.counts[::-1].cumsum())[::-1]
+    data = thinned(whole._replace(values=np.where(whole.positions < 0.5, below, above)))
+    ax.plot(data.positions, data.values, label="data", **_style.DATA)
+    _style.level_axis(ax, levels)
+    _style.value_scale(ax, "y", np.concatenate([*curves, data.values]), _iqr(dist))
+    ax.set_ylabel("mean below p, or above it")
+    _style.legend(ax)
 
 
 def contributions(model: Model, *, ax: Axes | None = None) -> Axes:
     """weight · column(p) for each column in use. They add up to Q(p) − loc.
 
     With more than eight columns in use, each spline is one curve, and so are the smallest of the other terms.
+
+    >>> ax = mq.plot.contributions(mq.MixtureQuantile(bases.Normal() + bases.Exponential(), 0.0, [1.0, 0.5]))
     """
     dist = one_distribution(model)
     levels = level_grid(model, None)
-    ax = _style.axes(ax)
+    ax = _inputs.titled_axes(ax, model)
     weights = np.asarray(dist.weights, np.float64)
     used = np.flatnonzero(weights > 0)
     values = np.zeros((len(levels), len(weights)))
@@ -184,7 +217,7 @@ def contributions(model: Model, *, ax: Axes | None = None) -> Axes:
     _style.level_axis(ax, levels)
     _style.value_scale(ax, "y", np.append(total, 0), _iqr(dist))
     ax.set_ylabel(f"contribution (loc = {float(dist.loc):.5g})")
-    _style.legend(ax, "upper left")
+    _style.legend(ax)
     return ax
 
 

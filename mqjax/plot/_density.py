@@ -11,7 +11,7 @@ from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._report.ordered import Ordered
 from mqjax._runtime.types import UserInput
 from mqjax.plot import _style
-from mqjax.plot._inputs import POINTS, Model, evaluate, one_distribution, optional_series
+from mqjax.plot._inputs import POINTS, Model, evaluate, one_distribution, optional_series, series_name, titled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,11 +64,14 @@ def density(
 
     An atom is a stem whose height, as a share of the axes', is its mass; the values on it are left out of the bars.
     The axis leaves out far tails, which `tail` shows.
+
+    >>> y = np.random.default_rng(0).gamma(2, size=200)
+    >>> ax = mq.plot.density(mq.autofit(y), y)
     """
     dist = one_distribution(model)
     data = optional_series(y, sample_weight)
     bins = None if bins is None else as_count(bins, "bins", 1)
-    ax = _style.axes(ax)
+    ax = titled_axes(ax, model)
     quantiles = evaluate(dist.icdf, _LEVELS)
     flat = evaluate(dist.quantile_density, _LEVELS) == 0
     atoms = _find_atoms(dist, quantiles[flat])
@@ -78,13 +81,14 @@ def density(
     if data is not None:
         top = _draw_histogram(ax, data, atoms, lower, upper, bins)
     if not flat.all():
-        peak = _draw_curve(ax, dist, quantiles, atoms, lower, upper)
+        x, curve = _curve(dist, quantiles, atoms, lower, upper)
+        peak = curve[np.isfinite(curve)].max(initial=0)
         top = max(top, min(peak, _MAX_PEAK * _highest_average(quantiles[~flat], lower, upper)))
+        ax.plot(x, np.where(curve <= _HEADROOM * top, curve, np.nan), label="fit", **_style.MODEL)
     _draw_atoms(ax, atoms)
-    ax.set(
-        xlim=(lower, upper), ylim=(0, _HEADROOM * top or 1), xlabel=_axis_title(data, lower, upper), ylabel="density"
-    )
-    _style.legend(ax, "upper right")
+    title = _axis_title(series_name(model, y), data, lower, upper)
+    ax.set(xlim=(lower, upper), ylim=(0, _HEADROOM * top or 1), xlabel=title, ylabel="density")
+    _style.legend(ax, most_columns=1 if len(atoms.values) else 2)  # a narrow one leaves room for a tall stem
     return ax
 
 
@@ -121,11 +125,11 @@ def _margin(lower: float, upper: float) -> float:
     return max(_MARGIN * (upper - lower), resolution)
 
 
-def _axis_title(data: Ordered | None, lower: float, upper: float) -> str:
+def _axis_title(name: str, data: Ordered | None, lower: float, upper: float) -> str:
     if data is None:
-        return "value"
+        return name
     beyond = data.counts[(data.values < lower) | (data.values > upper)].sum()
-    return f"value ({beyond:,.0f} of {data.counts.sum():,.0f} lie beyond the axis)" if beyond else "value"
+    return f"{name} ({beyond:,.0f} of {data.counts.sum():,.0f} lie beyond the axis)" if beyond else name
 
 
 def _draw_histogram(ax: Axes, data: Ordered, atoms: _Stems, lower: float, upper: float, bins: int | None) -> float:
@@ -173,17 +177,15 @@ def _rounding_step(values: np.ndarray, total: float, bin_width: float) -> float 
     return None
 
 
-def _draw_curve(
-    ax: Axes, dist: MixtureQuantile, quantiles: np.ndarray, atoms: _Stems, lower: float, upper: float
-) -> float:
-    """Draw the density, and return its highest finite value."""
+def _curve(
+    dist: MixtureQuantile, quantiles: np.ndarray, atoms: _Stems, lower: float, upper: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values across the axis, and the density at each."""
     # Evenly spaced values alone could miss a narrow peak.
     by_mass = quantiles[_LEVELS_PER_POINT // 2 :: _LEVELS_PER_POINT].clip(lower, upper)
     x = np.union1d(np.linspace(lower, upper, POINTS), by_mass)
     x = x[~atoms.hold(x)]
-    curve = evaluate(dist.pdf, x)
-    ax.plot(x, curve, label="density", **_style.MODEL)
-    return curve[np.isfinite(curve)].max(initial=0)
+    return x, evaluate(dist.pdf, x)
 
 
 def _highest_average(quantiles: np.ndarray, lower: float, upper: float) -> float:

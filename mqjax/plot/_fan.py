@@ -13,7 +13,7 @@ import numpy as np
 
 from mqjax._data.arrays import as_real, require
 from mqjax._distribution.mixture import MixtureQuantile
-from mqjax._fit.result import Fit
+from mqjax._report.text import label_text
 from mqjax._runtime.types import UserInput
 from mqjax.plot import _inputs, _style
 from mqjax.plot._inputs import Model
@@ -46,6 +46,8 @@ def fan(
         x: A place or a name for each member. The default is the fit's labels, or else 0, 1, 2, …. Increasing numbers or
             dates are joined into bands, and anything else gets a bar each.
         coverage: The probability inside each interval.
+
+    >>> ax = mq.plot.fan(mq.autofit({"north": [1, 2, 4, 7], "south": [3, 5, 6, 12]}))
     """
     dist = _inputs.distribution(model)
     if len(dist.batch_shape) != 1 or not dist.batch_shape[0]:
@@ -82,9 +84,9 @@ def draw_fan(ax: Axes, dist: MixtureQuantile, places: list[UserInput], coverage:
 def _places(model: Model, x: UserInput, size: int) -> tuple[list[UserInput], str]:
     """Each member's place or name, and the title of the axis."""
     title = ""
-    if x is None and isinstance(model, Fit) and model._labels is not None:
-        x = model.labels
-        title = ", ".join(str(each) for each in model._labels.names.titles if each is not None)
+    if x is None and (labels := _inputs.distribution(model)._labels) is not None:
+        x = labels.read()
+        title = ", ".join(str(each) for each in labels.names.titles if each is not None)
     if x is None:
         x = range(size)
     elif hasattr(x, "device"):  # the entries of a JAX array would be arrays, not numbers
@@ -107,8 +109,9 @@ def _draw_bands(ax: Axes, places: list[UserInput], intervals: _Fan) -> None:
         ax.fill_between(
             places, intervals.lower[n], intervals.upper[n], label=_style.percent(share), **intervals.style(n)
         )
-    marker = "." if np.isnan(intervals.median).any() else ""  # a member between two gaps has no line
-    ax.plot(places, intervals.median, label="median", marker=marker, **_style.MODEL)
+    is_gap = np.r_[True, np.isnan(intervals.median), True]
+    is_alone = is_gap[:-2] & is_gap[2:]  # a member between two gaps has no line
+    ax.plot(places, intervals.median, label="median", marker=".", markevery=is_alone.tolist(), **_style.MODEL)
     if not isinstance(places[0], numbers.Real):
         formatter = _style.matplotlib("dates").ConciseDateFormatter(ax.xaxis.get_major_locator())
         ax.xaxis.set_major_formatter(formatter)
@@ -124,7 +127,7 @@ def _draw_bars(ax: Axes, intervals: _Fan) -> None:
 
 def _name_bars(ax: Axes, places: list[UserInput]) -> None:
     step = math.ceil(len(places) / _MAX_TICKS)
-    names = [", ".join(map(str, place)) if isinstance(place, tuple) else str(place) for place in places[::step]]
+    names = list(map(label_text, places[::step]))
     crowded = sum(map(len, names)) > _MAX_UPRIGHT_CHARACTERS
     ax.set_xticks(range(0, len(places), step), names, rotation=90 if crowded else 0)
     ax.use_sticky_edges = False  # or the lowest bar would touch the axis

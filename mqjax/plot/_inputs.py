@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from jax import Array
@@ -14,8 +14,13 @@ from mqjax._data.samples import read_samples
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fit.result import Fit
 from mqjax._report.ordered import Ordered, put_in_order
+from mqjax._report.text import label_text
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import UserInput
+from mqjax.plot import _style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Model: TypeAlias = Fit | MixtureQuantile
 
@@ -47,6 +52,30 @@ def one_distribution(model: Model) -> MixtureQuantile:
         cause = f": {model!r}" if isinstance(model, Fit) else ""
         raise ValueError(f"This distribution has NaN or invalid parameters, so there is nothing to draw{cause}.")
     return dist
+
+
+def series_name(model: Model, y: UserInput = None) -> str:
+    """What to call the values on an axis: y's own name, or a label that is text, or else just "value"."""
+    names = (getattr(y, "name", None), distribution(model).labels)
+    return next((name for name in names if isinstance(name, str) and name), "value")
+
+
+def series_title(model: Model) -> str:
+    """Which series this is, such as "aircraft 2888". It is empty if the series has no label."""
+    labels = distribution(model)._labels
+    if labels is None or (label := labels.read()) is None:
+        return ""
+    titles = labels.names.titles
+    parts = zip(titles, label if len(titles) > 1 else [label], strict=True)
+    return ", ".join(label_text(part) if title is None else f"{title} {label_text(part)}" for title, part in parts)
+
+
+def titled_axes(ax: Axes | None, model: Model) -> Axes:
+    """The axes to draw one series on. Its label is their title, unless they have one."""
+    ax = _style.axes(ax)
+    if not ax.get_title() and (title := series_title(model)):
+        ax.set_title(title)
+    return ax
 
 
 def one_series(y: UserInput, sample_weight: UserInput) -> Ordered:

@@ -34,6 +34,11 @@ MODEL = LineStyle(color="C0", linewidth=1.6, zorder=3)
 BAND = BandStyle(color="C0", alpha=0.2, linewidth=0)
 DATA = MarkerStyle(color="0.25", marker=".", markersize=4, linestyle="none", zorder=2)
 
+# As shares of the axes.
+_WIDEST_LEGEND = 0.95
+_TALLEST_LEGEND = 0.6
+_LEGEND_GAP = 0.01
+
 _MAX_DECADES = 3  # a level axis that is deeper has room for only two ticks in each tail
 _FAT = 50  # a range of more IQRs than this would flatten the body on a linear axis
 
@@ -58,8 +63,19 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def legend(ax: Axes, location: str = "best") -> None:
-    ax.legend(loc=location, fontsize="small", frameon=False)  # type: ignore[call-overload]
+def legend(ax: Axes, most_columns: int = 4) -> None:
+    """Along the top, in room that is made for it above the data. Call it last, once the limits are set."""
+    entries = len(ax.get_legend_handles_labels()[1])
+    room = ax.get_window_extent()
+    for columns in range(max(min(entries, most_columns), 1), 0, -1):
+        drawn = ax.legend(loc="upper right", ncols=columns, fontsize="small", frameon=False, columnspacing=1.2)
+        extent = drawn.get_window_extent()
+        if extent.width < _WIDEST_LEGEND * room.width:
+            break
+    taken = min((room.y1 - extent.y0) / room.height + _LEGEND_GAP, _TALLEST_LEGEND)
+    scale = ax.yaxis.get_transform()
+    bottom, top = scale.transform(ax.get_ylim())
+    ax.set_ylim(top=scale.inverted().transform([bottom + (top - bottom) / (1 - taken)])[0], auto=None)
 
 
 def note(ax: Axes, text: str) -> None:
