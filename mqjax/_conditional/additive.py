@@ -4,8 +4,8 @@ Each feature has a short list of *cells*: the knots of a grid for a quantity, or
 cell, the last, takes a missing quantity and an unknown level. A value is *read* as a blend of two neighbouring cells.
 An *effect* is a table over the cells of one feature, or of two.
 
-The *index* is the location by a first, purely additive fit. It is read like one more feature, which lets the location
-bend and the spread grow with the overall level of a row.
+The *baseline* is the location by a first, purely additive fit. It is read like one more feature, which lets the
+location bend and the spread grow with the overall size of a row's outcome.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ import numpy as np
 
 from mqjax._data.arrays import module_of
 from mqjax._data.features import Features, as_categories, as_quantities
-from mqjax._data.labels import Names
+from mqjax._data.labels import Names, listed
 from mqjax._runtime.pytree import Constant, Pytree, is_traced
 from mqjax._runtime.types import EitherArray, Shape, Tree, UserInput
 
@@ -88,7 +88,11 @@ class Levels(Pytree):
     def values_of(self, column: UserInput, name: str) -> EitherArray:
         """Each value's cell."""
         cells = {level: cell for cell, level in enumerate(self.names.labels)}
-        found = map(cells.get, as_categories(column, name), itertools.repeat(len(cells)))
+        categories = as_categories(column, name)
+        are_text = [{isinstance(each, str) for each in set(group) - {None}} for group in (cells, categories)]
+        if all(are_text) and not are_text[0] & are_text[1]:
+            raise TypeError(f"{name} has changed its type: in the fit it held {listed(list(cells))}. Convert it.")
+        found = map(cells.get, categories, itertools.repeat(len(cells)))
         return np.fromiter(found, np.int32).reshape(np.shape(column))
 
     def read(self, values: EitherArray) -> Reading:
@@ -129,10 +133,10 @@ def added_up(effects: Sequence[Effect], readings: Sequence[Reading], rows: int) 
 
 @final
 class Additive(Pytree):
-    """`cells` has an entry for each feature, and then one for the index if there is one."""
+    """`cells` has an entry for each feature, and then one for the baseline if there is one."""
 
     cells: tuple[Grid | Levels, ...]
-    index: tuple[Effect, ...]
+    baseline: tuple[Effect, ...]
     location: tuple[Effect, ...]
     spread: tuple[Effect, ...]
     masses: tuple[EitherArray, ...]  # each cell's share of the training rows
@@ -150,11 +154,11 @@ class Additive(Pytree):
         model = self if is_traced(self) else jax.tree.map(np.asarray, self)
         readings = []
         for position, (cells, column) in enumerate(zip(self.cells, columns, strict=False)):
-            values = cells.values_of(column, f"x's column {features.title(position)!r}")
+            values = cells.values_of(column, features.quoted(position))
             values = values if is_traced(values) else np.asarray(values)
             readings.append(cells.read(module_of(values).broadcast_to(values, shape).ravel()))
         rows = int(np.prod(shape))
-        if model.index:
-            readings.append(self.cells[-1].read(added_up(model.index, readings, rows)[:, 0]))
+        if model.baseline:
+            readings.append(self.cells[-1].read(added_up(model.baseline, readings, rows)[:, 0]))
         weights = added_up(model.spread, readings, rows)
         return added_up(model.location, readings, rows).reshape(shape), weights.reshape(*shape, weights.shape[1])

@@ -13,11 +13,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mqjax._conditional import text
-from mqjax._conditional.linear import Linear, as_matrix, spread_features, spread_source
+from mqjax._conditional.linear import LinearPredictor, as_matrix, spread_features, spread_source
 from mqjax._conditional.model import ConditionalFit
 from mqjax._conditional.stated import Answer, Stated, regress
 from mqjax._data.arrays import as_real, require, to_jax
-from mqjax._data.features import training_columns
+from mqjax._data.axes import axes_in, axes_of_names, check_axes
+from mqjax._data.columns import columns_of, is_frame
+from mqjax._data.features import indexed_like, training_columns
 from mqjax._data.groups import check_aligned
 from mqjax._data.labels import label_batch
 from mqjax._data.samples import Samples, read_samples, refuse_nan
@@ -94,7 +96,9 @@ def fit_conditional(
     dtype = samples.values.dtype
     rows = samples.values.shape[-1]
     features, columns = training_columns(x, rows)
-    check_aligned(y, spread, "y", "spread")
+    for other in (y, indexed_like(x)):
+        check_aligned(other, spread, "y or x", "spread")
+    check_axes(axes_of_names(features.names) if features.are_named else [], axes_in(l2), "l2")
     source = spread_source(spread, x, features)
     matrix = as_matrix(features, columns, (rows,))
     phi = spread_features(source, x, matrix, spread)
@@ -122,9 +126,9 @@ def fit_conditional(
         objective=answer.objective,
         optimality=answer.optimality,
         _size=answer.size,
-        _predictor=Linear(
+        _predictor=LinearPredictor(
             source=source,
-            level=answer.intercept,
+            at_origin=answer.intercept,
             origin=jnp.broadcast_to(origin, answer.coefficients.shape),
             coefficients=answer.coefficients,
             weights=answer.weights,
@@ -138,10 +142,11 @@ def fit_conditional(
 
 
 def read_targets(y: UserInput, x: UserInput, nan_policy: str, sample_weight: UserInput) -> Samples:
-    """A table of one column is one series."""
-    check_aligned(y, x, "y", "x")
-    if len(getattr(y, "shape", ())) == 2 and y.shape[1] == 1 and not hasattr(y, "columns"):
-        y = y[:, 0]
+    """A table or a matrix of one column is one series."""
+    if len(getattr(y, "shape", ())) == 2 and y.shape[1] == 1:
+        y = columns_of(y)[0] if is_frame(y) else y[:, 0]
+    check_aligned(y, indexed_like(x), "y", "x")
+    check_aligned(sample_weight, indexed_like(x), "sample_weight", "x")
     samples = read_samples(y, None, nan_policy, sample_weight)
     if not np.size(y):
         raise ValueError("y holds no values, so there is nothing to fit.")

@@ -12,8 +12,9 @@ import numpy as np
 from mqjax._conditional import recipe, terms, tuning
 from mqjax._conditional.additive import Additive, Effect, Grid, Levels
 from mqjax._conditional.api import read_targets, warn_of_failures
-from mqjax._conditional.layout import Sample
+from mqjax._conditional.blueprint import Training
 from mqjax._conditional.model import ConditionalFit
+from mqjax._conditional.rows import distinct_rows
 from mqjax._data.arrays import require
 from mqjax._data.features import Features, as_categories, as_quantities, is_categorical, training_columns
 from mqjax._data.labels import Names, label_batch
@@ -26,10 +27,13 @@ from mqjax._solvers.status import Status
 
 MOST_FEATURES = 200  # each brings several variables, and every step inverts a square matrix of them all
 MOST_VALUES = 30_000_000  # rows times features, which take about 150 bytes each at the peak
+_LEAST_FEATURES = 10  # a row's own state takes about as much as this many
 _MOST_LEVELS = 600  # over all categories. The rarest of each are pooled to keep within it
 _FEWEST_LEVELS = 8
+_MOST_WIDENING = (
+    4.0  # rows that are left out err by more than this many times only if the model has learnt its own by heart
+)
 _BAR_DELAY = 5.0  # in seconds. A fit that ends sooner shows no progress
-_HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, which spreads nearby keys far apart
 
 
 @with_defaults
@@ -85,7 +89,8 @@ def autofit_conditional(
     _check_size(len(target), len(columns))
     levels, values = _read_features(features, columns, categorical, counts)
 
-    target, values, counts = _distinct_rows(target, values, counts)
+    size = counts.sum()
+    target, values, counts, priorities = distinct_rows(target, values, counts)
     lowest, lower, centre, upper, highest = np.quantile(
         target, np.linspace(0, 1, 5), weights=counts, method="inverted_cdf"
     )
@@ -95,19 +100,21 @@ def autofit_conditional(
     ]
     readings = [own.read(column) for own, column in zip(cells, values, strict=True)]
     with tqdm(desc="Fitting", unit=" steps", delay=_BAR_DELAY, leave=False, disable=not progress) as bar:
-        built = recipe.build(Sample((target - centre) / scale, counts, readings), cells, log, interactions, bar.update)
+        built = recipe.build(
+            Training((target - centre) / scale, counts, priorities, readings), cells, log, interactions, bar.update
+        )
 
     dtype = samples.values.dtype
     tuned = built.tuned
     error = tuned.system.error
     model = ConditionalFit(
-        basis=tuned.layout.basis,
-        status=jnp.asarray(Status.OK if error <= tuning.FINAL.tolerance else Status.STEP_LIMIT, jnp.int32),
+        basis=tuned.blueprint.basis,
+        status=jnp.asarray(_status(built), jnp.int32),
         objective=jnp.asarray(
             scale * tuned.problem.objective(tuned.x, tuned.point.balance, tuned.system.columns), dtype
         ),
         optimality=jnp.asarray(error, dtype),
-        _size=jnp.asarray(counts.sum(), dtype),
+        _size=jnp.asarray(size, dtype),
         _predictor=_in_data_units(built, centre, scale, dtype),
         _features=features,
         _is_logged=bool(log),
@@ -115,6 +122,12 @@ def autofit_conditional(
     )
     warn_of_failures(model, samples)
     return model
+
+
+def _status(built: recipe.Built) -> Status:
+    if not built.tuned.system.error <= tuning.FINAL.tolerance:
+        return Status.STEP_LIMIT
+    return Status.POOR_FIT if built.left_out.widening > _MOST_WIDENING else Status.OK
 
 
 def _one_series(samples: Samples, log: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -141,7 +154,7 @@ def _check_size(rows: int, features: int) -> None:
             f"x has {features:,} columns, and the limit is {MOST_FEATURES}. Select some, pass categories as they are "
             "rather than as a column for each level, or state a model with mq.fit_conditional."
         )
-    most_rows = MOST_VALUES // max(features, 10)
+    most_rows = MOST_VALUES // max(features, _LEAST_FEATURES)
     if rows > most_rows:
         raise ValueError(f"With {features} features the limit is {most_rows:,} rows, but got {rows:,}. Fit a sample.")
 
@@ -150,14 +163,13 @@ def _read_features(
     features: Features, columns: list[UserInput], categorical: UserInput, counts: np.ndarray
 ) -> tuple[list[Levels | None], list[np.ndarray]]:
     """Each category's levels, or None for a quantity; and each column as numbers."""
-    listed = [categorical] if isinstance(categorical, str | int) else categorical
-    declared = {features.position(name, "categorical") for name in listed}
+    declared = features.positions(categorical, "categorical")
     are_categories = [position in declared or is_categorical(column) for position, column in enumerate(columns)]
     most_levels = max(_MOST_LEVELS // max(sum(are_categories), 1), _FEWEST_LEVELS)
     cells: list[Levels | None] = []
     values = []
     for position, column in enumerate(columns):
-        name = f"x's column {features.title(position)!r}"
+        name = features.quoted(position)
         if are_categories[position]:
             levels = _commonest(as_categories(column, name), counts, most_levels)
             cells.append(levels)
@@ -170,33 +182,12 @@ def _read_features(
 
 
 def _commonest(categories: list[object], counts: np.ndarray, most: int) -> Levels:
+    """A level that is rarer than the rest is pooled with the unknown ones."""
     totals: dict[object, float] = collections.defaultdict(float)
     for level, count in zip(categories, counts.tolist(), strict=True):
         totals[level] += count
     ranked = sorted((level for level in totals if totals[level]), key=lambda level: (-totals[level], repr(level)))
     return Levels(Names(ranked[:most]))
-
-
-def _distinct_rows(
-    target: np.ndarray, values: list[np.ndarray], counts: np.ndarray
-) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
-    """The rows that count, with equal ones merged, in the order of a hash.
-
-    The result then depends neither on the rows' order nor on whether they were repeated or weighted, and its first
-    rows are a random sample.
-    """
-    kept = np.flatnonzero(counts)
-    keys = np.zeros(len(kept), np.uint64)
-    for column in (target, *values):
-        keys = (keys ^ (keys >> 29) ^ column[kept].view(np.uint64)) * _HASH_FACTOR
-        keys = (keys ^ (keys >> 32)) * _HASH_FACTOR
-    order = kept[np.argsort(keys)]
-    is_new = np.arange(len(order)) == 0
-    for column in (target, *values):
-        bits = column[order].view(np.uint64)
-        is_new[1:] |= bits[1:] != bits[:-1]
-    firsts = order[is_new]
-    return target[firsts], [column[firsts] for column in values], np.add.reduceat(counts[order], np.flatnonzero(is_new))
 
 
 def _in_data_units(built: recipe.Built, centre: float, scale: float, dtype: np.dtype) -> Additive:
@@ -208,7 +199,7 @@ def _in_data_units(built: recipe.Built, centre: float, scale: float, dtype: np.d
 
     return Additive(
         cells=tuple(feature.cells for feature in built.features),
-        index=converted(built.of_index, 1.0),
+        baseline=converted(built.baseline, 1.0),
         location=converted(built.location, scale, centre),
         spread=converted(built.spread, scale),
         masses=tuple(jnp.asarray(feature.masses, dtype) for feature in built.features),

@@ -25,7 +25,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from mqjax._conditional.problem import Columns, Regression, columns_at
-from mqjax._conditional.sketch import Sketch
+from mqjax._conditional.rough_hessian import RoughHessian
 from mqjax._data.arrays import module_of
 from mqjax._numerics.cholesky import Factor, factorise
 from mqjax._runtime.loops import select, until_done
@@ -60,7 +60,7 @@ class Point(NamedTuple):
         return self.values.p - self.values.q
 
 
-class Linearised(NamedTuple):
+class NewtonSystem(NamedTuple):
     """Newton's system at one point."""
 
     columns: Columns
@@ -132,7 +132,7 @@ def _step(tolerance: float, aim: float, max_steps: int, problem: Regression, sta
     return _SearchState(advance(problem, state.point, system), best, idle, state.steps + 1, done)
 
 
-def linearise(problem: Regression, point: Point, sketch: Sketch | None = None) -> Linearised:
+def linearise(problem: Regression, point: Point, sketch: RoughHessian | None = None) -> NewtonSystem:
     values, prices = point
     xp = module_of(values.x)
     columns = columns_at(problem.basis, values.p, values.q)
@@ -156,7 +156,7 @@ def linearise(problem: Regression, point: Point, sketch: Sketch | None = None) -
     imbalance = xp.abs(of_variables @ factor.solve(of_variables)) + problem.shares @ (of_rows * in_balance)
     losses = problem.losses(loc, weights, point.balance, columns)
     size = problem.shares @ xp.minimum(xp.abs(losses), _OUTLIER) + by_precision(values.x.dtype, *_PERFECT)
-    return Linearised(
+    return NewtonSystem(
         columns,
         weights.sum(1),
         losses,
@@ -171,7 +171,7 @@ def linearise(problem: Regression, point: Point, sketch: Sketch | None = None) -
     )
 
 
-def advance(problem: Regression, point: Point, system: Linearised, least_gap: float = 0.0) -> Point:
+def advance(problem: Regression, point: Point, system: NewtonSystem, least_gap: float = 0.0) -> Point:
     """Predict with the products aimed at 0, see how far that gets, and then aim again and correct for its curvature.
 
     The gap is not aimed below `least_gap` times the size, which keeps the point ready for a change in the penalties.
@@ -194,7 +194,7 @@ def advance(problem: Regression, point: Point, system: Linearised, least_gap: fl
     return _moved(point, corrector, _reach(problem, point, corrector))
 
 
-def _direction(problem: Regression, point: Point, system: Linearised, products: Bounded) -> Point:
+def _direction(problem: Regression, point: Point, system: NewtonSystem, products: Bounded) -> Point:
     """Newton's change, which aims each quantity times its price at these products."""
     values, prices = point
     reciprocals = Bounded(_reciprocals(problem, values.x), 1 / values.p, 1 / values.q)

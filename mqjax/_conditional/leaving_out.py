@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mqjax._conditional.layout import Sample
+from mqjax._conditional.blueprint import Training
 from mqjax._conditional.problem import medians
 from mqjax._conditional.tuning import Tuned
 
@@ -21,11 +21,12 @@ class LeftOut(NamedTuple):
     widening: float  # by how much the errors grow
 
 
-def left_out(tuned: Tuned, sample: Sample) -> LeftOut:
+def left_out(tuned: Tuned, sample: Training) -> LeftOut:
     problem, point, system = tuned.problem, tuned.point, tuned.system
     rows = slice(_JUDGED_ROWS)
     total = sample.counts.sum()
-    shares = sample.counts[rows] / sample.counts[rows].sum()
+    judged = sample.counts_of_first(_JUDGED_ROWS)
+    shares = judged / judged.sum()
     removed = np.minimum(sample.counts[rows], 1) / total
 
     # In coordinates where the Hessian is the identity: how each row's quantile and its loss move with the variables.

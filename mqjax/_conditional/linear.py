@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from mqjax._data.arrays import as_real, module_of, require
-from mqjax._data.features import Features, as_quantities, is_categorical
+from mqjax._data.features import Features, as_quantities, indexed_like, is_categorical
+from mqjax._data.groups import check_aligned
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.pytree import Pytree, is_traced
 from mqjax._runtime.types import EitherArray, Shape, Tree, UserInput
@@ -37,7 +38,7 @@ def as_matrix(features: Features, columns: Sequence[UserInput], shape: Shape) ->
     """The columns side by side, as (*shape, features). Concrete ones keep their own precision, in NumPy."""
     found = []
     for position, column in enumerate(columns):
-        name = f"x's column {features.title(position)!r}"
+        name = features.quoted(position)
         if not is_traced(column) and is_categorical(column):
             raise TypeError(
                 f"{name} holds categories, and fit_conditional takes numbers. Use mq.autofit_conditional, or make a "
@@ -73,12 +74,12 @@ def spread_features(source: SpreadSource, x: UserInput, matrix: EitherArray, giv
 
 
 @final
-class Linear(Pytree):
-    """loc = level + (x − origin) · coefficients. The origin keeps the digits of features that lie far from 0."""
+class LinearPredictor(Pytree):
+    """loc = at_origin + (x − origin) · coefficients. The origin keeps the digits of features that lie far from 0."""
 
     _static: ClassVar[tuple[str, ...]] = ("source",)
     source: SpreadSource
-    level: Array
+    at_origin: Array
     origin: Array
     coefficients: Array
     weights: Array
@@ -96,13 +97,14 @@ class Linear(Pytree):
                 if spread is None
                 else "This model takes the features of its spread from x, so predict takes no spread."
             )
+        check_aligned(indexed_like(x), spread, "x", "spread")
         matrix = as_matrix(features, columns, shape)
         phi = spread_features(self.source, x, matrix, spread)
         if phi.shape[-1] != self.weights.shape[-2]:
             raise ValueError(f"The model's spread has {self.weights.shape[-2]} features, but got {phi.shape[-1]}.")
-        broadcast_shapes(models=self.level.shape, batch_of_x=shape[:-1])
+        broadcast_shapes(models=self.at_origin.shape, batch_of_x=shape[:-1])
         model = self if is_traced(self) else jax.tree.map(np.asarray, self)
-        xp = module_of(matrix, phi, model.level)
+        xp = module_of(matrix, phi, model.at_origin)
         if not shape:
             loc, weights = model._of_rows(matrix[None], phi[None])
             return loc[..., 0], weights[..., 0, :]
@@ -111,10 +113,10 @@ class Linear(Pytree):
 
     def _of_rows(self, matrix: EitherArray, phi: EitherArray) -> tuple[EitherArray, EitherArray]:
         """Whatever is NaN is set aside first, so that it reaches no other row's or model's gradient."""
-        xp = module_of(matrix, phi, self.level)
+        xp = module_of(matrix, phi, self.at_origin)
         is_usable = xp.isfinite(matrix).all(-1) & ((phi >= 0) & (phi < np.inf)).all(-1)
         centred = xp.where(is_usable[..., None], matrix, 0) - self.origin[..., None, :]
-        loc = self.level[..., None] + (centred * xp.nan_to_num(self.coefficients)[..., None, :]).sum(-1)
+        loc = self.at_origin[..., None] + (centred * xp.nan_to_num(self.coefficients)[..., None, :]).sum(-1)
         weights = xp.where(is_usable[..., None], phi, 0) @ xp.nan_to_num(self.weights)
-        is_usable = is_usable & ~xp.isnan(self.level)[..., None]
+        is_usable = is_usable & ~xp.isnan(self.at_origin)[..., None]
         return xp.where(is_usable, loc, np.nan), xp.where(is_usable[..., None], weights, np.nan)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 from typing import ClassVar, final
 
 import jax
@@ -11,8 +10,9 @@ from jax import Array
 
 from mqjax._conditional import text
 from mqjax._conditional.additive import Additive
-from mqjax._conditional.linear import Linear
-from mqjax._data.features import Features, matching_columns
+from mqjax._conditional.linear import LinearPredictor
+from mqjax._data.features import Features, matching_columns, row_names
+from mqjax._data.labels import label_batch
 from mqjax._distribution.mixture import MixtureQuantile, unchecked_mixture
 from mqjax._fit.batched import Batched
 from mqjax._report.summary import Summary
@@ -44,7 +44,7 @@ class ConditionalFit(Batched):
     objective: Array
     optimality: Array
     _size: Array  # the number of rows, or the total of their counts
-    _predictor: Linear | Additive
+    _predictor: LinearPredictor | Additive
     _features: Features
     _is_logged: bool
 
@@ -66,7 +66,7 @@ class ConditionalFit(Batched):
     def intercept(self) -> Array:
         """The constant of the location. Only a result of `fit_conditional` has this and the next two."""
         linear = self._linear("intercept")
-        return linear.level - (linear.origin * linear.coefficients).sum(-1)
+        return linear.at_origin - (linear.origin * linear.coefficients).sum(-1)
 
     @property
     def coefficients(self) -> Array:
@@ -78,8 +78,8 @@ class ConditionalFit(Batched):
         """w, with a row for each feature of the spread and a column for each column of the basis."""
         return self._linear("weights").weights
 
-    def _linear(self, wanted: str) -> Linear:
-        if isinstance(self._predictor, Linear):
+    def _linear(self, wanted: str) -> LinearPredictor:
+        if isinstance(self._predictor, LinearPredictor):
             return self._predictor
         raise AttributeError(
             f"An automatic model is made of curves, and has no {wanted}. See its summary(), or mq.plot.effects."
@@ -88,6 +88,8 @@ class ConditionalFit(Batched):
     @with_defaults
     def predict(self, x: UserInput, *, spread: UserInput = None) -> MixtureQuantile:
         """A batch of distributions, one for each row of x. A batch of models puts its own axes first.
+
+        A pandas index labels the result, so outcomes that come in another order are refused when they are scored.
 
         Args:
             x: Rows in any form that the fit takes. If they and the training rows both have names, columns are matched
@@ -99,11 +101,13 @@ class ConditionalFit(Batched):
         [ 9. 21.]
         """
         columns, shape = matching_columns(x, self._features)
+        rows = row_names(x, shape)
         loc, weights = self._predictor.parameters(self._features, x, columns, shape, spread)
         for_each_row = (..., None, slice(None)) if shape else ...
         basis = jax.tree.map(lambda leaf: leaf[for_each_row], self.basis)
         dtype = self.objective.dtype
         dist = unchecked_mixture(basis, loc.astype(dtype), weights.astype(dtype))
+        dist = dist._labelled(None if rows is None else label_batch(rows, dist.batch_shape))
         return dist.exp() if self._is_logged else dist
 
     def summary(self) -> str:
@@ -126,7 +130,7 @@ class ConditionalFit(Batched):
         return self.summary() if self._is_showable else repr(self)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
+        return Summary(str(self))._repr_html_()
 
     def __repr__(self) -> str:
         if not self._is_showable:

@@ -12,21 +12,21 @@ import itertools
 import numpy as np
 from scipy import special
 
-from mqjax._conditional.layout import Sample
-from mqjax._conditional.terms import Feature, Term
+from mqjax._conditional.blueprint import Training
+from mqjax._conditional.terms import LocationTerm, Profile
 
 _MOST_PAIRS = 6  # in one round
 _FALSE_ALARMS = 0.3  # the number of pairs that pass a round by chance, on average
 _ROWS_FOR_COLUMN = 40  # of a pair's curves
 _ROWS_FOR_CELL = 8  # of a pair's levels, which are taken all together or not at all
 _CURVE_COLUMNS = (5, 130)  # the least and the most that a pair is offered
-_HIGHEST_FREQUENCY = 20  # the product of two cosines' own, which leaves 41 of their 64 products
+_HIGHEST_FREQUENCY = 20  # the product of two cosines' own, which leaves 38 of their 64 products
 _MOST_CELLS = 400
 
 
 def promising(
-    sample: Sample, features: dict[int, Feature], balance: np.ndarray, taken: list[Term], room: int
-) -> list[Term]:
+    sample: Training, features: dict[int, Profile], balance: np.ndarray, taken: list[LocationTerm], room: int
+) -> list[LocationTerm]:
     """The terms of the pairs that are not taken and that seem to matter, with at most `room` columns in all."""
     tables = {position: feature.margin() for position, feature in features.items()}
     margins = {position: sample.readings[position].of(table) for position, table in tables.items()}
@@ -45,13 +45,13 @@ def promising(
         one, other = products[first, second]
         if chances[first, second][0] * len(chances) < _FALSE_ALARMS and len(one) <= room:
             table = tables[first][:, None, one] * tables[second][None, :, other]
-            terms.append(Term((first, second), table.reshape(-1, len(one)), "pair"))
+            terms.append(LocationTerm((first, second), table.reshape(-1, len(one)), "pair"))
             room -= len(one)
     return terms
 
 
 def _columns(
-    first: Feature, second: Feature, first_margin: np.ndarray, second_margin: np.ndarray, size: float
+    first: Profile, second: Profile, first_margin: np.ndarray, second_margin: np.ndarray, size: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which columns of the two margins to multiply: as many of the lowest frequencies as the rows can support."""
     one, other = np.indices((first_margin.shape[1], second_margin.shape[1])).reshape(2, -1)

@@ -1,7 +1,7 @@
 """The automatic model, in four stages. Each is one tuned fit, and starts from the variances of the one before.
 
-1. Every feature's own effect on the location, with one spread for all rows. That gives the shape, and the index.
-2. The spread's dependence on the features and on the index, and a bend of the location in the index.
+1. Every feature's own effect on the location, with one spread for all rows. That gives the shape, and the baseline.
+2. The spread's dependence on the features and on the baseline, and a bend of the location in the baseline.
 3. Pairs of features, a few at a time, for as long as they lower the loss on rows that are left out.
 4. The last fit, on every row and to full tolerance. The spread is then widened by what leaving rows out shows.
 
@@ -17,10 +17,10 @@ import numpy as np
 
 from mqjax._conditional import pairs, terms
 from mqjax._conditional.additive import Effect, Grid, Levels, added_up
-from mqjax._conditional.layout import Layout, Sample, Shapes
+from mqjax._conditional.blueprint import Blueprint, Shapes, Training
 from mqjax._conditional.leaving_out import LeftOut, left_out
 from mqjax._conditional.problem import medians
-from mqjax._conditional.terms import Feature
+from mqjax._conditional.terms import Profile
 from mqjax._conditional.tuning import FINAL, SEARCHING, Tuned, tune
 from mqjax.bases import Exponential, GeneralizedPareto, Normal, Uniform
 from mqjax.bases._basis import Basis
@@ -33,10 +33,14 @@ _MOST_PAIRED = 20  # features, those of the largest effect, among which pairs ar
 _MOST_PAIR_COLUMNS = 800  # a step's cost grows with the square of the columns
 _MOST_CURVE_COLUMNS = 200  # over all features, for the same reason
 _MOST_COSINES = 40  # a grid's knots resolve no more
+_FEW = 2  # features. So few must explain everything, and can afford more detail
+_COSINES_OF_FEW = 2.6  # for each cube root of the rows, which is how the detail that a curve can show grows
+_COSINES_OF_MANY = 1.3
+_HATS = ((_FEW, 8), (30, 5), (np.inf, 3))  # up to this many features, this many each: a spread is seen only roughly
 _ROWS_FOR_SHAPE = 30  # for each hat. With fewer, features change only the size of the spread, and not its shape
 _LEAST_PART = 0.02  # of a shape, so that a tail that the first fit left out can still appear in some rows
 
-# The basis. A Pareto tail of this index is as heavy as a finite variance allows, with some room.
+# The basis. A Pareto tail of this baseline is as heavy as a finite variance allows, with some room.
 _HEAVY = GeneralizedPareto(0.4)
 _LIGHT_COLUMNS = Reflected(Exponential(), None) + Normal() + Uniform() + Exponential()
 _ALL_COLUMNS = _LIGHT_COLUMNS + Reflected(_HEAVY, None) + _HEAVY
@@ -46,8 +50,8 @@ _PART_OF_COLUMN = np.array([0, 1, 1, 2, 0, 2])  # the lower tail, the body, or t
 class Built(NamedTuple):
     """In units of y's IQR, about its median."""
 
-    features: list[Feature]  # the table's, and then the index if there is one
-    of_index: list[Effect]
+    features: list[Profile]  # the table's, and then the baseline if there is one
+    baseline: list[Effect]
     location: list[Effect]
     spread: list[Effect]
     tuned: Tuned
@@ -55,72 +59,71 @@ class Built(NamedTuple):
 
 
 def build(
-    sample: Sample, cells: list[Grid | Levels], is_logged: bool, interacts: bool, tick: Callable[[], object]
+    sample: Training, cells: list[Grid | Levels], is_logged: bool, interacts: bool, tick: Callable[[], object]
 ) -> Built:
     """`tick` is called at every step. The exponential of a power tail has no mean, so log y gets none."""
-    features = [Feature.of(*each, sample.shares) for each in zip(cells, sample.readings, strict=True)]
+    features = [Profile.of(*each, sample.shares) for each in zip(cells, sample.readings, strict=True)]
     size = float(sample.counts.sum())
-    layout = _own_effects(_LIGHT_COLUMNS if is_logged else _ALL_COLUMNS, _varying(features), size)
-    tuned = tune(layout, sample.first(_SEARCHED_ROWS), None, SEARCHING, tick)
+    blueprint = _own_effects(_LIGHT_COLUMNS if is_logged else _ALL_COLUMNS, _varying(features), size)
+    tuned = tune(blueprint, sample.first(_SEARCHED_ROWS), None, SEARCHING, tick)
     own, (constant,) = tuned.effects()
 
-    index = own if interacts and len(_varying(features)) > 1 else []
-    if index:
-        values = np.asarray(added_up(index, sample.readings, len(sample.target))[:, 0])
+    baseline = own if interacts and len(_varying(features)) > 1 else []
+    if baseline:
+        values = np.asarray(added_up(baseline, sample.readings, len(sample.target))[:, 0])
         grid = terms.grid_for(values, sample.counts)
         sample = sample._replace(readings=[*sample.readings, grid.read(values)])
-        features.append(Feature.of(grid, sample.readings[-1], sample.shares))
-        layout = layout._replace(terms=layout.terms + terms.bend_terms(len(cells), features[-1]))
-    layout = _with_spread(layout, _varying(features), np.asarray(constant.table[0]), size)
+        features.append(Profile.of(grid, sample.readings[-1], sample.shares))
+        blueprint = blueprint._replace(terms=blueprint.terms + terms.bend_terms(len(cells), features[-1]))
+    blueprint = _with_spread(blueprint, _varying(features), np.asarray(constant.table[0]), size)
     searched = sample.first(_SEARCHED_ROWS)
-    tuned = tune(layout, searched, tuned, SEARCHING, tick)
-    if index:
+    tuned = tune(blueprint, searched, tuned, SEARCHING, tick)
+    if baseline:
         tuned = _with_pairs(tuned, searched, _strongest(features, own), tick)
 
-    tuned = tune(tuned.layout, sample, tuned, FINAL, tick)
+    tuned = tune(tuned.blueprint, sample, tuned, FINAL, tick)
     verdict = left_out(tuned, sample)
-    return Built(features, index, *_widened(*tuned.effects(), layout.basis, verdict.widening), tuned, verdict)
+    return Built(features, baseline, *_widened(*tuned.effects(), blueprint.basis, verdict.widening), tuned, verdict)
 
 
-def _varying(features: list[Feature]) -> dict[int, Feature]:
+def _varying(features: list[Profile]) -> dict[int, Profile]:
     return {position: feature for position, feature in enumerate(features) if feature.varies}
 
 
-def _own_effects(basis: Basis, features: dict[int, Feature], size: float) -> Layout:
-    """The detail that a curve can show grows with the cube root of the rows. One or two curves must show it all."""
-    supported = 3 * size ** (1 / 3) if len(features) <= 2 else 1.3 * size ** (1 / 3) + 2
+def _own_effects(basis: Basis, features: dict[int, Profile], size: float) -> Blueprint:
+    supported = (_COSINES_OF_FEW if len(features) <= _FEW else _COSINES_OF_MANY) * size ** (1 / 3) + 2
     cosines = int(np.clip(min(supported, _MOST_CURVE_COLUMNS / max(len(features), 1)), 2, _MOST_COSINES))
     own = [term for position, feature in features.items() for term in terms.own_terms(position, feature, cosines)]
-    return Layout(basis, own, hats=[], shapes=None)
+    return Blueprint(basis, own, hats=[], shapes=None)
 
 
-def _with_spread(layout: Layout, features: dict[int, Feature], weights: np.ndarray, size: float) -> Layout:
-    """`weights` are those of the first fit. The more features there are, the fewer hats each gets."""
-    count = 8 if len(features) <= 2 else 5 if len(features) <= 30 else 3
+def _with_spread(blueprint: Blueprint, features: dict[int, Profile], weights: np.ndarray, size: float) -> Blueprint:
+    """`weights` are those of the first fit."""
+    count = next(count for most_features, count in _HATS if len(features) <= most_features)
     hats = [terms.hats(position, feature, count) for position, feature in features.items()]
     is_light = np.arange(len(weights)) < len(_LIGHT_COLUMNS)
     mixtures = (weights + _LEAST_PART * weights.sum() * is_light)[None]
     if min(size, _SEARCHED_ROWS) > _ROWS_FOR_SHAPE * sum(len(each.precision) for each in hats):
         mixtures = mixtures * (_PART_OF_COLUMN[: len(weights)] == np.unique(_PART_OF_COLUMN)[:, None])
     sizes = mixtures.sum(1)
-    return layout._replace(hats=hats, shapes=Shapes(mixtures / sizes[:, None], sizes / sizes.sum()))
+    return blueprint._replace(hats=hats, shapes=Shapes(mixtures / sizes[:, None], sizes / sizes.sum()))
 
 
-def _strongest(features: list[Feature], own: list[Effect]) -> dict[int, Feature]:
-    """The index, which comes last and has no effect of its own yet, is always among them."""
+def _strongest(features: list[Profile], own: list[Effect]) -> dict[int, Profile]:
+    """The baseline, which comes last and has no effect of its own yet, is always among them."""
     sizes = {effect.features[0]: effect.size([each.masses for each in features]) for effect in own[1:]}
     ranked = sorted(_varying(features), key=lambda position: -sizes.get(position, np.inf))
     return {position: features[position] for position in sorted(ranked[:_MOST_PAIRED])}
 
 
-def _with_pairs(best: Tuned, sample: Sample, features: dict[int, Feature], tick: Callable[[], object]) -> Tuned:
+def _with_pairs(best: Tuned, sample: Training, features: dict[int, Profile], tick: Callable[[], object]) -> Tuned:
     room = _MOST_PAIR_COLUMNS
     least_loss = left_out(best, sample).loss
     for _ in range(_PAIR_ROUNDS):
-        added = pairs.promising(sample, features, np.asarray(best.point.balance), best.layout.terms, room)
+        added = pairs.promising(sample, features, np.asarray(best.point.balance), best.blueprint.terms, room)
         if not added:
             break
-        trial = tune(best.layout._replace(terms=best.layout.terms + added), sample, best, SEARCHING, tick)
+        trial = tune(best.blueprint._replace(terms=best.blueprint.terms + added), sample, best, SEARCHING, tick)
         loss = left_out(trial, sample).loss
         if not loss < (1 - _LEAST_GAIN) * least_loss:
             break

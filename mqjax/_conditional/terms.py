@@ -23,21 +23,21 @@ from mqjax._runtime.pytree import Constant
 _KNOTS = 100  # several to the shortest cosine, so that straight lines between them look smooth
 _DECAY = 1.4  # of a cosine's size with its frequency: between a random walk's 1 and a cubic spline's 2
 _PAIR_DECAY = 1.0  # a product of two cosines falls fast enough with less
-_BROAD_COSINES = 8  # of a feature in a pair, and of the index
+_BROAD_COSINES = 8  # of a feature in a pair, and of the baseline
 _MOST_SPREAD_LEVELS = 12  # rarer ones share a spread
 _BULK = (0.1, 0.9)  # a value is far if it lies outside these quantiles by more than their distance: 3.8 σ if normal
 _FLATTENING = 4  # over this part of that distance, a far value's growth turns from linear to logarithmic
 _NO_VARIANCE = 1e-10  # beside a prior's largest: only the constant has so little
 
 
-class Feature(NamedTuple):
+class Profile(NamedTuple):
     """One feature of the training rows."""
 
     cells: Grid | Levels
     masses: np.ndarray  # each cell's share of the rows
 
     @classmethod
-    def of(cls, cells: Grid | Levels, reading: Reading, shares: np.ndarray) -> Feature:
+    def of(cls, cells: Grid | Levels, reading: Reading, shares: np.ndarray) -> Profile:
         return cls(cells, np.bincount(reading.cells.ravel(), (shares[:, None] * reading.shares).ravel(), len(cells)))
 
     @property
@@ -79,7 +79,7 @@ class Feature(NamedTuple):
         return is_seen * (self.indicators() - self.masses @ self.indicators())
 
 
-class Term(NamedTuple):
+class LocationTerm(NamedTuple):
     """Columns of the location that are shrunk together."""
 
     features: tuple[int, ...]
@@ -129,10 +129,10 @@ def grid_for(values: np.ndarray, counts: np.ndarray) -> Grid:
     return Grid(Constant(np.union1d(distinct[chosen], distinct[-1])))
 
 
-def own_terms(position: int, feature: Feature, cosines: int) -> list[Term]:
+def own_terms(position: int, feature: Profile, cosines: int) -> list[LocationTerm]:
     """A feature's own effect on the location."""
     if not feature.is_quantity:
-        return [Term((position,), feature.indicators(), "levels")]
+        return [LocationTerm((position,), feature.indicators(), "levels")]
     tables = {"missing": np.eye(len(feature.masses))[:, -1:] * (feature.masses[-1] > 0)}
     if len(feature.knots) > 1:
         tamed = _tamed(feature.knots, feature.masses[:-1])
@@ -140,20 +140,20 @@ def own_terms(position: int, feature: Feature, cosines: int) -> list[Term]:
         tables["line"], tables["far"] = np.hsplit(lines / np.sqrt(feature.masses @ lines[:, 0] ** 2), 2)
     if len(feature.knots) > 2:
         tables["curve"] = feature.cosines(cosines, _DECAY)
-    return [Term((position,), table, kind) for kind, table in tables.items() if table.any()]
+    return [LocationTerm((position,), table, kind) for kind, table in tables.items() if table.any()]
 
 
-def bend_terms(position: int, index: Feature) -> list[Term]:
-    """The index's curve, without its straight line. That would be the first fit again, with its penalties escaped."""
-    if len(index.knots) <= 2:
+def bend_terms(position: int, baseline: Profile) -> list[LocationTerm]:
+    """The baseline's curve, without its straight line. That would be the first fit again, without its penalties."""
+    if len(baseline.knots) <= 2:
         return []
-    line = index.centred(_to_unit(index.knots)[:, None])[:, 0]
-    curves = index.cosines(_BROAD_COSINES, _DECAY)
-    slopes = (index.masses * line) @ curves / (index.masses @ line**2)
-    return [Term((position,), curves - np.outer(line, slopes), "bend")]
+    line = baseline.centred(_to_unit(baseline.knots)[:, None])[:, 0]
+    curves = baseline.cosines(_BROAD_COSINES, _DECAY)
+    slopes = (baseline.masses * line) @ curves / (baseline.masses @ line**2)
+    return [LocationTerm((position,), curves - np.outer(line, slopes), "bend")]
 
 
-def hats(position: int, feature: Feature, count: int) -> Hats:
+def hats(position: int, feature: Profile, count: int) -> Hats:
     table, covariance = _hats_of_quantity(feature, count) if feature.is_quantity else _hats_of_levels(feature)
     if not feature.masses[-1]:
         table[-1] = feature.masses @ table
@@ -161,7 +161,7 @@ def hats(position: int, feature: Feature, count: int) -> Hats:
     return Hats(position, table, np.linalg.pinv(centring @ covariance @ centring, _NO_VARIANCE, hermitian=True))
 
 
-def _hats_of_quantity(feature: Feature, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _hats_of_quantity(feature: Profile, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The prior is a straight line plus a random walk. Missing values have a hat of their own."""
     chosen = np.unique(np.searchsorted(feature.places, np.linspace(0, feature.places[-1], count)))
     peaks = feature.knots[chosen]
@@ -177,7 +177,7 @@ def _hats_of_quantity(feature: Feature, count: int) -> tuple[np.ndarray, np.ndar
     return table[:, :kept], covariance[:kept, :kept]
 
 
-def _hats_of_levels(feature: Feature) -> tuple[np.ndarray, np.ndarray]:
+def _hats_of_levels(feature: Profile) -> tuple[np.ndarray, np.ndarray]:
     """Levels come commonest first."""
     hat = np.minimum(np.arange(len(feature.masses)), _MOST_SPREAD_LEVELS)
     used = np.unique(hat[feature.masses > 0])

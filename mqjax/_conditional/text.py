@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mqjax._conditional.additive import Additive, Levels
-from mqjax._conditional.linear import CONSTANT, Linear
+from mqjax._conditional.linear import CONSTANT, LinearPredictor
 from mqjax._data.features import Features
 from mqjax._distribution.terms import terms
 from mqjax._report.text import align, more, paragraphs
@@ -25,6 +25,9 @@ _CAUSES = {
     Status.STEP_LIMIT: (
         "the search ended without passing its check, and the result is the best that it saw; use float64 or a smaller "
         "model, or give fit_conditional solver=Solver(max_steps=...)"
+    ),
+    Status.POOR_FIT: (
+        "the model nearly passes through its rows, so its spread can't be trusted; use more rows or fewer features"
     ),
     Status.INVALID_ARGUMENT: (
         "a traced penalty, sample weight, shape or feature of the spread is out of range; call outside jit to see which"
@@ -62,7 +65,7 @@ def _table(header: list[str], rows: list[list[str]], left: int) -> list[str]:
     return [*align([header, *rows[:_MOST_ROWS]], left), *more(len(rows) - _MOST_ROWS)]
 
 
-def _of_linear(linear: Linear, features: Features, basis: Basis, intercept: float) -> list[list[str]]:
+def _of_linear(linear: LinearPredictor, features: Features, basis: Basis, intercept: float) -> list[list[str]]:
     of_location = [["intercept", f"{intercept:.5g}"]]
     of_location += [[features.title(n), f"{value:.5g}"] for n, value in enumerate(np.asarray(linear.coefficients))]
     of_spread = []
@@ -82,12 +85,12 @@ def _of_additive(model: Additive, features: Features) -> list[list[str]]:
     keys = {*of_location, *of_spread, *((position,) for position in range(count))}
     rows = []
     for key in sorted(keys, key=lambda key: (-of_location.get(key, 0) - of_spread.get(key, 0), key)):
-        name = " × ".join(features.title(position) if position < count else "(index)" for position in key)
+        name = " × ".join(features.title(position) if position < count else "(baseline)" for position in key)
         sizes = [f"{sizes[key]:.3g}" if key in sizes else "" for sizes in (of_location, of_spread)]
         rows.append([name, _kind(model, key, key in of_location or key in of_spread), *sizes])
     notes = ["Each figure is the standard deviation of an effect over the training rows."]
-    if model.index:
-        notes.append("The index is a row's location by the features' own effects alone.")
+    if model.baseline:
+        notes.append("The baseline is what a first fit, with no interactions, predicts for a row.")
     loss = [f"Mean CRPS of rows left out, estimated: {float(model.left_out):.5g}"]
     return [loss, _table(["Effect", "kind", "on location", "on IQR"], rows, 2), notes]
 

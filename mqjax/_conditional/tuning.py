@@ -17,10 +17,10 @@ import numpy as np
 
 from mqjax._conditional import interior
 from mqjax._conditional.additive import Effect
-from mqjax._conditional.interior import Linearised, Point
-from mqjax._conditional.layout import Layout, Prior, Sample
+from mqjax._conditional.blueprint import Blueprint, Prior, Training
+from mqjax._conditional.interior import NewtonSystem, Point
 from mqjax._conditional.problem import Regression
-from mqjax._conditional.sketch import Sketch
+from mqjax._conditional.rough_hessian import RoughHessian
 
 ByPrior: TypeAlias = dict[tuple[str, tuple[int, ...]], float]
 
@@ -28,9 +28,11 @@ _READY = 0.3  # the error at which a point says enough about the variances
 _LOOSE_GAP = 1e-3  # is held while they change, so that a weight near 0 can still grow
 _SETTLED = 0.02  # the variances have settled once the degrees of freedom move by less than this share
 _POOLING = 1.0  # the degrees of freedom that the typical variance of a kind counts for
-_SPREAD_NOISE = 0.4  # beside the location's. For a normal law it is 0.3
+_SPREAD_NOISE = 0.4  # beside the location's. For a normal law it is 0.3, and heavier tails raise it
 _MOST_LOSS = 2.0  # in a row's own IQRs, beyond which its loss says nothing more of the noise
 _LEAST_UNSPENT = 0.1  # of the rows' degrees of freedom, in correcting the noise for those that the fit has spent
+_MOST_SPENT = 0.35  # of those. Near a half, the CRPS is lowest for a fit that passes through half of its rows
+_ROWS_FOR_VARIABLE = 2  # with fewer, the first variances are made smaller
 _NEGLIGIBLE = 1e-10  # stands for a variance or a degree of freedom of 0
 
 # Where to start, in units of y's IQR. The estimates soon forget them.
@@ -68,10 +70,10 @@ class Beliefs(NamedTuple):
 
 
 class Tuned(NamedTuple):
-    layout: Layout
+    blueprint: Blueprint
     problem: Regression
     point: Point
-    system: Linearised
+    system: NewtonSystem
     beliefs: Beliefs
     freedom: ByPrior  # the effective number of each prior's variables
 
@@ -82,21 +84,25 @@ class Tuned(NamedTuple):
     def effects(self) -> tuple[list[Effect], list[Effect]]:
         """Those of the location, and those of the spread. Each list starts with a constant."""
         coefficients, weights = self.problem.split(self.x)
-        return self.layout.effects(np.asarray(coefficients), np.asarray(weights))
+        return self.blueprint.effects(np.asarray(coefficients), np.asarray(weights))
 
 
-def tune(layout: Layout, sample: Sample, earlier: Tuned | None, effort: Effort, tick: Callable[[], object]) -> Tuned:
+def tune(
+    blueprint: Blueprint, sample: Training, earlier: Tuned | None, effort: Effort, tick: Callable[[], object]
+) -> Tuned:
     """A fit that starts from what an `earlier` one found."""
-    priors = layout.priors()
+    priors = blueprint.priors()
     size = float(sample.counts.sum())
     known, noise = earlier.beliefs if earlier else Beliefs({}, _FIRST_NOISE)
-    beliefs = Beliefs({prior.key: known.get(prior.key, _FIRST_VARIANCES[prior.key[0]]) for prior in priors}, noise)
+    caution = min(size / (_ROWS_FOR_VARIABLE * sum(prior.rank for prior in priors) + 1), 1)
+    first = {prior.key: caution**2 * _FIRST_VARIANCES[prior.key[0]] for prior in priors}
+    beliefs = Beliefs({key: known.get(key, variance) for key, variance in first.items()}, noise)
     freedom = dict.fromkeys(beliefs.variances, 0.0)
-    problem = _penalised(layout.regression(sample), priors, beliefs, size)
+    problem = _penalised(blueprint.regression(sample), priors, beliefs, size)
     point = _start(problem, earlier)
 
     updates = effort.updates
-    sketch = Sketch(problem)
+    sketch = RoughHessian(problem, sample)
     system = interior.linearise(problem, point, sketch)
     for _ in range(interior.MAX_STEPS):
         tick()
@@ -107,11 +113,12 @@ def tune(layout: Layout, sample: Sample, earlier: Tuned | None, effort: Effort, 
             before = freedom
             freedom = _freedom(system, priors, beliefs, size)
             noise = _noise(problem, system) / max(1 - sum(freedom.values()) / size, _LEAST_UNSPENT)
-            beliefs = Beliefs(_variances(np.asarray(point.values.x), priors, freedom), noise)
+            estimated = Beliefs(_variances(np.asarray(point.values.x), priors, freedom), noise)
+            beliefs = _restrained(beliefs, estimated, spent=sum(freedom.values()) / size)
             problem = _penalised(problem, priors, beliefs, size)
             updates = 0 if _has_settled(before, freedom) else updates - 1
         system = interior.linearise(problem, point, sketch)
-    return Tuned(layout, problem, point, system, beliefs, freedom)
+    return Tuned(blueprint, problem, point, system, beliefs, freedom)
 
 
 def _start(problem: Regression, earlier: Tuned | None) -> Point:
@@ -129,7 +136,7 @@ def _penalised(problem: Regression, priors: list[Prior], beliefs: Beliefs, size:
     return problem._replace(quadratic=quadratic)
 
 
-def _freedom(system: Linearised, priors: list[Prior], beliefs: Beliefs, size: float) -> ByPrior:
+def _freedom(system: NewtonSystem, priors: list[Prior], beliefs: Beliefs, size: float) -> ByPrior:
     """Each prior's rank, less the share of the Hessian that the prior supplies."""
     root = system.factor.inverse_root
     freedom = {}
@@ -140,7 +147,7 @@ def _freedom(system: Linearised, priors: list[Prior], beliefs: Beliefs, size: fl
     return freedom
 
 
-def _noise(problem: Regression, system: Linearised) -> float:
+def _noise(problem: Regression, system: NewtonSystem) -> float:
     return max(float(problem.shares @ np.minimum(system.losses, _MOST_LOSS * system.spreads)), _NEGLIGIBLE)
 
 
@@ -151,6 +158,16 @@ def _variances(x: np.ndarray, priors: list[Prior], freedom: ByPrior) -> ByPrior:
     typical = {kind: np.median([squares[key] / freedom[key] for key in squares if key[0] == kind]) for kind in kinds}
     pooled = {key: (squares[key] + _POOLING * typical[key[0]]) / (freedom[key] + _POOLING) for key in squares}
     return {key: max(variance, _NEGLIGIBLE) for key, variance in pooled.items()}
+
+
+def _restrained(old: Beliefs, new: Beliefs, spent: float) -> Beliefs:
+    """The estimates, but no weaker than leaves most of the rows' degrees of freedom unspent.
+
+    A fit that nearly passes through its rows sees little noise, which weakens its priors, so that it passes nearer yet.
+    """
+    loosening = (_MOST_SPENT / max(spent, _NEGLIGIBLE)) ** 2
+    most = {key: loosening * variance * new.noise / old.noise for key, variance in old.variances.items()}
+    return Beliefs({key: min(variance, most[key]) for key, variance in new.variances.items()}, new.noise)
 
 
 def _has_settled(before: ByPrior, after: ByPrior) -> bool:

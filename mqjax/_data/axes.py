@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import sys
+import contextlib
+import datetime
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
@@ -10,12 +11,10 @@ import jax
 import numpy as np
 
 from mqjax._data import columns, cubes
-from mqjax._data.labels import Labels, Names, label_batch
+from mqjax._data.labels import Labels, Names, label_batch, listed
 from mqjax._data.warning import warn_caller
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import UserInput
-
-_LABELS_SHOWN = 4
 
 
 class LabelledAxis(NamedTuple):
@@ -23,8 +22,11 @@ class LabelledAxis(NamedTuple):
     labels: list[Hashable]
 
     def __str__(self) -> str:
-        shown = [*map(repr, self.labels[:_LABELS_SHOWN]), *["..."] * (len(self.labels) > _LABELS_SHOWN)]
-        return f"[{', '.join(shown)}]"
+        return f"[{listed(self.labels)}]"
+
+
+class _Numbered(LabelledAxis):
+    """pandas' default index, which usually says nothing of which entry is which."""
 
 
 def axes_of(labels: Labels | None) -> list[LabelledAxis | None]:
@@ -88,7 +90,18 @@ def _is_label(key: UserInput) -> bool:
         return any(map(_is_label, key))
     if key is None or key is ... or isinstance(key, int | range | jax.Array):
         return False
+    if columns.library_of(key) == "pandas" and type(key).__name__.endswith("Index"):  # a table's own rows
+        return key.dtype != bool
     return getattr(getattr(key, "dtype", None), "kind", "O") not in "biu"
+
+
+def has_label(labels: Labels | None, label: UserInput) -> bool:
+    """On any axis. Here an integer is a label too."""
+    for axis in axes_of(labels):
+        with contextlib.suppress(KeyError):
+            _find(axis, label)
+            return True
+    return False
 
 
 def by_position(key: UserInput, labels: Labels | None) -> UserInput:
@@ -116,24 +129,16 @@ def by_position(key: UserInput, labels: Labels | None) -> UserInput:
 
 
 def _find(axis: LabelledAxis | None, key: UserInput) -> UserInput:
-    """A position for a label that occurs once, and otherwise several. Dates are found as pandas finds them."""
+    """A position for a label that occurs once, and otherwise several."""
     if axis is None:
         raise KeyError(key)
-    if isinstance(key, list) or (np.ndim(key) == 1 and not isinstance(key, tuple)):
-        return np.concatenate([np.atleast_1d(_find(axis, each)) for each in key])
-    everything = np.arange(len(axis.labels))
-    if type(axis.labels[0]).__name__ in ("Timestamp", "Period"):
-        dates = sys.modules["pandas"].Index(axis.labels)
-        try:
-            return everything[
-                dates.slice_indexer(key.start, key.stop, key.step) if isinstance(key, slice) else dates.get_loc(key)
-            ]
-        except (TypeError, ValueError, sys.modules["pandas"].errors.InvalidIndexError):
-            raise KeyError(key) from None
+    if not isinstance(key, tuple) and (isinstance(key, list) or np.ndim(key) == 1):
+        return np.array([position for each in key for position in np.ravel(_find(axis, each))], int)
+    if isinstance(axis.labels[0], datetime.date) or type(axis.labels[0]).__name__ == "Period":
+        with contextlib.suppress(ImportError, KeyError):
+            return _find_dates(axis, key)
     if isinstance(key, slice):
-        first = None if key.start is None else int(np.min(_find(axis, key.start)))
-        last = None if key.stop is None else int(np.max(_find(axis, key.stop))) + 1
-        return everything[first : last : key.step]
+        return _between(axis, key)
     if found := [position for position, label in enumerate(axis.labels) if _are_equal(label, key)]:
         return found[0] if len(found) == 1 else np.array(found)
     start = key if isinstance(key, tuple) else (key,)
@@ -142,8 +147,32 @@ def _find(axis: LabelledAxis | None, key: UserInput) -> UserInput:
     raise KeyError(key)
 
 
+def _find_dates(axis: LabelledAxis, key: UserInput) -> UserInput:
+    """As pandas finds them, so that "2024-03" is all of March."""
+    import pandas as pd
+
+    try:
+        dates = pd.Index(axis.labels) if isinstance(axis.labels[0], pd.Period) else pd.DatetimeIndex(axis.labels)
+        if isinstance(key, slice):
+            return np.arange(len(dates))[dates.slice_indexer(key.start, key.stop, key.step)]
+        return np.arange(len(dates))[dates.get_loc(str(key) if type(key) is datetime.date else key)]
+    except (TypeError, ValueError, pd.errors.InvalidIndexError):
+        raise KeyError(key) from None
+
+
+def _between(axis: LabelledAxis, key: slice) -> np.ndarray:
+    """Both ends are included, as in pandas."""
+    step = key.step or 1
+    lowest, highest = (key.start, key.stop) if step > 0 else (key.stop, key.start)
+    first = 0 if lowest is None else np.min(_find(axis, lowest))
+    last = len(axis.labels) - 1 if highest is None else np.max(_find(axis, highest))
+    return np.arange(first, last + 1)[::step]
+
+
 def _are_equal(first: UserInput, second: UserInput) -> bool:
     """NaN equals itself, and pandas' NA is never asked for its truth."""
+    if isinstance(first, tuple) != isinstance(second, tuple):  # a NumPy scalar would compare with each entry
+        return False
     is_equal = first == second
     return is_equal is True or is_equal is np.True_ or repr(first) == repr(second)
 
@@ -152,16 +181,18 @@ def _are_equal(first: UserInput, second: UserInput) -> bool:
 
 
 def axes_in(value: UserInput) -> list[LabelledAxis | None]:
-    """A default pandas index, and a dimension without coordinates, say nothing of which entry is which."""
+    """A dimension without coordinates has a title and no labels."""
     if cubes.is_cube(value):
         return [
             LabelledAxis(name, cubes.coordinates(value, name) if name in value.indexes else []) for name in value.dims
         ]
     if columns.library_of(value) == "pandas" and hasattr(value, "axes"):
-        return [
-            None if type(index).__name__ == "RangeIndex" else LabelledAxis(None, index.tolist()) for index in value.axes
-        ]
+        return [(_Numbered if _is_default(index) else LabelledAxis)(None, index.tolist()) for index in value.axes]
     return [None, LabelledAxis(None, list(value.columns))] if columns.is_frame(value) else []
+
+
+def _is_default(index: UserInput) -> bool:
+    return type(index).__name__ == "RangeIndex" and index.start == 0 and index.step == 1
 
 
 def batch_axes_in(value: UserInput, rank: int) -> list[LabelledAxis | None]:
@@ -198,6 +229,8 @@ def check_axes(own: Sequence[LabelledAxis | None], given: Sequence[LabelledAxis 
 
 def _check_order(own: LabelledAxis, given: LabelledAxis, name: str) -> None:
     if all(map(_are_equal, own.labels, given.labels)):
+        return
+    if isinstance(given, _Numbered) and set(own.labels) != set(given.labels):
         return
     cause = f"{name} is labelled {given}, but the batch is labelled {own}, and they would be paired by position."
     if set(own.labels) & set(given.labels):

@@ -62,7 +62,9 @@ def _long_table(y: UserInput) -> Grouped | None:
     kind = type(y).__name__
     if kind == "SeriesGroupBy":
         return from_pandas(y)
-    if kind.endswith(("GroupBy", "Resampler")):
+    if kind.endswith("Resampler"):
+        raise TypeError("y is a resampler. Group by the period instead, as in series.groupby(pd.Grouper(freq='ME')).")
+    if kind.endswith("GroupBy"):
         raise TypeError("y is a grouped table. Name its columns, as in mq.grouped(table['price'], by=table['state']).")
     if kind == "LazyFrame":
         raise TypeError("y is a LazyFrame, which holds no values yet. Pass y.collect().")

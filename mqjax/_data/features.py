@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import collections
 import datetime
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -12,7 +12,8 @@ import numpy as np
 
 from mqjax._data import columns
 from mqjax._data.arrays import as_real, module_of
-from mqjax._data.labels import Names
+from mqjax._data.groups import check_aligned
+from mqjax._data.labels import Names, listed, names_of_index
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, UserInput
@@ -21,7 +22,6 @@ _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64("1970-01-01")
 _POLARS_CATEGORIES = ("String", "Binary", "Categorical", "Enum")
 _POLARS_TIMES = ("Date", "Datetime", "Duration")
-_NAMES_SHOWN = 8
 
 
 class Features(NamedTuple):
@@ -29,27 +29,41 @@ class Features(NamedTuple):
 
     names: Names
     are_named: bool
+    are_times: tuple[bool, ...]  # which were dates or durations
 
     def title(self, position: int) -> str:
         return str(self.names.labels[position]) if self.are_named else f"x{position}"
 
+    def quoted(self, position: int) -> str:
+        """For a message."""
+        return f"x's column {self.title(position)!r}"
+
+    def positions(self, names: UserInput, argument: str) -> list[int]:
+        """Of features that are given as one name, a list of names or positions, or a mask."""
+        given = [names] if isinstance(names, str | int) else list(names)
+        if len(given) == len(self.are_times) and all(isinstance(each, bool | np.bool_) for each in given):
+            return [position for position, is_chosen in enumerate(given) if is_chosen]
+        return [self.position(name, argument) for name in given]
+
     def position(self, name: UserInput, argument: str) -> int:
         """Of a feature that is given by its name, or by its position."""
         known = self.names.labels.tolist()
+        if isinstance(name, bool | np.bool_):
+            raise ValueError(f"{argument} takes names, or a mask with one entry for each of x's {len(known)} columns.")
         if name in known:
             return known.index(name)
         if isinstance(name, int | np.integer) and 0 <= name < len(known):
             return int(name)
-        raise ValueError(f"{argument} names {name!r}, which is no column of x. Those are {_listed(known)}.")
-
-
-def _listed(names: Sequence[Hashable]) -> str:
-    return ", ".join([*map(repr, names[:_NAMES_SHOWN]), *["..."] * (len(names) > _NAMES_SHOWN)])
+        raise ValueError(f"{argument} names {name!r}, which is no column of x. Those are {listed(known)}.")
 
 
 def _named_columns(x: UserInput) -> dict[Hashable, UserInput] | None:
     if isinstance(x, Mapping):
+        for name, column in x.items():
+            check_aligned(indexed_like(x), column, "x's first column", f"its column {name!r}")
         return dict(x)
+    if isinstance(x, list) and x and all(isinstance(row, Mapping) for row in x):
+        return {name: np.fromiter((row.get(name) for row in x), object) for name in x[0]}
     if columns.is_frame(x):
         names, found = list(x.columns), columns.columns_of(x)
     elif hasattr(x, "column_names"):  # Arrow
@@ -61,6 +75,18 @@ def _named_columns(x: UserInput) -> dict[Hashable, UserInput] | None:
     if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
         raise ValueError(f"x has several columns named {repeated[0]!r}. Columns are matched by name, so rename them.")
     return dict(zip(names, found, strict=True))
+
+
+def indexed_like(x: UserInput) -> UserInput:
+    """What has the pandas index of x's rows: x itself, or a dict's first pandas column. None if nothing has."""
+    candidates = x.values() if isinstance(x, Mapping) else [x]
+    return next((each for each in candidates if columns.library_of(each) == "pandas" and hasattr(each, "axes")), None)
+
+
+def row_names(x: UserInput, shape: tuple[int, ...]) -> Names | None:
+    """The pandas index of rows that were read in this shape."""
+    indexed = indexed_like(x)
+    return names_of_index(indexed.index) if indexed is not None and shape == (len(indexed),) else None
 
 
 def _as_array(x: UserInput) -> EitherArray:
@@ -93,11 +119,29 @@ def training_columns(x: UserInput, rows: int) -> tuple[Features, list[UserInput]
                 f"x must have one row for each of y's {rows:,} values, but a column of it has shape "
                 f"{np.shape(column)}. The order is (y, x), and x is (rows, features)."
             )
-    return Features(Names(range(len(found)) if named is None else named), are_named=named is not None), found
+    names = Names(range(len(found)) if named is None else named)
+    return Features(names, are_named=named is not None, are_times=tuple(map(_holds_times, found))), found
+
+
+def _holds_times(column: UserInput) -> bool:
+    times = None if is_traced(column) else as_times(column)
+    return times is not None and not np.isnat(times).all()
 
 
 def matching_columns(x: UserInput, features: Features) -> tuple[list[UserInput], tuple[int, ...]]:
-    """The columns that a model was fitted on, by name if both have names; and the shape of the rows."""
+    """The columns that a model was fitted on, and the shape of the rows. A year is not taken for a date."""
+    found, shape = _matched(x, features)
+    for position, (column, were_times) in enumerate(zip(found, features.are_times, strict=True)):
+        if is_traced(column) or _holds_times(column) == were_times:
+            continue
+        if any(value is not None for value in _values_of(column)):
+            wanted = "dates or durations" if were_times else "no dates or durations"
+            raise TypeError(f"{features.quoted(position)} held {wanted} in the fit. Pass it in the same type now.")
+    return found, shape
+
+
+def _matched(x: UserInput, features: Features) -> tuple[list[UserInput], tuple[int, ...]]:
+    """By name if both have names, and otherwise by position."""
     wanted = features.names.labels.tolist()
     is_one_row = len(wanted) > 1 and columns.is_column(x) and hasattr(x, "index") and features.are_named
     named = dict(x.items()) if is_one_row else _named_columns(x)
@@ -108,7 +152,7 @@ def matching_columns(x: UserInput, features: Features) -> tuple[list[UserInput],
             raise ValueError(f"The model was fitted on {len(wanted)} features, but x has {len(named)}.")
         wanted = list(named)
     if missing := [name for name in wanted if name not in named]:
-        raise ValueError(f"x lacks the columns {_listed(missing)}. It has {_listed(list(named))}.")
+        raise ValueError(f"x lacks the columns {listed(missing)}. It has {listed(list(named))}.")
     shapes = {f"column {name!r}": np.shape(named[name]) for name in wanted or named}
     return [named[name] for name in wanted], broadcast_shapes(**shapes)
 
@@ -126,6 +170,8 @@ def _by_position(array: EitherArray, count: int) -> tuple[list[UserInput], tuple
 
 def _values_of(column: UserInput) -> list[object]:
     """As Python objects, with None for every kind of missing value."""
+    if getattr(getattr(column, "dtype", None), "kind", "O") in "Mm":  # NumPy would give nanoseconds as integers
+        column = np.asarray(column, f"{column.dtype.kind}8[us]")
     values = column.to_list() if columns.is_column(column) else np.ravel(np.asarray(column, object)).tolist()
     # pandas' NA can't be compared, and NaN and NaT differ from themselves.
     return [None if columns.is_null(type(value)) or value != value else value for value in values]
@@ -146,7 +192,7 @@ def as_categories(column: UserInput, name: str) -> list[object]:
     """A flat list, in which None is a missing value."""
     if is_traced(column):
         raise TypeError(f"{name} holds categories, which can't be traced. Call predict outside jit and grad.")
-    return _values_of(column)
+    return _values_of(as_times(column) if _holds_times(column) else column)
 
 
 def as_quantities(column: UserInput, name: str) -> EitherArray:
@@ -154,7 +200,7 @@ def as_quantities(column: UserInput, name: str) -> EitherArray:
     times = None if is_traced(column) else as_times(column)
     if times is not None:
         return np.asarray((times - _EPOCH if times.dtype.kind == "M" else times) / _DAY)
-    numbers = as_real(column, name)
+    numbers = as_real(column, "x" if columns.column_name(column) is not None else name)  # a column names itself
     return numbers if numbers.dtype.kind == "f" else module_of(numbers).asarray(numbers, float)
 
 

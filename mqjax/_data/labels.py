@@ -18,6 +18,8 @@ from mqjax._runtime.types import Shape, UserInput
 if TYPE_CHECKING:
     import pandas as pd
 
+_LABELS_SHOWN = 6
+
 
 @final
 class Names:
@@ -69,6 +71,11 @@ class Labels(Pytree):
         if positions.dtype.kind != "i" or ((positions < 0) | (positions >= len(self.names.labels))).any():
             return None  # arithmetic on the leaves, such as a mean over the batch, leaves no series to name
         return self.names.labels[positions]
+
+
+def listed(labels: Sequence[Hashable]) -> str:
+    """The first few, for a message."""
+    return ", ".join([*map(repr, labels[:_LABELS_SHOWN]), *["..."] * (len(labels) > _LABELS_SHOWN)])
 
 
 def label_batch(names: Names, batch_shape: Shape) -> Labels:

@@ -6,6 +6,7 @@ travels with that complement.
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Sequence
 
 import jax
@@ -31,6 +32,12 @@ def with_complement(p: EitherArray, dtype: DTypeLike) -> tuple[EitherArray, Eith
     else:
         precise = p.astype(dtype)
     return precise.astype(dtype), (1 - precise).astype(dtype)
+
+
+def read_confidence(confidence: UserInput) -> float:
+    if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
+        raise ValueError(f"confidence must be a plain number strictly between 0 and 1, but got {confidence!r}.")
+    return float(confidence)
 
 
 def probability_pair(p: UserInput, name: str, company: Sequence[UserInput]) -> tuple[EitherArray, EitherArray]:

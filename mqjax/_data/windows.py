@@ -60,7 +60,7 @@ def windows_of(y: UserInput) -> Windows | None:
     _refuse_other_windows(y)
     table = y.obj
     index = table.index if y.on is None else table.set_index(y.on).index
-    table = table if y.on is None else table.drop(columns=y.on)
+    table = _selected(y, table if y.on is None else table.drop(columns=y.on))
     values = np.asarray(as_real(table, "y")).reshape(len(table), -1 if len(table) else 1)
     first, lengths = _bounds(y, index)
     index = index[:: y.step or 1]
@@ -92,6 +92,17 @@ def _refuse_other_windows(y: UserInput) -> None:
         )
     if y.on is not None and y.on not in getattr(y.obj, "columns", ()):
         raise TypeError(f"y rolls on {y.on!r}, which it no longer holds. Use table.set_index({y.on!r})[name].rolling.")
+
+
+def _selected(y: UserInput, table: UserInput) -> UserInput:
+    """`table.rolling(9)["a"]` still holds the whole table. Only its windows show which columns were asked for."""
+    window = next(iter(y), None)
+    if table.ndim == 1 or window is None:
+        return table
+    if window.ndim == 1:
+        return table[window.name]
+    names = [name for name in window.columns if name != y.on]
+    return table if names == list(table.columns) else table[names]
 
 
 def _bounds(y: UserInput, index: UserInput) -> tuple[np.ndarray, np.ndarray]:

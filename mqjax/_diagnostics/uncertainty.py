@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import NamedTuple, TypeVar
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mqjax._data.probability import probability_pair, read_confidence
 from mqjax._diagnostics.adequacy import Doubts, assess, warn_of_doubts
 from mqjax._diagnostics.sensitivity import Linearised, covariance_root, linearise, quantile_errors
 from mqjax._distribution.member import Member
@@ -115,10 +115,9 @@ def _errors_and_doubts(fit: Fit, p: Array, q: Array, length: int) -> tuple[Array
 def interval(fit: Fit, p: ArrayLike, confidence: float) -> ConfidenceLimits:
     """`quantile_interval`, with its doubts as data."""
     length = _checked_length(fit)
-    if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
-        raise ValueError(f"confidence must be a plain number strictly between 0 and 1, but got {confidence!r}.")
+    read_confidence(confidence)
     quantiles = fit.dist.quantile(p)
-    below, above = fit.dist._pair(p, "p")
+    below, above = probability_pair(p, "p", jax.tree.leaves(fit.dist))
     errors, doubts = _errors_and_doubts(labelled(fit, None), below, above, length)
     critical_value = -NormalDist().inv_cdf((1 - float(confidence)) / 2)
     half_width = critical_value * errors.reshape(quantiles.shape)

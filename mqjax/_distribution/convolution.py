@@ -21,7 +21,7 @@ from jax import Array, lax
 from scipy import special
 
 from mqjax._distribution.tabulated import curve_through, in_order
-from mqjax._numerics.elementary import finite_or_zero
+from mqjax._numerics.elementary import finite_or_zero, within_unit
 from mqjax._numerics.level import Level
 from mqjax._numerics.student import normal_quantile
 from mqjax._numerics.tables import count_at_most, take
@@ -63,7 +63,7 @@ def _scores_at(row: Array, x: Array) -> Array:
     step = count_at_most(lax.stop_gradient(row[1:-1]), lax.stop_gradient(x))
     start, rise, rate, growth = (take(table, step) for table in (row, rises, rates, jnp.expm1(rates)))
     share = jnp.where(rise > 0, (x - start) / jnp.where(rise > 0, rise, 1), x >= start)
-    share = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))  # `clip` would halve the derivative on a node
+    share = within_unit(share)
     return float(SCORES[0]) + _STEP * (step + jnp.log1p(share * growth) / rate)
 
 

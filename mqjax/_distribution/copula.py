@@ -16,10 +16,8 @@ from jax.typing import ArrayLike
 from scipy import special
 
 from mqjax._data.arrays import as_real
-from mqjax._distribution.tabulated import curve_through
+from mqjax._distribution.tabulated import curve_through, middle_scores
 from mqjax._numerics.elementary import matmul
-from mqjax._numerics.level import Level
-from mqjax._numerics.student import normal_quantile
 from mqjax._numerics.tables import take
 from mqjax._runtime import batching
 from mqjax._runtime.pytree import is_traced
@@ -74,6 +72,7 @@ def _loadings(correlation: Array, spreads: Array) -> Array:
     """A root of the matrix whose first column is the direction of the sum, by one Householder reflection."""
     size = len(spreads)
     jitter = (_ROUNDING + 4 * jnp.finfo(spreads.dtype).eps) * size  # a singular matrix is allowed
+    # Not through `linalg`, whose factor has no derivative. The whole batch shares this one matrix.
     root = jnp.linalg.cholesky((correlation + jitter * jnp.eye(size, dtype=spreads.dtype)) / (1 + jitter))
     direction = lax.stop_gradient(matmul(jnp.where(spreads.max() > 0, spreads / spreads.max(), 1), root))
     mirror = direction.at[0].add(jnp.where(direction[0] < 0, -1, 1) * jnp.linalg.norm(direction))
@@ -106,9 +105,7 @@ def correlated_sum(correlation: Array, points: Array, tables: Array, indices: Ar
     order = jnp.argsort(lax.stop_gradient(sums))
     sums = sums[order]
     weights = weights[order] / weights.sum()
-    scores = normal_quantile(
-        Level.from_pair(jnp.cumsum(weights) - weights / 2, lax.cumsum(weights, reverse=True) - weights / 2)
-    )
+    scores = middle_scores(weights)
 
     # A node is the mean of a bin of ranks, which steadies it and its derivatives.
     starts = np.unique(np.append(0, (_POINTS * special.ndtr(_BIN_SCORES)).astype(np.int32)))

@@ -12,12 +12,14 @@ from jax.typing import ArrayLike
 from scipy import special
 
 from mqjax._data.arrays import as_count, require
+from mqjax._data.warning import warn_caller
 from mqjax._runtime.types import Shape
 
 if TYPE_CHECKING:
     from mqjax._distribution.mixture import MixtureQuantile
 
 _FARTHEST_LOGIT = 80.0  # `expect` integrates this far, where float32 still holds the probability
+_MOST_AT_ENDS = 1e-6  # of an integral, in its last logit. With more there, what lies beyond would matter
 _PANELS = 640
 _NODES = 8  # of Gauss's rule on each panel
 
@@ -151,5 +153,12 @@ class Frozen:
         smaller = special.expit(-np.abs(logits))
         masses = np.tile(weights, _PANELS) * width / 2 * smaller * (1 - smaller)
         values = np.where(logits < 0, self.ppf(smaller), self.isf(smaller))
-        total = masses @ (values if func is None else np.array([func(value) for value in values], np.float64))
+        terms = masses * (values if func is None else np.array([func(value) for value in values], np.float64))
+        is_outermost = np.abs(logits) > _FARTHEST_LOGIT - 1
+        if not np.abs(terms[is_outermost]).sum() <= _MOST_AT_ENDS * np.abs(terms).sum():
+            warn_caller(
+                "This expectation doesn't settle in the tails, so it is NaN. It may be infinite; try lb and ub."
+            )
+            return np.nan
+        total = terms.sum()
         return float(total / masses.sum() if conditional else total)

@@ -69,7 +69,7 @@ class MixtureQuantile(Pytree):
 
     @property
     def batch_shape(self) -> Shape:
-        return np.broadcast_shapes(self.loc.shape, self.weights.shape[:-1], self.basis.batch_shape)
+        return Member(self.basis, self.loc, self.weights).batch_shape
 
     @property
     def labels(self) -> UserInput:
@@ -504,9 +504,11 @@ def index_labelled(
     tree: Tree, labels: Labels | None, batch_shape: Shape, index: UserInput
 ) -> tuple[Tree, Labels | None]:
     """`index_batch`, by position or by label, and the labels that are left."""
-    positions = by_position(index, labels)
-    chosen, chosen_labels = index_batch((tree, labels), batch_shape, positions)
-    return chosen, without_fixed_levels(chosen_labels)
+    if labels is None:
+        return index_batch(tree, batch_shape, by_position(index, None)), None
+    # The names stay out of the program, or each new set of them would compile it again.
+    chosen, positions = index_batch((tree, labels.positions), batch_shape, by_position(index, labels))
+    return chosen, without_fixed_levels(labels._replace(positions=positions))
 
 
 def index_batch(tree: Tree, batch_shape: Shape, index: UserInput) -> Tree:

@@ -16,7 +16,7 @@ from scipy import special
 
 from mqjax._distribution.groups import Axis, Distributions, read_group
 from mqjax._distribution.mixture import MixtureQuantile
-from mqjax._distribution.tabulated import curve_through, for_batch, in_order
+from mqjax._distribution.tabulated import curve_through, for_batch, in_order, middle_scores
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
 from mqjax._numerics.normal import log_density
@@ -85,9 +85,7 @@ def _nodes_of_one(quantiles: Array, shares: Array) -> Array:
 
     density = np.exp(-(np.linspace(-_REACH, _REACH, len(quantiles)) ** 2) / 2)
     masses = lax.stop_gradient((density / density.sum()).astype(shares.dtype)[:, None] * shares).ravel()[order]
-    below = jnp.cumsum(masses) - masses / 2
-    above = lax.cumsum(masses, reverse=True) - masses / 2
-    score = jnp.clip(normal_quantile(Level.from_pair(below, above)), -_REACH, _REACH)
+    score = jnp.clip(middle_scores(masses), -_REACH, _REACH)
     progress = score / (2 * _REACH) + jnp.linspace(0, 1, len(candidates), dtype=score.dtype)
     inner = jnp.searchsorted(progress, jnp.linspace(progress[0], progress[-1], _NODES)[1:-1])
     chosen = jnp.pad(inner, 1, constant_values=(0, len(candidates) - 1))

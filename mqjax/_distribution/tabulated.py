@@ -10,7 +10,9 @@ from jax import Array, lax
 
 from mqjax._distribution.mixture import MixtureQuantile, of_column
 from mqjax._numerics import elementary, tables
+from mqjax._numerics.level import Level
 from mqjax._numerics.normal import log_mass_below
+from mqjax._numerics.student import normal_quantile
 from mqjax._runtime import batching
 from mqjax._runtime.types import Shape, Tree
 from mqjax.bases._curve import Curve, smooth_bends
@@ -22,6 +24,13 @@ def in_order(numbers: Array) -> Array:
     """Numbers that rise but for rounding, which is all that the result's derivative allows for."""
     fixed = lax.stop_gradient(numbers)
     return tables.running_maximum(fixed) + (numbers - fixed)
+
+
+def middle_scores(masses: Array) -> Array:
+    """The normal score of the middle of each mass, for masses that are in order and add up to 1."""
+    below = jnp.cumsum(masses) - masses / 2
+    above = lax.cumsum(masses, reverse=True) - masses / 2
+    return normal_quantile(Level.from_pair(below, above))
 
 
 def _tail_slope(scores: Array, values: Array, index: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Self
 import jax
 from jax import Array
 
+from mqjax._data.axes import has_label
 from mqjax._data.labels import Labels
 from mqjax._distribution.mixture import MixtureQuantile, index_labelled
 from mqjax._runtime.pytree import Pytree, is_traced
@@ -37,8 +38,11 @@ class Batched(Pytree):
         return None if self._labels is None else self._labels.read()
 
     def __getitem__(self, index: UserInput) -> Self:
-        result, labels = index_labelled(self, self._labels, self.status.shape, index)
+        result, labels = index_labelled(self._replace(_labels=None), self._labels, self.status.shape, index)
         return result if labels is None else result._replace(_labels=labels)
+
+    def __contains__(self, label: UserInput) -> bool:
+        return has_label(self._labels, label)
 
     def __len__(self) -> int:
         if not self.status.shape:

@@ -259,7 +259,7 @@ class LMoments(Constraint):
 
 @final
 class Linear(Constraint):
-    """lower ≤ matrix @ (loc, *weights) ≤ upper.
+    """Bounds on `matrix @ (loc, *weights)`.
 
     `matrix` is one row, or has shape (rows, 1 + len(basis)). For several rows, the last axis of each bound is rows.
 

@@ -34,6 +34,11 @@ def finite_or_zero(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0)
 
 
+def within_unit(x: Array) -> Array:
+    """x held between 0 and 1. On a bound it keeps its whole derivative, which `clip` would halve."""
+    return jnp.where(x < 0, 0, jnp.where(x > 1, 1, x))
+
+
 def exp(x: Array) -> Array:
     overflows = x > math.log(jnp.finfo(x.dtype).max) - _OVERFLOW_MARGIN
     return jnp.where(overflows, jnp.inf, jnp.exp(jnp.where(overflows, 0, x)))

@@ -22,7 +22,7 @@ from mqjax._fit.batched import Batched
 from mqjax._refine.objective import RefineOptions
 from mqjax._refine.observations import Observations
 from mqjax._refine.series import RefinedSeries, refine_series
-from mqjax._refine.truncation import Window, read_window
+from mqjax._refine.truncation import Visible, read_window
 from mqjax._runtime import batching
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled
@@ -192,7 +192,7 @@ def _refine_batch(
     lows: Array,
     highs: Array,
     counts: Array,
-    window: Window | None,
+    window: Visible | None,
     batch: Shape,
     omit: bool,
     options: RefineOptions,
@@ -205,7 +205,7 @@ def _refine_batch(
     lows, highs, counts = (jnp.broadcast_to(array, shape) for array in (lows, highs, counts))
     items = (start, lows, highs, counts, window)
 
-    def refine_item(item: tuple[Member, Array, Array, Array, Window | None]) -> Refinement:
+    def refine_item(item: tuple[Member, Array, Array, Array, Visible | None]) -> Refinement:
         return _refine_one(*item, omit=omit, options=options)
 
     if not batch:
@@ -219,7 +219,7 @@ def _refine_one(
     lows: Array,
     highs: Array,
     counts: Array,
-    window: Window | None,
+    window: Visible | None,
     *,
     omit: bool,
     options: RefineOptions,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mqjax._refine.truncation import Window
+from mqjax._refine.truncation import Visible
 
 _OFF_QUARTILE = 1e-4 / math.pi  # no simple fraction, so that rounding in the shares never decides between neighbours
 
@@ -19,7 +19,7 @@ class Observations(NamedTuple):
     lower: Array  # (length,), as are the others
     upper: Array
     shares: Array  # they sum to 1, unless every value is absent
-    window: Window | None = None  # outside which each value could not have been seen
+    window: Visible | None = None  # outside which each value could not have been seen
 
     @property
     def present(self) -> Array:

@@ -21,7 +21,7 @@ from mqjax._runtime.types import EitherArray, SampleAxis, UserInput
 _EXAMPLE = "as in truncation=(deductible, np.inf)"
 
 
-class Window(NamedTuple):
+class Visible(NamedTuple):
     """Both bounds are included. The last axis of each has an entry for every value, or one for all of them."""
 
     lower: EitherArray
@@ -66,11 +66,11 @@ def read_window(
     lows: EitherArray,
     highs: EitherArray,
     counts: EitherArray | None,
-) -> Window:
+) -> Visible:
     """A value outside its window is refused. Under `jit` that becomes a status instead."""
     if not isinstance(truncation, tuple | list) or len(truncation) != 2:
         raise TypeError(f"truncation must be a pair (lower, upper), {_EXAMPLE}.")
-    window = Window._make(_read_bound(bound, y, axis, lows) for bound in truncation)
+    window = Visible._make(_read_bound(bound, y, axis, lows) for bound in truncation)
     if is_traced((window, lows, highs, counts)):
         return window
     counted = ~np.isnan(lows) & (True if counts is None else np.asarray(counts) != 0)

@@ -33,7 +33,8 @@ def _cells(fit: Fit) -> list[list[str]]:
         "mean": np.asarray(dist.mean()),
     }
     figures |= {f"q{level}": values for level, values in zip(_LEVELS, np.asarray(dist.quantile(_LEVELS)), strict=True)}
-    figures["heavy_tail"] = shown(fit.heavy_tail)
+    if (is_heavy := shown(fit.heavy_tail)).any():
+        figures["heavy_tail"] = is_heavy
     return text.cells(fit, positions, figures)
 
 

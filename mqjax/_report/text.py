@@ -129,7 +129,7 @@ def cells(fit: Fit, positions: np.ndarray, figures: Figures) -> list[list[str]]:
     is_grid = fit._labels is not None and fit._labels.names.grid is not None
     digits = _digits(fit)
     names = [name for name in figures if name not in _FLAGS]
-    flags = [name for name in figures if name in _FLAGS and figures[name].any()]
+    flags = [name for name in figures if name in _FLAGS]
     rows = [["", *names, *["flags"] * bool(flags)]]
     for row, position in enumerate(positions):
         index = tuple(map(int, np.unravel_index(position, fit.status.shape or (1,))))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mqjax._data.axes import axes_of, check_axes
 from mqjax._data.labels import Labels, Names, label_batch
 from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile, unchecked_mixture
@@ -46,6 +47,9 @@ def concatenate(items: Iterable[Joinable]) -> Joinable:
     batches = [item if _shape(item) else item[None] for item in listed]
     if len(shapes := {_shape(item)[1:] for item in batches}) > 1:
         raise ValueError(f"The batches must agree after their first axis, but those axes have the shapes {shapes}.")
+
+    for item in batches[1:]:
+        check_axes(axes_of(batches[0]._labels)[1:], axes_of(item._labels)[1:], "A later item")
 
     labels = _joined_labels([item._labels for item in batches], list(map(_shape, batches)))
     if isinstance(batches[0], MixtureQuantile):
@@ -95,7 +99,10 @@ def _join_distributions(dists: list[MixtureQuantile]) -> MixtureQuantile:
 
 
 def _with_one_length(fits: list[Fit]) -> list[Fit]:
-    """The length of a fit's rows is part of its structure. One that doesn't know its own decides for all."""
+    """The fits, as if all had been padded to the longest rows. That length is part of a fit's structure.
+
+    Only standard errors need it, and the counts that are padded with it. If any fit lacks it, none keeps it.
+    """
     lengths = [fit._record.length for fit in fits]
     length = None if None in lengths else max(each or 0 for each in lengths)
 

@@ -18,7 +18,7 @@ from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, Shape, UserInput
 from mqjax._solvers.status import Status
-from mqjax._stated.rows import Rows, fit_rows
+from mqjax._stated.rows import StatedRows, fit_rows
 
 _OPEN = (-np.inf, np.inf)
 _CROSSED = (
@@ -37,11 +37,11 @@ def _read(value: UserInput, name: str) -> EitherArray:
     return array if is_traced(array) else np.asarray(array)
 
 
-def _status(batch: Shape, non_finite: EitherArray, **faults: tuple[EitherArray | np.bool, str]) -> EitherArray:
+def _status(batch: Shape, non_finite: EitherArray, *faults: tuple[EitherArray | np.bool, str]) -> EitherArray:
     """Each row's status. A fault that every row has is an error, since nothing would be left to return."""
-    xp = module_of(non_finite, *(is_bad for is_bad, _ in faults.values()))
+    xp = module_of(non_finite, *(is_bad for is_bad, _ in faults))
     status = xp.full(batch, Status.OK.value, np.int32)
-    for is_bad, message in faults.values():
+    for is_bad, message in faults:
         if xp is np and 0 not in batch and np.all(is_bad):
             raise ValueError(message)
         status = xp.where(is_bad, Status.INVALID_ARGUMENT.value, status)
@@ -120,7 +120,8 @@ def autofit_quantiles(
         refuse_nan(levels, "p")
         refuse_nan(given, "q")
     dtype = float_dtype(given)
-    bounds = read_support(support, batch, dtype)
+    names = names_in(q, given.ndim - 1)
+    bounds = read_support(support, batch, dtype, names)
 
     with np.errstate(over="ignore"):
         levels, values = _in_order_of_level(levels, given.astype(dtype))
@@ -129,15 +130,15 @@ def autofit_quantiles(
     is_missing = xp.isnan(values)
     status = _status(
         batch,
-        non_finite=is_missing.any(-1) & (not omit),
-        crossed=(_crossed(levels, values), _CROSSED),
-        outside=((xp.isfinite(values) & ((values < bounds[..., :1]) | (values > bounds[..., 1:]))).any(-1), _OUTSIDE),
-        levels=(((levels < 0) | (levels > 1)).any(-1), ""),
+        is_missing.any(-1) & (not omit),
+        (_crossed(levels, values), _CROSSED),
+        ((xp.isfinite(values) & ((values < bounds[..., :1]) | (values > bounds[..., 1:]))).any(-1), _OUTSIDE),
+        (((levels < 0) | (levels > 1)).any(-1), ""),
     )
-    rows = Rows(*with_complement(levels, dtype), values, bounds, size=(~is_missing).sum(-1), status=status)
+    rows = StatedRows(*with_complement(levels, dtype), values, bounds, size=(~is_missing).sum(-1), status=status)
     fit = fit_rows(rows, batch, tails == "exponential")
     warn_of_failures(fit, given if isinstance(given, np.ndarray) else None, stacklevel=4)
-    return labelled(fit, names_in(q, given.ndim - 1))
+    return labelled(fit, names)
 
 
 def _levels_at_edges(counts: EitherArray) -> tuple[EitherArray, EitherArray]:
@@ -180,7 +181,8 @@ def autofit_histogram(edges: UserInput, counts: UserInput, *, support: tuple[Use
         )
     batch = broadcast_shapes(edges=given.shape[:-1], counts=tallies.shape[:-1])
     dtype = float_dtype(given if hasattr(edges, "dtype") else 0.0, tallies)
-    bounds = read_support(support, batch, dtype)
+    names = names_in(counts, tallies.ndim - 1)
+    bounds = read_support(support, batch, dtype, names)
 
     xp = module_of(given, tallies, bounds)
     is_count = (tallies >= 0) & xp.isfinite(tallies)
@@ -190,14 +192,14 @@ def autofit_histogram(edges: UserInput, counts: UserInput, *, support: tuple[Use
     is_beyond = (values[..., 1:] <= bounds[..., :1]) | (values[..., :-1] >= bounds[..., 1:])
     status = _status(
         batch,
-        non_finite=xp.zeros((), bool),
-        negative=(~is_count.all(-1), _NEGATIVE),
-        unsorted=(~(given[..., 1:] > given[..., :-1]).all(-1), _UNSORTED),
-        outside=((is_beyond & (tallies > 0)).any(-1), _OUTSIDE),
+        xp.zeros((), bool),
+        (~is_count.all(-1), _NEGATIVE),
+        (~(given[..., 1:] > given[..., :-1]).all(-1), _UNSORTED),
+        ((is_beyond & (tallies > 0)).any(-1), _OUTSIDE),
     )
     size = tallies.sum(-1)
     status = xp.where((status == Status.OK.value) & (size == 0), Status.EMPTY.value, status)
     p, q = (level.astype(dtype) for level in _levels_at_edges(tallies))
-    fit = fit_rows(Rows(p, q, values, bounds, size, status), batch, exponential=False)
+    fit = fit_rows(StatedRows(p, q, values, bounds, size, status), batch, exponential=False)
     warn_of_failures(fit, stacklevel=4)
-    return labelled(fit, names_in(counts, tallies.ndim - 1))
+    return labelled(fit, names)

@@ -22,13 +22,13 @@ from mqjax._runtime.loops import select
 from mqjax._runtime.types import EitherArray, Shape
 from mqjax._runtime.vmapping import in_bounded_memory
 from mqjax._solvers.status import Status, first_failure
-from mqjax._stated.through import Pairs, curve_through_pairs
+from mqjax._stated.through import StatedPairs, curve_through_pairs
 
 _ENTRIES_A_PAIR = 32  # the numbers that a row keeps at once, for each of its pairs
 
 
-class Rows(NamedTuple):
-    """Pairs on the last axis, in rising order of level. A missing one has NaN for its value."""
+class StatedRows(NamedTuple):
+    """StatedPairs on the last axis, in rising order of level. A missing one has NaN for its value."""
 
     p: EitherArray
     q: EitherArray  # 1 − p
@@ -47,7 +47,7 @@ def _to_front(is_kept: Array) -> Array:
     return positions[jnp.minimum(np.arange(max(size, 2)), last)]
 
 
-def _status(pairs: Pairs, has_spread: Array, has_infinity: Array) -> Array:
+def _status(pairs: StatedPairs, has_spread: Array, has_infinity: Array) -> Array:
     values = pairs.values
     lower, upper = pairs.bounds
     is_outside = (values[0] < lower) | (values[-1] > upper) | (lower > upper)
@@ -59,7 +59,7 @@ def _status(pairs: Pairs, has_spread: Array, has_infinity: Array) -> Array:
     )
 
 
-def _inner_pairs(row: Rows) -> tuple[Pairs, Array]:
+def _inner_pairs(row: StatedRows) -> tuple[StatedPairs, Array]:
     """The pairs inside (0, 1), moved to the front, and the row's status. Levels 0 and 1 become its bounds."""
     is_present = ~jnp.isnan(row.values)
     is_bottom = is_present & (row.p == 0)
@@ -74,7 +74,7 @@ def _inner_pairs(row: Rows) -> tuple[Pairs, Array]:
     only_ends = (count == 0) & jnp.isfinite(bounds).all() & is_bottom.any() & is_top.any()
     middle = finite_or_zero(lower) / 2 + finite_or_zero(upper) / 2
     source = _to_front(is_inner)
-    pairs = Pairs(
+    pairs = StatedPairs(
         p=jnp.where(only_ends, 0.5, take(row.p, source)),
         q=jnp.where(only_ends, 0.5, take(row.q, source)),
         values=jnp.where(only_ends, middle, take(row.values, source)),
@@ -87,12 +87,12 @@ def _inner_pairs(row: Rows) -> tuple[Pairs, Array]:
     return pairs, jnp.where(row.status == Status.OK.value, status, row.status).astype(jnp.int32)
 
 
-def _fit_row(row: Rows, exponential: bool) -> Fit:
+def _fit_row(row: StatedRows, exponential: bool) -> Fit:
     pairs, status = _inner_pairs(row)
     is_ok = status == Status.OK.value
     dtype = pairs.values.dtype
     even = jnp.linspace(0, 1, len(pairs.values) + 2, dtype=dtype)[1:-1]
-    harmless = Pairs(even, 1 - even, even, jnp.int32(len(even)), jnp.array([-np.inf, np.inf], dtype))
+    harmless = StatedPairs(even, 1 - even, even, jnp.int32(len(even)), jnp.array([-np.inf, np.inf], dtype))
     pairs = select(is_ok, pairs, harmless)
 
     lowest, highest = pairs.values[0], pairs.values[-1]
@@ -109,12 +109,12 @@ def _fit_row(row: Rows, exponential: bool) -> Fit:
 
 
 @compiled("batch", "exponential")
-def fit_rows(rows: Rows, batch: Shape, exponential: bool) -> Fit:
+def fit_rows(rows: StatedRows, batch: Shape, exponential: bool) -> Fit:
     """Each array broadcasts to the batch."""
     vectors = [
         jnp.broadcast_to(array, batch + array.shape[-1:]) for array in (rows.p, rows.q, rows.values, rows.bounds)
     ]
-    rows = Rows._make([*vectors, jnp.broadcast_to(rows.size, batch), jnp.broadcast_to(rows.status, batch)])
+    rows = StatedRows._make([*vectors, jnp.broadcast_to(rows.size, batch), jnp.broadcast_to(rows.status, batch)])
     entries = _ENTRIES_A_PAIR * rows.values.shape[-1]
     one = in_bounded_memory(lambda row: _fit_row(row, exponential), entries, on_every_core=False)
     return batching.map_members(one, rows, batch)

@@ -28,7 +28,7 @@ _LIGHTEST = -6.0
 _ATOM_MARGIN = 32  # in roundings of a score: an atom is widened by this, so that its stated levels lie inside it
 
 
-class Pairs(NamedTuple):
+class StatedPairs(NamedTuple):
     """In rising order. Those inside (0, 1) come first, and the last of them is repeated to fill the row."""
 
     p: Array
@@ -86,7 +86,7 @@ def _with_wider_atoms(scores: Array, values: Array) -> Array:
     return scores + lax.stop_gradient(lax.cummax(fixed + outward * margin) - fixed)
 
 
-def curve_through_pairs(pairs: Pairs, exponential: bool) -> Curve:
+def curve_through_pairs(pairs: StatedPairs, exponential: bool) -> Curve:
     values = pairs.values
     stated_scores = normal_quantile(Level.from_pair(pairs.p, pairs.q))
     scores = _with_wider_atoms(stated_scores, values)

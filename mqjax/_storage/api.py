@@ -39,7 +39,9 @@ def save(path: str | os.PathLike[str], dist: MixtureQuantile | Batched) -> None:
     """
     name = _check_path(path)
     if not isinstance(dist, MixtureQuantile | Batched):
-        hint = "; save its .fit" if hasattr(dist, "fit") else ""
+        hint = next(
+            (f"; save its .{name}" for name in ("model_", "fit") if isinstance(getattr(dist, name, 0), Batched)), ""
+        )
         raise TypeError(f"save takes a MixtureQuantile or a fit of any kind, but got a {type(dist).__name__}{hint}.")
     if is_traced(dist):
         raise TypeError("A traced result has no values to save. Return it from jit or vmap, and save it outside.")

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from jax import Array
 
 from mqjax._conditional.additive import Additive, Effect, Grid, Levels
-from mqjax._conditional.linear import Linear
+from mqjax._conditional.linear import LinearPredictor
 from mqjax._conditional.model import ConditionalFit
 from mqjax._data.features import Features
 from mqjax._data.labels import Labels, Names
@@ -62,7 +62,7 @@ RESULTS = {
             "objective": Array,
             "optimality": Array,
             "_size": Array,
-            "_predictor": Linear | Additive,
+            "_predictor": LinearPredictor | Additive,
             "_features": Features,
             "_is_logged": bool,
             "_labels": Labels,
@@ -123,13 +123,14 @@ KINDS = RESULTS | {
         },
     ),
     # The parts of a regression.
-    "Features": Kind(Features, {"names": Names, "are_named": bool}),
+    "Features": Kind(Features, {"names": Names, "are_named": bool, "are_times": tuple}),
     "Linear": Kind(
-        Linear, {"source": tuple | str, "level": Array, "origin": Array, "coefficients": Array, "weights": Array}
+        LinearPredictor,
+        {"source": tuple | str, "at_origin": Array, "origin": Array, "coefficients": Array, "weights": Array},
     ),
     "Additive": Kind(
         Additive,
-        {"cells": tuple, "index": tuple, "location": tuple, "spread": tuple, "masses": tuple, "left_out": Array},
+        {"cells": tuple, "baseline": tuple, "location": tuple, "spread": tuple, "masses": tuple, "left_out": Array},
     ),
     "Effect": Kind(Effect, {"features": tuple, "table": Array}),
     "Grid": Kind(Grid, {"knots": Constant}),

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mqjax._conditional.additive import Additive, Effect, Grid, Levels
-from mqjax._conditional.linear import CONSTANT, Linear
+from mqjax._conditional.linear import CONSTANT, LinearPredictor
 from mqjax._conditional.model import ConditionalFit
 from mqjax._data.labels import Labels, Names
 from mqjax._distribution.mixture import MixtureQuantile, unchecked_mixture
@@ -68,7 +68,9 @@ def _encode(value: Tree, encoder: Encoder) -> Json:
         return {"kind": _NAMES_OF_KINDS[type(value)], "fields": encoded}
     if isinstance(value, Loss):
         raise Unsavable(f"its loss is a {type(value).__name__}, and a file holds no code. Save its .dist")
-    raise Unsavable("its spread is a function, and a file holds no code. Give spread as columns of x, or as values")
+    if callable(value):
+        raise Unsavable("its spread is a function, and a file holds no code. Give spread as columns of x, or as values")
+    raise Unsavable(f"it holds a {type(value).__name__}, which no fit does. Save the result as it was returned")
 
 
 def _bearing(basis: Basis) -> MixtureQuantile:
@@ -159,14 +161,16 @@ def _check_result(result: Batched) -> None:
     if isinstance(result, ConditionalFit):
         predictor = result._predictor
         features = len(result._features.names.labels)
-        checks = _linear_checks if isinstance(predictor, Linear) else _additive_checks
+        if len(result._features.are_times) != features:
+            raise Malformed("its features are not all described")
+        checks = _linear_checks if isinstance(predictor, LinearPredictor) else _additive_checks
         if not all(checks(predictor, features, len(result.basis))):  # type: ignore[arg-type]
             raise Malformed("the parts of its regression don't fit together")
 
 
-def _linear_checks(linear: Linear, features: int, columns: int) -> Iterator[bool]:
+def _linear_checks(linear: LinearPredictor, features: int, columns: int) -> Iterator[bool]:
     """Each check may rely on those before it."""
-    batch = linear.level.shape
+    batch = linear.at_origin.shape
     yield linear.origin.shape == linear.coefficients.shape == (*batch, features)
     yield linear.weights.ndim == len(batch) + 2 and linear.weights.shape[-1] == columns
     if isinstance(linear.source, tuple):
@@ -176,10 +180,14 @@ def _linear_checks(linear: Linear, features: int, columns: int) -> Iterator[bool
 
 
 def _additive_checks(model: Additive, features: int, columns: int) -> Iterator[bool]:
-    yield len(model.cells) == len(model.masses) == features + bool(model.index)
+    yield len(model.cells) == len(model.masses) == features + bool(model.baseline)
     yield all(isinstance(cells, Grid | Levels) for cells in model.cells) and bool(model.location and model.spread)
     yield all(np.shape(masses) == (len(cells),) for cells, masses in zip(model.cells, model.masses, strict=True))
-    for effects, width, known in ((model.index, 1, features), (model.location, 1, None), (model.spread, columns, None)):
+    for effects, width, known in (
+        (model.baseline, 1, features),
+        (model.location, 1, None),
+        (model.spread, columns, None),
+    ):
         for effect in effects:
             yield isinstance(effect, Effect) and len(effect.features) <= 2
             yield all(position in range(known or len(model.cells)) for position in effect.features)

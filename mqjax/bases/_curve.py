@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from mqjax._numerics import elementary
+from mqjax._numerics.elementary import within_unit
 from mqjax._numerics.level import Level
 from mqjax._numerics.normal import log_density, logit_of_score
 from mqjax._numerics.position import Place, Position, end_logit, log_mass
@@ -42,7 +43,7 @@ class _Piece(NamedTuple):
 
     def share(self, score: Array) -> Array:
         t = (score - self.start) / jnp.where(self.width > 0, self.width, 1)
-        return jnp.where(t < 0, 0, jnp.where(t > 1, 1, t))
+        return within_unit(t)
 
     def _denominator(self, t: Array) -> Array:
         return 1 + (self.first_bend + self.last_bend - 2) * t * (1 - t)
@@ -65,7 +66,7 @@ class _Piece(NamedTuple):
         """The t of a value. This form of the quadratic's root doesn't cancel."""
         rise = self.upper - self.lower
         f = (value - self.lower) / jnp.where(rise > 0, rise, 1)
-        f = jnp.where(f < 0, 0, jnp.where(f > 1, 1, f))
+        f = within_unit(f)
         lean = self.first_bend * (1 - f) - self.last_bend * f
         return 2 * f / (2 * f + lean + jnp.sqrt(lean**2 + 4 * f * (1 - f)))
 

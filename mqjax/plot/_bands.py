@@ -13,7 +13,7 @@ from mqjax.plot import _inputs
 from mqjax.plot._inputs import Model
 
 
-class Band(NamedTuple):
+class ConfidenceBand(NamedTuple):
     """Limits at each level, with NaN where there are none."""
 
     lower: np.ndarray
@@ -23,7 +23,7 @@ class Band(NamedTuple):
 
 def confidence_band(
     model: Model, data: Ordered | None, replicates: Model | None, levels: np.ndarray, confidence: float
-) -> Band | None:
+) -> ConfidenceBand | None:
     beyond = _inputs.check_confidence(confidence)
     if replicates is not None:
         return _bootstrap_band(replicates, levels, beyond)
@@ -32,7 +32,7 @@ def confidence_band(
     return None if data is None else _order_statistics_band(data, levels, beyond)
 
 
-def _bootstrap_band(replicates: Model, levels: np.ndarray, beyond: float) -> Band:
+def _bootstrap_band(replicates: Model, levels: np.ndarray, beyond: float) -> ConfidenceBand:
     """Percentiles of the replicates that could be fitted."""
     batch = _inputs.distribution(replicates)
     if len(batch.batch_shape) != 1:
@@ -44,10 +44,10 @@ def _bootstrap_band(replicates: Model, levels: np.ndarray, beyond: float) -> Ban
     if not curves.size:
         raise ValueError("None of the replicates could be fitted. See their status.")
     lower, upper = np.quantile(curves, [beyond, 1 - beyond], axis=1)
-    return Band(lower, upper, "bootstrap band")
+    return ConfidenceBand(lower, upper, "bootstrap band")
 
 
-def _formula_band(fit: Fit, levels: np.ndarray, confidence: float, has_data: bool) -> Band | None:
+def _formula_band(fit: Fit, levels: np.ndarray, confidence: float, has_data: bool) -> ConfidenceBand | None:
     """The limits of `quantile_interval`, with a gap wherever it would warn. None if another band would be better."""
     try:
         lower, upper, doubts = interval(fit, levels, confidence)
@@ -57,10 +57,10 @@ def _formula_band(fit: Fit, levels: np.ndarray, confidence: float, has_data: boo
     shown = np.isfinite(lower) & ~biased & ~np.ravel(doubts.extrapolated)
     if not shown.any() or (has_data and biased.any()):
         return None
-    return Band(np.where(shown, lower, np.nan), np.where(shown, upper, np.nan), "band")
+    return ConfidenceBand(np.where(shown, lower, np.nan), np.where(shown, upper, np.nan), "band")
 
 
-def _order_statistics_band(data: Ordered, levels: np.ndarray, beyond: float) -> Band:
+def _order_statistics_band(data: Ordered, levels: np.ndarray, beyond: float) -> ConfidenceBand:
     """The number of values below Q(p) is binomial, whatever the distribution. Far out, no two ranks enclose Q(p)."""
     from scipy.stats import binom  # slow to import
 
@@ -74,4 +74,4 @@ def _order_statistics_band(data: Ordered, levels: np.ndarray, beyond: float) -> 
         index = np.searchsorted(last_ranks, rank - 0.5).clip(max=len(last_ranks) - 1)
         return np.where(known, data.values[index], np.nan)
 
-    return Band(value_at(lower_rank), value_at(upper_rank), "band from order statistics")
+    return ConfidenceBand(value_at(lower_rank), value_at(upper_rank), "band from order statistics")

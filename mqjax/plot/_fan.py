@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_TICKS = 30
+_MAX_DATE_TICKS = 7  # so that they stay apart in a narrow panel
 _MAX_UPRIGHT_CHARACTERS = 40  # of all the tick labels; more are turned on their side
 _BAR_WIDTH = 0.7
 
@@ -113,8 +114,9 @@ def _draw_bands(ax: Axes, places: list[UserInput], intervals: _Fan) -> None:
     is_alone = is_gap[:-2] & is_gap[2:]  # a member between two gaps has no line
     ax.plot(places, intervals.median, label="median", marker=".", markevery=is_alone.tolist(), **_style.MODEL)
     if not isinstance(places[0], numbers.Real):
-        formatter = _style.matplotlib("dates").ConciseDateFormatter(ax.xaxis.get_major_locator())
-        ax.xaxis.set_major_formatter(formatter)
+        dates = _style.matplotlib("dates")
+        ax.xaxis.set_major_locator(dates.AutoDateLocator(minticks=3, maxticks=_MAX_DATE_TICKS))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
 def _draw_bars(ax: Axes, intervals: _Fan) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from mqjax._data.probability import read_confidence
 from mqjax._data.samples import read_samples
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fit.result import Fit
@@ -98,9 +98,7 @@ def optional_series(y: UserInput, sample_weight: UserInput) -> Ordered | None:
 
 def check_confidence(confidence: UserInput) -> float:
     """The probability beyond each side of a band."""
-    if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
-        raise ValueError(f"confidence must be a number strictly between 0 and 1, or None, but got {confidence!r}.")
-    return (1 - float(confidence)) / 2
+    return (1 - read_confidence(confidence)) / 2
 
 
 def evaluate(method: Callable[[np.ndarray], Array], points: np.ndarray) -> np.ndarray:

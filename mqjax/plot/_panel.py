@@ -31,7 +31,7 @@ def panel(
 ) -> np.ndarray:
     """`density`, `quantiles`, `qq`, both `tail`s and one more, on six `axes` or in a new figure.
 
-    The sixth is `contributions` if you chose the basis. After `autofit` it is the CVaR at each level, beside the data's.
+    The sixth is `contributions` if you chose the basis. After `autofit` it is the CVaR, beside the data's.
 
     Returns:
         The axes, as an array. Their figure is `axes.flat[0].figure`.

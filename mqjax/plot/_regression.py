@@ -11,8 +11,10 @@ import numpy as np
 from mqjax._conditional.additive import Additive, Levels
 from mqjax._conditional.model import ConditionalFit
 from mqjax._data.arrays import as_real
-from mqjax._data.features import as_categories, as_quantities, as_times, matching_columns
+from mqjax._data.axes import check_paired
+from mqjax._data.features import Features, as_categories, as_quantities, as_times, matching_columns
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
+from mqjax._report.text import label_text
 from mqjax._runtime.types import UserInput
 from mqjax.plot import _inputs, _style
 from mqjax.plot._fan import draw_fan, read_coverage
@@ -59,26 +61,28 @@ def effects(
     'dose'
     """
     if not isinstance(model, ConditionalFit) or model.status.shape:
-        raise TypeError("effects draws one result of fit_conditional or autofit_conditional. Index a batch first.")
+        raise TypeError("effects draws one mq.ConditionalFit. Index a batch first, or pass an estimator's .model_.")
+    if getattr(model._predictor, "source", None) == "given":
+        raise ValueError(
+            "effects can't vary a spread that was given as values. Fit with names of columns, or a function."
+        )
     shares = read_coverage(coverage)
     known = model._features
     columns, _ = matching_columns(x, known)
-    listed = [features] if isinstance(features, str | int) else features
-    chosen = _strongest(model) if listed is None else [known.position(name, "features") for name in listed]
+    chosen = _strongest(model) if features is None else known.positions(features, "features")
     if not chosen:
         raise ValueError("The model has no features to draw. Draw its one distribution with mq.plot.quantiles.")
-    sweeps = [_Sweep(model, position, column) for position, column in enumerate(columns)]
-    typical = {name: sweep.typical for name, sweep in zip(known.names.labels, sweeps, strict=True)}
-    predictions = [model.predict(typical | {known.names.labels[n]: sweeps[n].values}) for n in chosen]
+    variations = [_Varied(model, position, column) for position, column in enumerate(columns)]
+    predictions = [model.predict(_rows(known, variations, position)) for position in chosen]
 
     panels = _panels(len(chosen), axes)
     for ax, position, dist in zip(panels, chosen, predictions, strict=True):
-        sweep = sweeps[position]
-        draw_fan(ax, dist, sweep.places, shares)
-        if sweep.observed is not None and y is not None and len(columns) == 1:
-            ax.plot(sweep.observed, as_real(y, "y"), label="data", **_style.DATA)
-        elif sweep.observed is not None:
-            _draw_rug(ax, sweep.observed)
+        varied = variations[position]
+        draw_fan(ax, dist, varied.places, shares)
+        if varied.observed is not None and y is not None and len(columns) == 1:
+            ax.plot(varied.observed, as_real(y, "y"), label="data", **_style.DATA)
+        elif varied.observed is not None:
+            _draw_rug(ax, varied.observed)
         ax.set_xlabel(known.title(position))
     for ax in panels[::_PANELS_ACROSS]:
         ax.set_ylabel("y" if model.labels is None else str(model.labels))
@@ -86,31 +90,49 @@ def effects(
     return panels
 
 
-class _Sweep:
+class _Varied:
     """The values that one feature is drawn at, their places on the axis, and the value that it is otherwise held at."""
 
     def __init__(self, model: ConditionalFit, position: int, column: UserInput) -> None:
-        name = f"x's column {model._features.title(position)!r}"
+        name = model._features.quoted(position)
         cells = model._predictor.cells[position] if isinstance(model._predictor, Additive) else None
         self.observed: np.ndarray | None = None
         if isinstance(cells, Levels):
             present = set(as_categories(column, name))
             levels = [level for level in cells.names.labels if level in present] or list(cells.names.labels)
-            self.values = np.fromiter(levels[:_MOST_BARS], object)
-            self.typical = self.values[:1]
-            self.places = ["(missing)" if level is None else str(level) for level in self.values]
+            self.typical = np.fromiter(levels[:1], object)
+            self.values = np.fromiter(sorted(levels[:_MOST_BARS], key=_natural_order), object)
+            self.places = ["(missing)" if level is None else label_text(level) for level in self.values]
             return
-        numbers = np.asarray(as_quantities(column, name), np.float64)
-        known = numbers[np.isfinite(numbers)] if np.isfinite(numbers).any() else np.zeros(1)
-        self.typical = np.quantile(known, [0.5], method="nearest")
+        times = as_times(column) if model._features.are_times[position] else None
+        given = np.asarray(as_quantities(column, name), np.float64) if times is None else times
+        known = np.sort(given[np.isfinite(given)]) if np.isfinite(given).any() else np.zeros(1, given.dtype)
+        self.typical = known[[len(known) // 2]]
         self.values = np.unique(known)
-        self.places = [f"{value:g}" for value in self.values[:_FEW_VALUES]]
+        self.places = [f"{value:g}" if times is None else str(value) for value in self.values[:_FEW_VALUES]]
         if len(self.values) > _FEW_VALUES:
-            times = as_times(column)
-            self.observed = times if times is not None and times.dtype.kind == "M" else numbers
-            self.values = np.linspace(known.min(), known.max(), _CURVE_POINTS)
-            first, last = self.observed[[np.nanargmin(numbers), np.nanargmax(numbers)]]
-            self.places = list(first + (last - first) * np.linspace(0, 1, _CURVE_POINTS))
+            self.values = known[0] + (known[-1] - known[0]) * np.linspace(0, 1, _CURVE_POINTS)
+            self.observed = _plottable(given)
+            self.places = list(_plottable(self.values))
+
+
+def _natural_order(level: object) -> tuple[str, UserInput]:
+    """Levels of one type are compared with each other."""
+    return type(level).__name__, 0 if level is None else level
+
+
+def _plottable(values: np.ndarray) -> np.ndarray:
+    """Durations become days."""
+    return values / np.timedelta64(1, "D") if values.dtype.kind == "m" else values
+
+
+def _rows(features: Features, variations: list[_Varied], position: int) -> UserInput:
+    """Rows along which one feature varies, as a dict of columns or, if the fit had no names, as a matrix."""
+    values = variations[position].values
+    columns = [values if n == position else each.typical.repeat(len(values)) for n, each in enumerate(variations)]
+    if features.are_named:
+        return dict(zip(features.names.labels, columns, strict=True))
+    return columns[0] if len(columns) == 1 else np.column_stack(columns)
 
 
 def _strongest(model: ConditionalFit) -> list[int]:
@@ -147,7 +169,7 @@ def _draw_rug(ax: Axes, observed: np.ndarray) -> None:
 
 
 def calibration(dist: MixtureQuantile, y: UserInput, *, confidence: float | None = 0.9, ax: Axes | None = None) -> Axes:
-    """Where outcomes fell in their predicted distributions. If the predictions are right, the bars are level.
+    """Where outcomes fell in their predicted distributions. If the predictions are right, the bars are equal.
 
     A U shape means that they are too narrow, a hump that they are too wide, and a slope that they are biased. An
     outcome on an atom is spread over the atom's levels.
@@ -165,6 +187,7 @@ def calibration(dist: MixtureQuantile, y: UserInput, *, confidence: float | None
 
     check_distribution(dist, "dist")
     beyond = None if confidence is None else _inputs.check_confidence(confidence)
+    check_paired(dist._labels, y, "y")
     outcomes = as_real(y, "y")
     if dist.batch_shape not in ((), outcomes.shape):
         raise ValueError(f"y must have the shape of dist's batch, {dist.batch_shape}, but has {outcomes.shape}.")

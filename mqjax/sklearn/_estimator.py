@@ -89,7 +89,7 @@ class DistributionRegressor(RegressorMixin, BaseEstimator):
         """A table stays as it is, so that its categories and dates keep their types."""
         if columns.is_frame(X):
             return validate_data(self, X, reset=reset, skip_check_array=True)
-        dtype = None if self.categorical else np.float64
+        dtype = None if np.size(self.categorical) else np.float64
         return validate_data(self, X, reset=reset, dtype=dtype, ensure_all_finite="allow-nan")
 
 

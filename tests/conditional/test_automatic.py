@@ -10,7 +10,7 @@ from scipy import stats
 
 import mqjax as mq
 from benchmarks.regression import DECILES, TABLES, pinball, quantiles_of_boosting, read_table, simulated
-from mqjax._conditional import sketch
+from mqjax._conditional import rough_hessian
 
 
 def deciles(model, x):
@@ -100,7 +100,7 @@ def test_counts_are_repeated_rows_and_units_dont_matter():
 def test_a_sketch_of_the_rows_finds_the_optimum_of_them_all(monkeypatch):
     y, x, _ = simulated("skewed", 3000, seed=0)
     whole = mq.autofit_conditional(y, x, interactions=False)
-    monkeypatch.setattr(sketch, "ROWS", 1500)
+    monkeypatch.setattr(rough_hessian, "ROWS", 1500)
     sketched = mq.autofit_conditional(y, x, interactions=False)
     assert sketched.ok
     assert_allclose(*(pinball(y, deciles(model, x)) for model in (sketched, whole)), rtol=3e-3)
@@ -116,9 +116,7 @@ AWKWARD = {
     "constant, empty and equal columns": lambda y, x: (y, np.column_stack([x, x, 0 * y, np.nan * y])),
     "one value or missing": lambda y, x: (y, np.column_stack([x, np.where(y > 0, 1, np.nan)])),
     "every row its own level": lambda y, x: (y, {"id": [f"row {n}" for n in range(len(y))], "x": x[:, 0]}),
-    "more features than rows": lambda y, x: (y[:8], np.random.default_rng(0).normal(size=(8, 40))),
     "one row": lambda y, x: (y[:1], x[:1]),
-    "two rows": lambda y, x: (y[:2], x[:2]),
     "no features": lambda y, x: (y, x[:, :0]),
 }
 
@@ -134,6 +132,55 @@ def test_awkward_tables_do_no_worse_than_ignoring_the_features(name):
     judged = np.abs(y) < 1e15  # the outlier's own loss would hide all others
     assert pinball(y[judged], found[:, judged]) <= 1.05 * pinball(y[judged], ignoring) + 1e-4
     assert model.summary().startswith("Regression")
+
+
+def crowded(name, rows, seed):
+    """Tables that have about as many variables as rows, or whose weights overstate their evidence."""
+    rng = np.random.default_rng(seed)
+    x = pd.DataFrame(rng.normal(size=(rows, 100 if name == "wide" else 3)))
+    if "identifier" in name:
+        x["id"] = [f"{seed} {n // (2 if name == 'identifier of two' else 1)}" for n in range(rows)]
+    return 2 * x[0].to_numpy() + rng.normal(size=rows), x
+
+
+@pytest.mark.parametrize("name", ["identifier", "identifier of two", "wide", "weighted"])
+def test_it_never_learns_its_rows_by_heart(name):
+    model = mq.autofit_conditional(
+        *crowded(name, 150, seed=0), sample_weight=np.full(150, 100 if name == "weighted" else 1)
+    )
+    y, x = crowded(name, 3000, seed=1)
+    lower, upper = model.predict(x).quantile([0.05, 0.95])
+    assert model.ok and 0.8 < np.mean((lower <= y) & (y <= upper)) < 0.97
+    assert pinball(y, deciles(model, x)) < 1.3 * pinball(y, 2 * x[0].to_numpy() + stats.norm.ppf(DECILES)[:, None])
+
+
+def test_a_handful_of_rows_gives_a_wide_model_or_a_flag():
+    model = mq.autofit_conditional(*crowded("wide", 8, seed=0))
+    y, x = crowded("wide", 3000, seed=1)
+    lower, upper = model.predict(x).quantile([0.05, 0.95])
+    assert model.ok and np.mean((lower <= y) & (y <= upper)) > 0.7
+    y, x, _ = simulated("linear", 200, seed=0)
+    with pytest.warns(mq.FitWarning, match="POOR_FIT"):
+        assert not mq.autofit_conditional(y[:2], x[:2]).ok
+
+
+def test_a_row_that_recurs_is_judged_at_its_true_weight():
+    rng = np.random.default_rng(0)
+    group = rng.integers(0, 4, 30_000)
+    y = (rng.random(30_000) < 0.5) * rng.exponential(1 + group)
+    model = mq.autofit_conditional(y, group)
+    assert_allclose(model._predictor.left_out, model.objective, rtol=0.04)
+
+
+def test_categories_by_mask_and_dates_as_categories():
+    rng = np.random.default_rng(0)
+    day = np.datetime64("2024-01-01", "ns") + rng.integers(0, 3, 200) * np.timedelta64(1, "D")
+    table = pd.DataFrame({"size": rng.normal(size=200), "day": day})
+    model = mq.autofit_conditional(10 * table["day"].dt.day + table["size"], table, categorical=[False, True])
+    assert "3 levels" in model.summary()
+    for days in (np.unique(day), sorted(set(table["day"].dt.date))):
+        assert_allclose(model.predict({"size": 0, "day": days}).quantile(0.5), [10, 20, 30], atol=0.01)
+    assert_allclose(model.predict(table[:2].to_dict("records")).mean(), model.predict(table[:2]).mean())
 
 
 def test_predict_under_jit_vmap_and_grad(dtype):
@@ -173,6 +220,8 @@ def test_bad_input(mixed):
         (lambda: jax.jit(lambda y: mq.autofit_conditional(y, table))(y), TypeError, "fit_conditional"),
         (lambda: mixed.predict(table.drop(columns="shop")), ValueError, "lacks the columns 'shop'"),
         (lambda: mixed.predict(table.assign(size="large")), TypeError, "'size'.*text"),
+        (lambda: mixed.predict(table.assign(shop=1)), TypeError, "changed its type"),
+        (lambda: mixed.predict(table.assign(day=2024)), TypeError, "held dates"),
         (lambda: mixed.coefficients, AttributeError, "summary"),
     ]:
         with pytest.raises(error, match=message):

@@ -291,7 +291,7 @@ def test_labels_follow_their_series():
     assert identity(mq.fit({"c": A, "d": B}, BASIS)).labels.tolist() == ["c", "d"]
     assert jax.tree.map(lambda leaf: np.asarray(leaf).mean(0), fit).labels is None
     with pytest.raises(TypeError, match="by position"):
-        fit["a"]
+        mq.fit(np.eye(3), bases.Uniform())["a"]
 
 
 @pytest.mark.exhaustive

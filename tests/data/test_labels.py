@@ -1,5 +1,6 @@
 """Labels find series, survive indexing, joining and arithmetic, and are never paired by position in silence."""
 
+import datetime
 import importlib.metadata
 import pickle
 
@@ -28,6 +29,7 @@ def test_indexing_by_label(fit):
         assert fit[key].labels.tolist() == ["CAC", "DAX"]
         assert_array_equal(fit[key].dist.loc, np.asarray(fit.dist.loc)[[2, 0]])
     assert fit["SMI":].labels.tolist() == fit[fit.to_frame()["q0.95"] > 2].labels.tolist() == ["SMI", "CAC"]
+    assert fit["CAC":"SMI":-1].labels.tolist() == ["CAC", "SMI"] and "DAX" in fit and "FTSE" not in fit
     with pytest.raises(KeyError, match=r"'FTSE'.*'DAX'"):
         fit["FTSE"]
     with pytest.raises(TypeError, match="no length"):
@@ -39,6 +41,9 @@ def test_indexing_by_label(fit):
 def test_integers_stay_positions_and_tuples_are_labels():
     years = mq.fit({2020: [1, 2, 3], 1: [4, 5, 6], 0: [7, 8, 9]}, bases.Normal())
     assert years[0].labels == 2020 and years[years.labels == 0].labels.tolist() == [0]
+    assert years[years.to_frame().nlargest(2, "mean").index].labels.tolist() == [0, 1] and 2020 in years
+    days = mq.fit({datetime.date(2024, 3, day): [1, 2, 3] for day in (14, 15)}, bases.Normal())
+    assert days["2024-03-15"].labels == datetime.date(2024, 3, 15)
     pairs = mq.fit({("a", 1): [1, 2, 3], ("a", 2): [4, 5, 6], ("b", 1): [7, 8, 9]}, bases.Normal())
     assert pairs["a", 2].labels == ("a", 2) and len(pairs["a"]) == 2 and len(pairs[[("b", 1), ("a", 1)]]) == 2
 
@@ -63,6 +68,8 @@ def test_whatever_is_in_another_order_is_refused(fit):
         lambda each: mq.total(dist, TABLE[each.index].corr()),
         lambda each: mq.total([dist, dist[each.index]]),
         lambda each: mq.wasserstein(dist, dist[each.index]),
+        lambda each: mq.plot.calibration(dist, each),
+        lambda each: mq.autofit_quantiles([0.1, 0.9], TABLE.quantile([0.1, 0.9]).T, support=(each - 100, np.inf)),
         lambda each: mq.autofit(TABLE, support=(each - 100, np.inf)),
         lambda each: mq.fit(TABLE, bases.ISpline(3), smoothness=each),
         lambda each: mq.fit(TABLE, bases.Normal(), constraints=[mq.constraints.Mean(upper=each)]),

@@ -1,5 +1,6 @@
 """pandas' windows are read as pandas reads them, without a copy of the series for each."""
 
+import datetime
 import tracemalloc
 
 import numpy as np
@@ -51,6 +52,13 @@ def test_a_table_is_labelled_by_row_and_column():
     assert_array_equal(fit.dist.cdf(table)[:, 1], fit["b"].dist.cdf(table["b"]))
     with pytest.raises(ValueError, match="paired by position"):
         fit.dist.cdf(table[["b", "a"]])
+    assert_array_equal(mq.fit(rolled["b"], bases.Normal()).dist.loc, fit["b"].dist.loc)
+    assert_array_equal(mq.fit(rolled[["b", "a"]], bases.Normal()).dist.loc, fit.dist.loc[:, ::-1])
+    with pytest.raises(ValueError, match="paired by position"):
+        mq.concatenate([fit[:30], fit[30:, ::-1]])
+    with_text = table.reset_index().assign(note="text").rolling(20, min_periods=15, on="day")
+    assert_array_equal(mq.fit(with_text["b"], bases.Normal()).dist.loc, fit["b"].dist.loc)
+    assert fit["a"][datetime.date(2024, 2, 1)].labels == DAYS[23]
     on_column = mq.fit(table.reset_index().rolling(20, min_periods=15, on="day"), bases.Normal())
     pd.testing.assert_frame_equal(on_column.to_frame(), fit.to_frame())
 

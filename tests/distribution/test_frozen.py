@@ -42,3 +42,10 @@ def test_an_atom_has_a_mass_and_a_batch_broadcasts():
     assert frozen.rvs((5, 2), np.random.default_rng(0)).shape == (5, 2)
     with pytest.raises(ValueError, match="batch's shape"):
         frozen.rvs((5, 1))
+
+
+def test_an_expectation_that_diverges_is_no_number():
+    frozen = mq.MixtureQuantile(bases.GeneralizedPareto(0.6), 0.0, 1.0).to_scipy()
+    with pytest.warns(mq.FitWarning, match="may be infinite"):
+        assert np.isnan(frozen.expect(np.square))
+    assert_allclose(frozen.expect(abs), frozen.mean())

@@ -10,21 +10,23 @@ from typing import final
 
 import numpy as np
 
+from mqjax._conditional.blueprint import Training
 from mqjax._conditional.problem import Columns, Regression
 from mqjax._runtime.types import EitherArray
 
-ROWS = 12_000  # the first, which are a random sample: ten or more for each variable
+ROWS = 12_000  # the first, which are a random sample. With fewer, each step needs more conjugate gradients
 _STALE = 0.1  # the share by which the rows' curvatures may have moved, on average
 _JITTER = 1e-6  # of the diagonal. It covers the rounding of float32
 
 
 @final
-class Sketch:
+class RoughHessian:
     """Call it as `Regression.gram`. It serves any regression that has the same rows and variables."""
 
-    def __init__(self, problem: Regression) -> None:
+    def __init__(self, problem: Regression, sample: Training) -> None:
         rows = slice(ROWS)
-        self.shares = problem.shares[rows] / problem.shares[rows].sum()
+        counts = sample.counts_of_first(ROWS)
+        self.shares = counts / counts.sum()
         self.location = np.asarray(problem.location[rows], np.float32)
         self.spread = np.asarray(problem.spread[rows], np.float32)[:, problem.feature]
         self.shapes = np.asarray(problem.shapes, np.float32)

@@ -10,26 +10,34 @@ import numpy as np
 from mqjax._conditional.additive import Effect, Reading, reading_of
 from mqjax._conditional.lookup import Lookup
 from mqjax._conditional.problem import Matrix, Regression
-from mqjax._conditional.terms import Hats, Term
+from mqjax._conditional.terms import Hats, LocationTerm
 from mqjax.bases._basis import Basis
 
 _MOST_DENSE_ENTRIES = 2**21  # a larger matrix leaves the cache, and is faster to interpolate than to read
 
 
-class Sample(NamedTuple):
+class Training(NamedTuple):
     """The training rows, with y in units of its IQR."""
 
     target: np.ndarray
     counts: np.ndarray
+    priorities: np.ndarray  # falling; see `rows.py`
     readings: list[Reading]
 
     @property
     def shares(self) -> np.ndarray:
         return self.counts / self.counts.sum()
 
-    def first(self, rows: int) -> Sample:
+    def counts_of_first(self, rows: int) -> np.ndarray:
+        """What the first rows count for as a sample of them all. A typical row keeps its own count."""
+        if rows >= len(self.counts):
+            return self.counts
+        standing_for = np.maximum(self.counts[:rows], self.priorities[rows])
+        return standing_for * min(np.median(self.counts) / self.priorities[rows], 1)
+
+    def first(self, rows: int) -> Training:
         readings = [Reading(cells[:rows], shares[:rows], count) for cells, shares, count in self.readings]
-        return Sample(self.target[:rows], self.counts[:rows], readings)
+        return Training(self.target[:rows], self.counts_of_first(rows), self.priorities[:rows], readings)
 
 
 class Shapes(NamedTuple):
@@ -48,11 +56,11 @@ class Prior(NamedTuple):
     rank: int
 
 
-class Layout(NamedTuple):
+class Blueprint(NamedTuple):
     """The variables are the intercept, each term's coefficients, each column's constant weight, and the hats'."""
 
     basis: Basis
-    terms: list[Term]
+    terms: list[LocationTerm]
     hats: list[Hats]
     shapes: Shapes | None
 
@@ -62,7 +70,7 @@ class Layout(NamedTuple):
         location = [constant, *((term.features, term.table) for term in self.terms)]
         return location, [constant, *(((each.feature,), each.table) for each in self.hats)]
 
-    def regression(self, sample: Sample) -> Regression:
+    def regression(self, sample: Training) -> Regression:
         """With no penalties yet."""
         location, spread = (_matrix(tables, sample) for tables in self._tables())
         feature = np.zeros(len(self.basis), int)
@@ -120,7 +128,7 @@ def _joined(tables: Sequence[tuple[tuple[int, ...], np.ndarray]]) -> dict[tuple[
     return {key: np.hstack([table for features, table in tables if features == key]) for key, _ in tables}
 
 
-def _matrix(tables: Sequence[tuple[tuple[int, ...], np.ndarray]], sample: Sample) -> Matrix:
+def _matrix(tables: Sequence[tuple[tuple[int, ...], np.ndarray]], sample: Training) -> Matrix:
     from scipy.sparse import csr_array
 
     rows = len(sample.target)
