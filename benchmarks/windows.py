@@ -37,7 +37,7 @@ def compare(rows: int, window: int) -> None:
 def rolling() -> None:
     compare(2500, 250)
     compare(10_000, 250)
-    compare(15_000, 5000)
+    compare(8000, 5000)
 
 
 if __name__ == "__main__":

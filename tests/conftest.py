@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the workers share the cores, and spinning threads would starve them
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000)  # tracing makes millions of objects, and few of them are garbage

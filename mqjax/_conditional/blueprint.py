@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from mqjax._conditional.additive import Effect, Reading, reading_of
 from mqjax._conditional.lookup import Lookup
-from mqjax._conditional.problem import Matrix, Regression
+from mqjax._conditional.problem import Regression
 from mqjax._conditional.terms import Hats, LocationTerm
 from mqjax.bases._basis import Basis
+
+Tables: TypeAlias = list[tuple[tuple[int, ...], np.ndarray]]  # each with the features that it is over
 
 _MOST_DENSE_ENTRIES = 2**21  # a larger matrix leaves the cache, and is faster to interpolate than to read
 
@@ -64,7 +66,7 @@ class Blueprint(NamedTuple):
     hats: list[Hats]
     shapes: Shapes | None
 
-    def _tables(self) -> tuple[list[tuple[tuple[int, ...], np.ndarray]], list[tuple[tuple[int, ...], np.ndarray]]]:
+    def _tables(self) -> tuple[Tables, Tables]:
         """The features and the table of each block of the location's columns, and of the spread's."""
         constant: tuple[tuple[int, ...], np.ndarray] = ((), np.ones((1, 1)))
         location = [constant, *((term.features, term.table) for term in self.terms)]
@@ -72,7 +74,9 @@ class Blueprint(NamedTuple):
 
     def regression(self, sample: Training) -> Regression:
         """With no penalties yet."""
-        location, spread = (_matrix(tables, sample) for tables in self._tables())
+        of_location, of_spread = self._tables()
+        spread = _lookup(of_spread, sample)[:]  # it has few columns for each feature
+        location = _lookup(of_location, sample)
         feature = np.zeros(len(self.basis), int)
         shapes = np.eye(len(self.basis))
         if self.shapes is not None:
@@ -84,7 +88,7 @@ class Blueprint(NamedTuple):
             basis=self.basis,
             target=sample.target,
             shares=sample.shares,
-            location=location,
+            location=location[:] if math.prod(location.shape) <= _MOST_DENSE_ENTRIES else location,
             spread=spread,
             feature=feature,
             shapes=shapes,
@@ -123,25 +127,18 @@ class Blueprint(NamedTuple):
         return _effects(location, coefficients[:, None]), _effects(spread, weights)
 
 
-def _joined(tables: Sequence[tuple[tuple[int, ...], np.ndarray]]) -> dict[tuple[int, ...], np.ndarray]:
+def _joined(tables: Tables) -> dict[tuple[int, ...], np.ndarray]:
     """One table for each set of features. Those of one set are neighbours."""
     return {key: np.hstack([table for features, table in tables if features == key]) for key, _ in tables}
 
 
-def _matrix(tables: Sequence[tuple[tuple[int, ...], np.ndarray]], sample: Training) -> Matrix:
-    from scipy.sparse import csr_array
-
-    rows = len(sample.target)
-    blocks = []
-    for features, table in _joined(tables).items():
-        cells, shares, count = reading_of(features, sample.readings, rows)
-        starts = np.arange(0, cells.size + 1, cells.shape[1], dtype=np.int32)
-        blocks.append((csr_array((np.asarray(shares, float).ravel(), cells.ravel(), starts), (rows, count)), table))
-    lookup = Lookup(blocks)
-    return lookup[:] if rows * lookup.shape[1] <= _MOST_DENSE_ENTRIES else lookup
+def _lookup(tables: Tables, sample: Training) -> Lookup:
+    joined = _joined(tables)
+    readings = (reading_of(features, sample.readings, len(sample.target)) for features in joined)
+    return Lookup(readings, list(joined.values()))
 
 
-def _effects(tables: Sequence[tuple[tuple[int, ...], np.ndarray]], values: np.ndarray) -> list[Effect]:
+def _effects(tables: Tables, values: np.ndarray) -> list[Effect]:
     joined = _joined(tables)
     pieces = np.split(values, np.cumsum([table.shape[1] for table in joined.values()])[:-1])
     return [Effect(features, table @ piece) for (features, table), piece in zip(joined.items(), pieces, strict=True)]

@@ -101,14 +101,20 @@ def default_tolerance(dtype: DTypeLike) -> float:
 
 
 def starting_point(problem: Regression) -> Point:
-    """Every row at its median, with about the IQR of y, and with prices that explain its misfit."""
+    """With nothing known: every row has about the IQR of y."""
     xp = module_of(problem.target)
     is_weight = problem.is_weight.astype(problem.target.dtype)
-    x = is_weight / xp.maximum(is_weight.sum(), 1)
+    size = problem.shares @ xp.minimum(xp.abs(problem.target), _OUTLIER) + _FIRST_SIZE
+    return point_at(problem, is_weight / xp.maximum(is_weight.sum(), 1), size)
+
+
+def point_at(problem: Regression, x: EitherArray, size: EitherArray) -> Point:
+    """Every row at its median, with prices of about this size that explain its misfit."""
+    xp = module_of(problem.target)
     half = xp.full_like(problem.target, 0.5)
     misfit = problem.target - problem.quantiles(x, columns_at(problem.basis, half, half))
-    size = problem.shares @ xp.minimum(xp.abs(problem.target), _OUTLIER) + _FIRST_SIZE
-    prices = Bounded(x=size * is_weight, p=xp.maximum(-misfit, 0) + size, q=xp.maximum(misfit, 0) + size)
+    of_weights = size * _reciprocals(problem, x) / xp.maximum(problem.is_weight.sum(), 1).astype(x.dtype)
+    prices = Bounded(x=of_weights, p=xp.maximum(-misfit, 0) + size, q=xp.maximum(misfit, 0) + size)
     return Point(Bounded(x, half, half), prices)
 
 

@@ -15,7 +15,7 @@ levels u as given, and none of it finds a root. It runs on NumPy arrays and on J
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +29,6 @@ from mqjax._numerics.level import Level
 from mqjax._runtime.defaults import compiled
 from mqjax._runtime.types import EitherArray
 from mqjax.bases._basis import Basis
-
-Matrix: TypeAlias = EitherArray | Lookup
 
 _TILE = 1024  # NumPy's levels go through one program of this many, whatever their number
 
@@ -62,18 +60,17 @@ def _columns_at(basis: Basis, p: Array, q: Array) -> Columns:
     return Columns._make(jnp.where(jnp.isinf(field), 0, field).T for field in fields)
 
 
-def medians(basis: Basis) -> np.ndarray:
-    """Of each column, in float64."""
-    half = np.full(1, 0.5)
-    return np.asarray(columns_at(basis, half, half).values[0])
+def values_at(basis: Basis, level: float) -> np.ndarray:
+    """Each column at one level, in float64."""
+    return np.asarray(columns_at(basis, np.full(1, level), np.full(1, 1 - level)).values[0])
 
 
 class Regression(NamedTuple):
     basis: Basis
     target: EitherArray  # (rows,)
     shares: EitherArray  # which add up to 1
-    location: Matrix  # (rows, features)
-    spread: Matrix
+    location: EitherArray | Lookup  # (rows, features)
+    spread: EitherArray
     feature: EitherArray  # (weights,)
     shapes: EitherArray  # (weights, columns)
     quadratic: EitherArray  # (variables, variables)

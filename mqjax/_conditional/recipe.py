@@ -19,7 +19,7 @@ from mqjax._conditional import pairs, terms
 from mqjax._conditional.additive import Effect, Grid, Levels, added_up
 from mqjax._conditional.blueprint import Blueprint, Shapes, Training
 from mqjax._conditional.leaving_out import LeftOut, left_out
-from mqjax._conditional.problem import medians
+from mqjax._conditional.problem import values_at
 from mqjax._conditional.terms import Profile
 from mqjax._conditional.tuning import FINAL, SEARCHING, Tuned, tune
 from mqjax.bases import Exponential, GeneralizedPareto, Normal, Uniform
@@ -139,7 +139,7 @@ def _widened(
     """About each row's median, which stays where it is."""
     tables = {effect.features: effect.table for effect in location}
     for effect in spread:
-        shift = (1 - factor) * effect.table @ medians(basis)[:, None]
+        shift = (1 - factor) * effect.table @ values_at(basis, 0.5)[:, None]
         tables[effect.features] = tables.get(effect.features, 0) + shift
     wider = [Effect(effect.features, factor * effect.table) for effect in spread]
     return [Effect(features, table) for features, table in tables.items()], wider

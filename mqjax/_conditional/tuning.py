@@ -122,9 +122,11 @@ def tune(
 
 
 def _start(problem: Regression, earlier: Tuned | None) -> Point:
-    """Where the earlier fit ended, if this one differs from it only by further terms of the location."""
-    if earlier is None or earlier.problem.spread.shape != problem.spread.shape:
+    """Where the earlier fit ended, if this one differs from it only by further rows or terms of the location."""
+    if earlier is None or earlier.problem.spread.shape[1] != problem.spread.shape[1]:
         return interior.starting_point(problem)
+    if len(earlier.problem.target) != len(problem.target):
+        return interior.point_at(problem, earlier.x, earlier.system.size)
     places = np.full(len(problem.allowed) - len(earlier.x), earlier.problem.location.shape[1])
     return Point._make(each._replace(x=np.insert(each.x, places, 0)) for each in earlier.point)
 

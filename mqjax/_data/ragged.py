@@ -54,8 +54,10 @@ class Batch(NamedTuple):
         if self.positions is None:
             return parts[0]
         xp = jnp if is_traced(parts) else np  # NumPy has nothing to compile
-        order = np.argsort(np.concatenate(self.positions)).reshape(self.shape)
-        return xp.take(xp.concatenate(parts, axis), order, axis)
+        fitted = np.concatenate(self.positions)
+        order = np.full(math.prod(self.shape), len(fitted) - 1)  # an empty window is in no group, but for the last
+        order[fitted] = np.arange(len(fitted))
+        return xp.take(xp.concatenate(parts, axis), order.reshape(self.shape), axis)
 
     def padded(self) -> Samples:
         """The whole batch, padded to its longest series."""

@@ -6,13 +6,14 @@ that a fit needs doesn't grow with the product of the rows and the window.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mqjax._data import columns
-from mqjax._data.arrays import as_real
+from mqjax._data.arrays import as_real, float_dtype
 from mqjax._data.labels import Names, names_of_grid, names_of_index
 from mqjax._runtime.types import Shape, UserInput
 
@@ -31,14 +32,15 @@ class Windows(NamedTuple):
     names: Names
 
     def groups(self) -> list[np.ndarray]:
-        """The positions of windows of like length, the longest first."""
-        order = np.argsort(-self.lengths, kind="stable")
+        """The positions of windows of like length, the longest first. One empty window stands for them all."""
+        order = np.argsort(-self.lengths, kind="stable")[: np.count_nonzero(self.lengths) + 1]
         groups = []
         while len(order):
             longest = max(self.lengths[order[0]], 1)
             taken = order[: max(_GROUP_VALUES // longest, 1)]
-            if longest > 1 and len(taken) * longest > _SMALL_GROUP:
-                taken = taken[_LENGTH_RATIO * self.lengths[taken] >= longest]
+            if len(taken) * longest > _SMALL_GROUP:
+                lengths = self.lengths[taken]
+                taken = taken[(_LENGTH_RATIO * lengths >= longest) | (lengths == 0)]
             groups.append(taken)
             order = order[len(taken) :]
         return groups
@@ -61,7 +63,9 @@ def windows_of(y: UserInput) -> Windows | None:
     table = y.obj
     index = table.index if y.on is None else table.set_index(y.on).index
     table = _selected(y, table if y.on is None else table.drop(columns=y.on))
-    values = np.asarray(as_real(table, "y")).reshape(len(table), -1 if len(table) else 1)
+    numbers = np.asarray(as_real(table, "y"))
+    with np.errstate(over="ignore"):  # a value that overflows is flagged by the fit
+        values = numbers.astype(float_dtype(numbers)).reshape(len(table), math.prod(table.shape[1:]))
     first, lengths = _bounds(y, index)
     index = index[:: y.step or 1]
 
