@@ -27,7 +27,7 @@ from mqjax.bases._basis import Basis
 from mqjax.bases._reflected import Reflected
 
 _SEARCHED_ROWS = 10_000  # enough to see any term that matters much, and few enough to try several
-_PAIR_ROUNDS = 3
+_PAIR_ROUNDS = 3  # each costs about as much as a fit
 _LEAST_GAIN = 0.002  # the share of the loss that a round of pairs must save
 _MOST_PAIRED = 20  # features, those of the largest effect, among which pairs are sought
 _MOST_PAIR_COLUMNS = 800  # a step's cost grows with the square of the columns
@@ -40,7 +40,7 @@ _HATS = ((_FEW, 8), (30, 5), (np.inf, 3))  # up to this many features, this many
 _ROWS_FOR_SHAPE = 30  # for each hat. With fewer, features change only the size of the spread, and not its shape
 _LEAST_PART = 0.02  # of a shape, so that a tail that the first fit left out can still appear in some rows
 
-# The basis. A Pareto tail of this baseline is as heavy as a finite variance allows, with some room.
+# The basis. A Pareto tail of this index is as heavy as a finite variance allows, with some room.
 _HEAVY = GeneralizedPareto(0.4)
 _LIGHT_COLUMNS = Reflected(Exponential(), None) + Normal() + Uniform() + Exponential()
 _ALL_COLUMNS = _LIGHT_COLUMNS + Reflected(_HEAVY, None) + _HEAVY
