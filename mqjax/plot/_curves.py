@@ -56,7 +56,7 @@ def quantiles(
     band = None if confidence is None else confidence_band(model, data, replicates, levels, confidence)
     ax = _inputs.titled_axes(ax, model)
     curve = evaluate(dist.icdf, levels)
-    ax.plot(levels, curve, label="fit", **_style.MODEL)
+    ax.plot(levels, curve, label="Q(p)", **_style.MODEL)
     shown = [curve]
     if band is not None:
         label = f"{_style.percent(confidence or 0)} {band.name}"
@@ -100,13 +100,10 @@ def qq(
     ends = np.array([both.min(), both.max()])
     ax.plot(fitted, data.values, label="data", **_style.DATA)
     ax.plot(ends, ends, label="perfect fit", color=_style.MODEL["color"], linewidth=1)
-    _style.value_scale(ax, "xy", both, _iqr(dist))
     if beyond is not None:
-        limits = ax.get_ylim()  # the band ends where it leaves them, rather than squeeze the data
         lower, upper = _order_statistic_limits(dist, data.positions, whole.counts.sum(), beyond)
-        upper = np.where((lower >= limits[0]) & (upper <= limits[1]), upper, np.nan)
         ax.fill_between(fitted, lower, upper, label=f"{_style.percent(1 - 2 * beyond)} of samples", **_style.BAND)
-        ax.set_ylim(limits)
+    _style.value_scale(ax, "xy", both, _iqr(dist))
     ax.set(xlabel="fitted quantile", ylabel=f"sorted {_inputs.series_name(model, y)}")
     _style.legend(ax)
     return ax
@@ -159,7 +156,7 @@ def tail(
 
     last_mass = level_grid(model, data)[0] / _TAIL_EXTENSION
     masses = np.geomspace(first_mass, last_mass, _inputs.POINTS)
-    draw(evaluate(dist.isf if is_upper else dist.icdf, masses), masses, "fit", _style.MODEL)
+    draw(evaluate(dist.isf if is_upper else dist.icdf, masses), masses, "model", _style.MODEL)
     if data is not None:
         data = thinned(data)
         draw(data.values, 1 - data.positions if is_upper else data.positions, "data", _style.DATA)
@@ -180,7 +177,7 @@ def shortfall(model: Model, y: UserInput, sample_weight: UserInput, ax: Axes) ->
     levels = level_grid(model, whole)
     lower, upper = np.split(levels, 2)
     curves = [np.asarray(dist.cvar(lower, "lower"), float), np.asarray(dist.cvar(upper), float)]
-    ax.plot(np.r_[lower, 0.5, upper], np.r_[curves[0], np.nan, curves[1]], label="fit", **_style.MODEL)
+    ax.plot(np.r_[lower, 0.5, upper], np.r_[curves[0], np.nan, curves[1]], label="model", **_style.MODEL)
 
     weighted = whole.counts * whole.values
     below = weighted.cumsum() / whole.counts.cumsum()

@@ -84,7 +84,7 @@ def density(
         x, curve = _curve(dist, quantiles, atoms, lower, upper)
         peak = curve[np.isfinite(curve)].max(initial=0)
         top = max(top, min(peak, _MAX_PEAK * _highest_average(quantiles[~flat], lower, upper)))
-        ax.plot(x, np.where(curve <= _HEADROOM * top, curve, np.nan), label="fit", **_style.MODEL)
+        ax.plot(x, np.where(curve <= _HEADROOM * top, curve, np.nan), label="density", **_style.MODEL)
     _draw_atoms(ax, atoms)
     title = _axis_title(series_name(model, y), data, lower, upper)
     ax.set(xlim=(lower, upper), ylim=(0, _HEADROOM * top or 1), xlabel=title, ylabel="density")
