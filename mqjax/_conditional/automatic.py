@@ -21,6 +21,7 @@ from mqjax._runtime.types import UserInput
 from mqjax._solvers.status import Status
 
 _MOST_WIDENING = 4.0  # left-out rows err by more than this many times only if the model has learnt its own by heart
+_LEAST_ROWS = 4  # of fewer, the optimum may pass through one and have no spread, and leaving a row out shows nothing
 _BAR_DELAY = 5.0  # in seconds. A fit that ends sooner shows no progress
 
 
@@ -86,7 +87,7 @@ def _conclude(built: recipe.Built, table: Table, samples: Samples, is_logged: bo
     objective = tuned.problem.objective(tuned.x, tuned.point.balance, tuned.system.columns)
     return ConditionalFit(
         basis=tuned.blueprint.basis,
-        status=jnp.asarray(_status(built), jnp.int32),
+        status=jnp.asarray(_status(built, table), jnp.int32),
         objective=jnp.asarray(table.scale * objective, dtype),
         optimality=jnp.asarray(tuned.system.error, dtype),
         _size=jnp.asarray(table.size, dtype),
@@ -97,10 +98,11 @@ def _conclude(built: recipe.Built, table: Table, samples: Samples, is_logged: bo
     )
 
 
-def _status(built: recipe.Built) -> Status:
+def _status(built: recipe.Built, table: Table) -> Status:
     if not built.tuned.system.error <= tuning.FINAL.tolerance:
         return Status.STEP_LIMIT
-    return Status.POOR_FIT if built.left_out.widening > _MOST_WIDENING else Status.OK
+    has_few_rows = np.ptp(table.training.target) > 0 and table.training.counts.sum() < _LEAST_ROWS
+    return Status.POOR_FIT if has_few_rows or built.left_out.widening > _MOST_WIDENING else Status.OK
 
 
 def _in_data_units(built: recipe.Built, table: Table, dtype: np.dtype) -> Additive:
