@@ -19,7 +19,7 @@ from mqjax._fit.reduce.spread import choose_scale
 from mqjax._runtime.types import UserInput
 
 _MOST_FEATURES = 200  # each brings several variables, and every step factorises a square matrix of them all
-_MOST_VALUES = 30_000_000  # rows times features, which take about 170 bytes each at the peak
+_MOST_VALUES = 30_000_000  # rows times features, which take about 200 bytes each at the peak
 _LEAST_FEATURES = 10  # a row's own state takes about as much as this many
 _MOST_LEVELS = 600  # over all categories. The rarest of each are pooled to keep within it
 _FEWEST_LEVELS = 8  # that a category keeps, however many categories there are
