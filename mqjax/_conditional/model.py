@@ -52,11 +52,6 @@ class ConditionalFit(Batched):
         self._set(**fields)
 
     @property
-    def ok(self) -> Array:
-        """Whether the optimum was checked."""
-        return self.status == Status.OK.value
-
-    @property
     def feature_names(self) -> tuple[UserInput, ...] | None:
         """The names of x's columns, in the order of the coefficients, or None if they had none."""
         return tuple(self._features.names.labels) if self._features.are_named else None

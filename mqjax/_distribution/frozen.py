@@ -20,13 +20,22 @@ if TYPE_CHECKING:
 
 _FARTHEST_LOGIT = 80.0  # `expect` integrates this far, where float32 still holds the probability
 _MOST_AT_ENDS = 1e-6  # of an integral, in its last logit. With more there, what lies beyond would matter
-_PANELS = 640
+_PANELS = 640  # so that none is wider than a quarter of a logit
 _NODES = 8  # of Gauss's rule on each panel
 
 
 def _numpy(array: Array) -> np.ndarray:
     """In float64, and a scalar if it has no axes, as SciPy returns it."""
     return np.array(array, np.float64)[()]
+
+
+def _rule(lower: float, upper: float) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's nodes on equal panels between two logits, and the probability that each stands for."""
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    width = (upper - lower) / _PANELS
+    logits = (lower + width * (np.arange(_PANELS)[:, None] + (nodes + 1) / 2)).ravel()
+    smaller = special.expit(-np.abs(logits))
+    return logits, np.tile(weights, _PANELS) * width / 2 * smaller * (1 - smaller)
 
 
 @final
@@ -144,14 +153,8 @@ class Frozen:
             )
         if func is None and lb is None and ub is None:
             return float(self.mean())
-        lower = -_FARTHEST_LOGIT if lb is None else float(dist._probabilities(lb, "logit_below")[0])
-        upper = _FARTHEST_LOGIT if ub is None else float(dist._probabilities(ub, "logit")[0])
-        lower, upper = np.clip([lower, max(lower, upper)], -_FARTHEST_LOGIT, _FARTHEST_LOGIT)
-        nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-        width = (upper - lower) / _PANELS
-        logits = (lower + width * (np.arange(_PANELS)[:, None] + (nodes + 1) / 2)).ravel()
-        smaller = special.expit(-np.abs(logits))
-        masses = np.tile(weights, _PANELS) * width / 2 * smaller * (1 - smaller)
+        logits, masses = _rule(*self._logits_between(lb, ub))
+        smaller = special.expit(-np.abs(logits))  # of p and 1 − p, so that both tails keep their digits
         values = np.where(logits < 0, self.ppf(smaller), self.isf(smaller))
         terms = masses * (values if func is None else np.array([func(value) for value in values], np.float64))
         is_outermost = np.abs(logits) > _FARTHEST_LOGIT - 1
@@ -162,3 +165,10 @@ class Frozen:
             return np.nan
         total = terms.sum()
         return float(total / masses.sum() if conditional else total)
+
+    def _logits_between(self, lb: float | None, ub: float | None) -> tuple[float, float]:
+        """The levels that span lb ≤ X ≤ ub, with any atom on either bound."""
+        lower = -_FARTHEST_LOGIT if lb is None else float(self._dist._probabilities(lb, "logit_below")[0])
+        upper = _FARTHEST_LOGIT if ub is None else float(self._dist._probabilities(ub, "logit")[0])
+        first, last = np.clip([lower, max(lower, upper)], -_FARTHEST_LOGIT, _FARTHEST_LOGIT)
+        return first, last

@@ -13,6 +13,7 @@ from mqjax._data.labels import Labels
 from mqjax._distribution.mixture import MixtureQuantile, index_labelled
 from mqjax._runtime.pytree import Pytree, is_traced
 from mqjax._runtime.types import Tree, UserInput
+from mqjax._solvers.status import Status
 
 
 class Batched(Pytree):
@@ -26,6 +27,15 @@ class Batched(Pytree):
         super()._set(**fields)
         if isinstance(dist := fields.get("dist"), MixtureQuantile):
             super()._set(dist=dist._labelled(self._labels))
+
+    @property
+    def ok(self) -> Array:
+        """Whether each series passed its check.
+
+        That is optimality for a convex fit, and a local optimum for `refine`. After `autofit`, it is that the
+        distribution follows its sample.
+        """
+        return self.status == Status.OK.value
 
     @property
     def labels(self) -> UserInput:

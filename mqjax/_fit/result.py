@@ -90,11 +90,6 @@ class Fit(Batched):
         self._set(**fields)
 
     @property
-    def ok(self) -> Array:
-        """Whether optimality was checked or, after `autofit`, that the distribution follows its sample."""
-        return self.status == Status.OK.value
-
-    @property
     def heavy_tail(self) -> Array:
         """Whether the data seem to have a heavier tail than `autofit` allows, so that its mean and CVaR fall short.
 

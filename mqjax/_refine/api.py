@@ -57,11 +57,6 @@ class Refinement(Batched):
     def __init__(self, dist: MixtureQuantile, status: Array, objective: Array) -> None:
         self._set(dist=dist, status=status, objective=objective)
 
-    @property
-    def ok(self) -> Array:
-        """Whether the search reached a local optimum, which `dist` equals or beats."""
-        return self.status == Status.OK.value
-
     def __repr__(self) -> str:
         return f"Refinement(status={self.status}, objective={self.objective}, dist={self.dist!r})"
 
