@@ -93,7 +93,7 @@ def _fit_traced(omit: bool, values: Array, counts: Array | None, bounds: Array) 
         return batching.in_chunks(fit_chunk, (rows, counts, bounds), limit)
 
     # That bounds this call's own batch, and this a caller's `vmap`. The recipe is too slow to compile for each core.
-    bounded = in_bounded_memory(fit_rows, entries * math.prod(batch), on_every_core=False)
+    bounded = in_bounded_memory(fit_rows, entries * math.prod(batch))
     return _result(batching.unflatten(bounded(*batching.flatten((values, counts, bounds), batch)), batch))
 
 

@@ -200,7 +200,7 @@ def _regress_batch(stated: Stated, batch: Shape, omit: bool, has_intercept: bool
     rows, features = stated.x.shape
     entries = rows * (features + (3 + stated.spread.shape[1]) * len(stated.basis) + _STATE_OF_ROW)
     one = partial(regress, omit=omit, has_intercept=has_intercept, options=options)
-    bounded = in_bounded_memory(one, entries, on_every_core=False)
+    bounded = in_bounded_memory(one, entries)
 
     def of_series(own: tuple[Array, Array, Basis]) -> Answer:
         y, counts, basis = own

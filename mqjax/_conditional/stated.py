@@ -234,7 +234,7 @@ def _with_derivative(problem: Regression, optimum: _Optimum, columns: Columns) -
     stiffness, directions = linalg.eigh(lax.stop_gradient(problem.quadratic))
     none = jnp.zeros((0, len(x)), dtype)
     model = Problem(
-        matrix=design,
+        transposed=design.T,
         target=design @ x + (problem.target - problem.quantiles(x, columns)),
         weights=lax.stop_gradient(jnp.asarray(problem.shares)),
         penalty=jnp.sqrt(jnp.maximum(stiffness, 0) / 2)[:, None] * directions.T,

@@ -42,6 +42,7 @@ from mqjax.bases._basis import Basis
 _BLOCK_ENTRIES = 2**22
 _SMALL_BLOCK = 64
 _LARGE_BLOCK = 1024
+_HUGE_BLOCK = 2560
 
 _DESIGN_COPIES = 4  # that are alive at once, on the way from the basis to the Gram matrix
 
@@ -102,7 +103,9 @@ def _entries(plan: Plan, job: _Job) -> int:
         length = evidence.values.shape[-1]
         rows = length if settings.levels is None else len(settings.levels)
         is_shared = shared_recipe(basis, settings, evidence.counts is not None, plan.dtype) is not None
-        has_own_design = not is_shared or (plan.omit and not (device.is_cpu() and settings.solver.callbacks))
+        if is_shared and is_squared(settings.loss) and device.is_cpu() and settings.solver.callbacks:
+            length = rows = min(length, 1 + len(basis))  # the host works through the values in blocks of its own
+        has_own_design = not is_shared or plan.omit
 
     columns = len(basis)
     if not is_squared(settings.loss):
@@ -152,16 +155,23 @@ def _to_device(fit: Fit) -> Fit:
     return jax.tree.map(jnp.copy, fit)
 
 
+def _block_size(count: int) -> int:
+    """One of a few, since each is compiled."""
+    if count <= 4 * _SMALL_BLOCK:
+        return _SMALL_BLOCK
+    has_two_for_each_core = math.ceil(count / _HUGE_BLOCK) >= 2 * blocks.cores()
+    return _HUGE_BLOCK if has_two_for_each_core else _LARGE_BLOCK
+
+
 def _in_host_blocks(plan: Plan, batch: Shape, job: _Job) -> Fit:
-    """For rows that were reduced ahead. The blocks come in two sizes, and run on every core, in float64."""
+    """For rows that were reduced ahead. The blocks run on every core, in float64."""
     ranks = _batch_ranks(job)
     job = _one_batch_axis(jax.tree.map(np.asarray, job), ranks, batch)
     rows, rebuild = separate(job, ranks)
     evidence = job.evidence
     assert isinstance(evidence, Prereduced)
     count = math.prod(batch)
-    size = _SMALL_BLOCK if count <= 4 * _SMALL_BLOCK else _LARGE_BLOCK
-    size = max(min(size, _BLOCK_ENTRIES // _entries(plan, job)), 1)
+    size = max(min(_block_size(count), _BLOCK_ENTRIES // _entries(plan, job)), 1)
 
     order = np.arange(count)
     if evidence.which is not None:
@@ -172,12 +182,12 @@ def _in_host_blocks(plan: Plan, batch: Shape, job: _Job) -> Fit:
 
     def task(block: slice) -> Fit:
         members = order[block]
-        padded = np.resize(members, size)
-        own = rebuild([leaf[padded] for leaf in rows])
+        padded = members if len(members) == size else np.resize(members, size)
+        own = rebuild([leaf.take(padded, axis=0) for leaf in rows])
         own = own._replace(evidence=_ready_block(own.evidence, len(members)))  # type: ignore[arg-type]
         return jax.tree.map(np.asarray, _call_block(plan, own, flags))
 
-    back = np.argsort(order)  # only the last block has padding, so this leaves it out
+    back = slice(count) if evidence.which is None else np.argsort(order)  # either leaves out the last block's padding
     fits = jax.tree.map(lambda leaf: leaf[back], blocks.map_rows(task, count, size))
     return _to_device(_path_first(batching.unflatten(fits, batch), job, batch))
 

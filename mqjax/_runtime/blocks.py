@@ -15,9 +15,11 @@ T = TypeVar("T")
 _BLOCK_VALUES = 2**18  # small enough to stay in cache, and large enough that threads seldom wait for the interpreter
 _ROWS_TOGETHER = 32
 
-# OpenBLAS keeps a product of up to 2¹⁸ multiplications on the calling thread.
-_ONE_THREAD_PRODUCTS = 2**18
-_THIN_ROWS = 8
+_ONE_THREAD_PRODUCTS = 2**19 - 1  # OpenBLAS keeps a product of up to this many multiplications on the calling thread
+_THIN_ROWS = 8  # its kernels take rows in multiples of this
+
+# NumPy copies a broadcast operand into a buffer if a row is shorter than that, which doubles the time of an operation.
+_UFUNC_BUFFER = 256
 
 
 def rows_in_cache(length: int) -> int:
@@ -49,10 +51,18 @@ def map_rows(task: Callable[[slice], T], rows: int, step: int) -> T:
 def thin_matmul(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """`rows @ matrix`, a few rows at a time, so that BLAS starts no threads to compete with those of the blocks."""
     inner, width = matrix.shape
-    if _THIN_ROWS * matrix.size > _ONE_THREAD_PRODUCTS or rows.size * width <= _ONE_THREAD_PRODUCTS:
+    together = _ONE_THREAD_PRODUCTS // matrix.size // _THIN_ROWS * _THIN_ROWS
+    if not 0 < together < len(rows):
         return rows @ matrix
-    whole = len(rows) - len(rows) % _THIN_ROWS
+    whole = len(rows) - len(rows) % together
     result = np.empty((len(rows), width), rows.dtype)
-    np.matmul(rows[:whole].reshape(-1, _THIN_ROWS, inner), matrix, out=result[:whole].reshape(-1, _THIN_ROWS, width))
+    np.matmul(rows[:whole].reshape(-1, together, inner), matrix, out=result[:whole].reshape(-1, together, width))
     result[whole:] = rows[whole:] @ matrix
     return result
+
+
+def subtract_from_rows(rows: np.ndarray, numbers: np.ndarray) -> None:
+    """Take one number from each row, in place."""
+    with np.errstate():  # which restores the buffer's size
+        np.setbufsize(_UFUNC_BUFFER)
+        rows -= numbers[:, None]

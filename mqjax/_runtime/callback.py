@@ -23,36 +23,34 @@ except ImportError:
     buffer_callback = None  # type: ignore[assignment]
 
 T = TypeVar("T")
-OnHost = Callable[[np.ndarray], Tree]  # from a matrix of rows to a tree of arrays, each with an entry for every row
+# The host's side of a call. It gets a tree of results to write into, with an entry for each row, and then the rows.
+Filler = Callable[..., None]
 
 _WORD = np.dtype(np.uint32)
 _SHORTEST_ROW = 16  # XLA sorts a shorter one in less time than NumPy takes to begin
 
 
-def _lending(host: OnHost, shapes: Tree, row: Array) -> Tree:
-    length = len(row)
+def _lending(fill: Filler, shapes: Tree, *rows: Array) -> Tree:
+    lengths = [len(row) for row in rows]
 
-    def fill(_: object, outputs: Tree, given: np.ndarray) -> None:
-        rows = np.asarray(given).reshape(-1, length)
-        if not len(rows):
-            return
-        results = host(rows)
-        for output, result in zip(jax.tree.leaves(outputs), jax.tree.leaves(results), strict=True):
-            with np.errstate(over="ignore"):
-                np.asarray(output).reshape(result.shape)[...] = result
+    @np.errstate(over="ignore")
+    def on_buffers(_: object, outputs: Tree, *given: np.ndarray) -> None:
+        matrices = [np.asarray(each).reshape(-1, length) for each, length in zip(given, lengths, strict=True)]
+        if count := len(matrices[0]):
+            results = jax.tree.map(lambda output, like: np.asarray(output).reshape(count, *like.shape), outputs, shapes)
+            fill(results, *matrices)
 
-    return buffer_callback(fill, shapes, vmap_method="expand_dims")(row)
+    return buffer_callback(on_buffers, shapes, vmap_method="broadcast_all")(*rows)
 
 
-def _copying(host: OnHost, shapes: Tree, row: Array) -> Tree:
+def _copying(fill: Filler, shapes: Tree, *rows: Array) -> Tree:
     """`jax.enable_x64` holds for one thread, and a callback may run on another, where JAX would round 64-bit values.
 
     So they cross as pairs of 32-bit words, which no setting touches.
     """
-    dtype = row.dtype
-    length = len(row)
+    types = [(row.dtype, len(row)) for row in rows]
 
-    def is_wide(like: jax.ShapeDtypeStruct) -> bool:
+    def is_wide(like: jax.ShapeDtypeStruct | np.ndarray) -> bool:
         return like.dtype.itemsize > _WORD.itemsize
 
     def shape_in_words(like: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
@@ -62,16 +60,25 @@ def _copying(host: OnHost, shapes: Tree, row: Array) -> Tree:
         return lax.bitcast_convert_type(words, like.dtype) if is_wide(like) else words
 
     @np.errstate(over="ignore")
-    def in_words(words: Array) -> Tree:
-        def to_words(result: np.ndarray, like: jax.ShapeDtypeStruct) -> np.ndarray:
-            array = result.astype(like.dtype, order="C").reshape(words.shape[:-1] + like.shape)
-            return array[..., None].view(_WORD) if is_wide(like) else array
+    def on_words(*sent: Array) -> Tree:
+        def to_words(result: np.ndarray) -> np.ndarray:
+            batched = result.reshape(sent[0].shape[:-1] + result.shape[1:])
+            return batched[..., None].view(_WORD) if is_wide(result) else batched
 
-        return jax.tree.map(to_words, host(np.asarray(words).view(dtype).reshape(-1, length)), shapes)
+        pairs = zip(sent, types, strict=True)
+        matrices = [np.asarray(words).view(dtype).reshape(-1, length) for words, (dtype, length) in pairs]
+        results = jax.tree.map(lambda like: np.empty((len(matrices[0]), *like.shape), like.dtype), shapes)
+        fill(results, *matrices)
+        return jax.tree.map(to_words, results)
 
-    sent = lax.bitcast_convert_type(row, _WORD).ravel()
-    received = jax.pure_callback(in_words, jax.tree.map(shape_in_words, shapes), sent, vmap_method="expand_dims")
+    sent = [lax.bitcast_convert_type(row, _WORD).ravel() for row in rows]
+    received = jax.pure_callback(on_words, jax.tree.map(shape_in_words, shapes), *sent, vmap_method="broadcast_all")
     return jax.tree.map(from_words, received, shapes)
+
+
+def store(outputs: Tree, results: Tree) -> None:
+    """Copy each result into its output, rounded to that one's type."""
+    jax.tree.map(lambda output, result: np.copyto(output, result, casting="unsafe"), outputs, results)
 
 
 def pays(row: Array) -> bool:
@@ -82,17 +89,19 @@ def pays(row: Array) -> bool:
     return device.is_cpu() and len(row) >= _SHORTEST_ROW and not sharding.is_partitioned(row)
 
 
-def on_host_if_cpu(host: OnHost, portable: Callable[[Array], T], row: Array) -> T:
-    """What `portable(row)` would give, from the host where that pays. Under `vmap` the host gets all rows at once.
+def on_host_if_cpu(fill: Filler, portable: Callable[..., T], *rows: Array) -> T:
+    """What `portable(*rows)` would give, from the host where that pays. Under `vmap` the host gets all rows at once.
 
-    The host's results are rounded to the types of the portable ones. It must not call JAX, which can deadlock.
+    It must not call JAX, which can deadlock.
     """
-    assert row.ndim == 1, "The host would cut a matrix into rows of the wrong length. Use vmap."
-    if not pays(row):
-        return portable(row)
+    assert all(row.ndim == 1 for row in rows), "The host would cut a matrix into rows of the wrong length. Use vmap."
+    if not pays(rows[0]):
+        return portable(*rows)
     portable = jax.jit(portable)  # so that it is traced once
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), jax.eval_shape(portable, row))
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), jax.eval_shape(portable, *rows))
     call = _copying if buffer_callback is None else _lending
     return device.cpu_or_else(
-        lambda row: varying_like(call(host, shapes, row), row), lambda row: varying_like(portable(row), row), row
+        lambda *rows: varying_like(call(fill, shapes, *rows), rows),
+        lambda *rows: varying_like(portable(*rows), rows),
+        *rows,
     )

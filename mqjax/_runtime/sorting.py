@@ -11,19 +11,27 @@ import numpy as np
 from jax import Array, lax
 
 from mqjax._runtime import blocks, sharding
-from mqjax._runtime.callback import on_host_if_cpu
+from mqjax._runtime.callback import Filler, on_host_if_cpu, store
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.loops import varying_like
 
 
-def _by_blocks(function: Callable[[np.ndarray], np.ndarray], dtype: np.dtype, rows: np.ndarray) -> np.ndarray:
-    result = np.empty(rows.shape, dtype)
+def _by_blocks(fill: Filler) -> Filler:
+    """`fill`, on a cache's worth of rows at a time and on every core."""
 
-    def task(block: slice) -> None:
-        result[block] = function(rows[block])
+    def fill_all(result: np.ndarray, *given: np.ndarray) -> None:
+        def task(block: slice) -> None:
+            with np.errstate(all="ignore"):
+                fill(result[block], *(rows[block] for rows in given))
 
-    blocks.for_rows(task, len(rows), blocks.rows_in_cache(2 * rows.shape[1]))
-    return result
+        blocks.for_rows(task, len(result), blocks.rows_in_cache(2 * result.shape[1]))
+
+    return fill_all
+
+
+def _fill_sorted(result: np.ndarray, rows: np.ndarray) -> None:
+    result[...] = rows
+    result.sort()
 
 
 def _stable_order(rows: np.ndarray) -> np.ndarray:
@@ -61,7 +69,7 @@ def argsort(x: Array, callbacks: bool) -> Array:
     def portable(x: Array) -> Array:
         return jnp.argsort(x).astype(jnp.int32)
 
-    host = partial(_by_blocks, np.errstate(all="ignore")(_order_on_host), np.dtype(np.int32))
+    host = _by_blocks(lambda order, rows: store(order, _order_on_host(rows)))
     x = lax.stop_gradient(x)
     return on_host_if_cpu(host, portable, x) if callbacks else portable(x)
 
@@ -102,10 +110,49 @@ def permute(x: Array, order: Array) -> Array:
     )
 
 
+def _spread_by_rank(keys: Array, factors: Array, matrix: np.ndarray) -> Array:
+    """`matrix @ factors`, with its entries moved from the ranks of the keys to their positions."""
+    by_factor = np.ascontiguousarray(matrix.T, keys.dtype)
+
+    def portable(keys: Array, factors: Array) -> Array:
+        return _put(jnp.matmul(factors, by_factor, precision="highest"), argsort(keys, callbacks=False))
+
+    def fill(result: np.ndarray, keys: np.ndarray, factors: np.ndarray) -> None:
+        places = _order_on_host(keys)
+        places += keys.shape[1] * np.arange(len(keys))[:, None]
+        result.ravel()[places] = blocks.thin_matmul(factors, by_factor)
+
+    return on_host_if_cpu(_by_blocks(fill), portable, keys, factors)
+
+
+def product_by_rank(x: Array, keys: Array, matrix: np.ndarray) -> Array:
+    """`x[argsort(keys)] @ matrix`. Its transpose is one call to the host, which keeps no array as long as x.
+
+    JAX lets only a linear solve name its transpose. So it is posed as one: the shear that adds it to a second vector.
+    """
+    keys = lax.stop_gradient(keys)
+
+    def shear(sign: int, x: Array, total: Array) -> tuple[Array, Array]:
+        in_order = permute(x, argsort(keys, callbacks=True))
+        return x, total + sign * jnp.matmul(in_order, matrix.astype(x.dtype), precision="highest")
+
+    def transposed_shear(x: Array, total: Array) -> tuple[Array, Array]:
+        return x + _spread_by_rank(keys, total, matrix), total
+
+    zeros = jnp.broadcast_to(x[:0].sum(), matrix.shape[1])  # JAX wants every input of the solve to be linear in x
+    _, product = lax.custom_linear_solve(
+        lambda pair: shear(-1, *pair),
+        varying_like((x, zeros), keys),
+        solve=lambda _, pair: shear(1, *pair),
+        transpose_solve=lambda _, pair: transposed_shear(*pair),
+    )
+    return product
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def sort(x: Array, callbacks: bool) -> Array:
     """x in increasing order, with NaN last."""
-    return on_host_if_cpu(partial(_by_blocks, np.sort, x.dtype), jnp.sort, x) if callbacks else jnp.sort(x)
+    return on_host_if_cpu(_by_blocks(_fill_sorted), jnp.sort, x) if callbacks else jnp.sort(x)
 
 
 @sort.defjvp

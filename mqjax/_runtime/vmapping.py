@@ -19,7 +19,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import DTypeLike
 
-from mqjax._runtime import blocks, device, sharding
+from mqjax._runtime import device, sharding
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.loops import varying_like
 from mqjax._runtime.types import Tree
@@ -30,7 +30,6 @@ T = TypeVar("T")
 # nearly holds. On an accelerator it is a few hundred, which keeps every step wide.
 _CPU_ENTRIES = 2**22
 _ACCELERATOR_ENTRIES = 2**26
-_MOST_STREAMS = 4  # each is compiled separately
 
 
 def separate(arguments: T, chosen: Tree) -> tuple[list[Array], Callable[[list[Array]], T]]:
@@ -62,15 +61,15 @@ def in_precision(tree: T, dtype: DTypeLike) -> T:
         return jax.tree.map(lambda leaf: leaf.astype(dtype, copy=False) if leaf.dtype.kind == "f" else leaf, tree)
 
 
-def _map_blocks(function: Callable[[list[Array]], T], rows: list[Array], limit: int, streams: int) -> T:
-    """`vmap(function)(rows)`, at most `limit` members at a time, in this many independent loops.
+def _map_blocks(function: Callable[[list[Array]], T], rows: list[Array], limit: int) -> T:
+    """`vmap(function)(rows)`, at most `limit` members at a time.
 
     The last block overlaps the one before it, so nothing is padded or copied beforehand.
     """
     size = len(rows[0])
     if size <= limit or any(map(sharding.is_partitioned, rows)):  # a loop would gather the batch on one device
         return jax.vmap(function)(rows)
-    count = streams * math.ceil(size / limit / streams)
+    count = math.ceil(size / limit)
     block = math.ceil(size / count)
 
     def one_block(start: Array) -> T:
@@ -79,36 +78,28 @@ def _map_blocks(function: Callable[[list[Array]], T], rows: list[Array], limit: 
             return jax.tree.map(lambda leaf: leaf[None], result)
         return jax.vmap(function)([lax.dynamic_slice_in_dim(leaf, start, block) for leaf in rows])
 
-    def join(*parts: Array) -> Array:
-        whole = jnp.concatenate(parts).reshape(count * block, *parts[0].shape[2:])
+    def join(parts: Array) -> Array:
+        whole = parts.reshape(count * block, *parts.shape[2:])
         return jnp.concatenate([whole[: size - block], whole[-block:]])
 
-    stream = jax.jit(lambda starts: lax.map(one_block, starts))  # so that it is traced once
     starts = np.minimum(block * np.arange(count, dtype=np.int32), size - block)
-    return jax.tree.map(join, *map(stream, np.split(starts, streams)))
+    return jax.tree.map(join, lax.map(one_block, starts))
 
 
-def in_blocks(function: Callable[..., T], limit: int, shared_from: float = math.inf) -> Callable[..., T]:
-    """`function`, whose `vmap` works on at most `limit` members at a time, however many are nested.
-
-    XLA runs independent loops at the same time. So from `shared_from` members on, a CPU gets a loop for each core, at
-    the price of compiling each.
-    """
+def in_blocks(function: Callable[..., T], limit: int) -> Callable[..., T]:
+    """`function`, whose `vmap` works on at most `limit` members at a time, however many are nested."""
     function = jax.jit(function)
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
     @with_defaults
     def _(size: int, batched: Tree, *arguments: Tree) -> tuple[T, Tree]:
-        is_shared = size > limit and size >= shared_from and device.is_cpu()
-        streams = min(blocks.cores(), _MOST_STREAMS, math.ceil(size / limit)) if is_shared else 1
-
         def whole_batch(*arguments: Tree) -> T:
             rows, rebuild = separate(arguments, batched)
-            return _map_blocks(lambda own: function(*rebuild(own)), rows, limit, streams)
+            return _map_blocks(lambda own: function(*rebuild(own)), rows, limit)
 
         members = max(size, 1)
-        outer = in_blocks(whole_batch, max(limit // members, 1), math.inf if is_shared else shared_from / members)
+        outer = in_blocks(whole_batch, max(limit // members, 1))
         return all_batched(outer(*arguments))
 
     return wrapped
@@ -119,9 +110,9 @@ def members_per_block(entries: int) -> int:
     return max((_CPU_ENTRIES if device.is_cpu() else _ACCELERATOR_ENTRIES) // max(entries, 1), 1)
 
 
-def in_bounded_memory(function: Callable[..., T], entries: int, on_every_core: bool = True) -> Callable[..., T]:
+def in_bounded_memory(function: Callable[..., T], entries: int) -> Callable[..., T]:
     """`function`, which keeps about this many numbers at once, in blocks that suit the device. It has derivatives."""
-    blocked = in_blocks(function, members_per_block(entries), 0 if on_every_core else math.inf)
+    blocked = in_blocks(function, members_per_block(entries))
     return with_derivative_of(function, blocked)
 
 

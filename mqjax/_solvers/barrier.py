@@ -89,7 +89,7 @@ def prepare(problem: Problem, loss: Loss) -> tuple[Barrier, Array]:
     worth = 1 / jnp.where(problem.allowed, positive_or_one(column_sizes), jnp.inf)
     switched_on = jnp.isfinite(problem.bounds)
     scaled = problem._replace(
-        matrix=problem.matrix * worth,
+        transposed=(problem.matrix * worth).T,
         penalty=problem.penalty * worth,
         ridge=problem.ridge * worth**2,
         linear=None if problem.linear is None else problem.linear * worth,

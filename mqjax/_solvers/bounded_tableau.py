@@ -85,16 +85,16 @@ def _round(
     start = old.z / positive_or_one(scales)
     goal, start = (jnp.where(old.is_certified, 0, each) for each in (goal, start))
     free = jnp.zeros_like(start, bool)
-    swept, inverse = sweep.to_optimum(gram * scales * scales[:, None], squares * scales**2, goal, start, free)
+    optimum, swept = sweep.to_optimum(gram * scales * scales[:, None], squares * scales**2, goal, start, free)
 
     def move(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         z, shifts = state
-        step = scales * sweep.times(inverse, scales * descent(z, shifts))
+        step = scales * sweep.solve_swept(*swept, scales * descent(z, shifts))
         z = jnp.maximum(z + step, 0)
         shortfall = limits.bounds - matmul(limits.rows, _variables(limits, z)[0])
         return z, jnp.where(old.is_engaged, jnp.maximum(shifts + shortfall, 0), 0)
 
-    z, shifts = lax.fori_loop(0, _MOVES, move, (scales * swept, old.shifts))
+    z, shifts = lax.fori_loop(0, _MOVES, move, (scales * optimum, old.shifts))
     return _check(accuracy, normal, rows, limits, old._replace(z=z, shifts=shifts, rounds=old.rounds + 1))
 
 
@@ -134,7 +134,7 @@ def _iterate(accuracy: Accuracy, normal: NormalEquations, rows: Problem | None, 
 
 def _solve(accuracy: Accuracy, problem: Problem) -> Solution:
     free = problem._replace(constraints=problem.constraints[:0], bounds=problem.bounds[:0])
-    normal = tableau.normal_equations(free)._replace(inverse=None)
+    normal = tableau.normal_equations(free)
     applies = jnp.isfinite(problem.bounds)
     rows = problem.constraints * normal.scales
     lengths = positive_or_one(jnp.sqrt((rows**2).sum(1)))

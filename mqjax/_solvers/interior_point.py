@@ -135,7 +135,7 @@ def _project(problem: Problem, factor: Array, x: Array, allowed: Array, options:
     anchors = jnp.where(costly, _ANCHOR * positive_or_one(norms), 0)
     rows = jnp.concatenate([rows, jnp.diag(anchors)])
     nearest = problem._replace(
-        matrix=rows,
+        transposed=rows.T,
         target=matmul(rows, x),
         weights=jnp.ones(len(rows), x.dtype),
         penalty=problem.penalty[:0],

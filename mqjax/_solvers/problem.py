@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     Entries of x are nonnegative, except that `signed` ones are free and those not `allowed` are 0.
     """
 
-    matrix: Array  # (rows, columns)
+    transposed: Array  # the matrix as (columns, rows). Loops keep that layout, in which a CPU vectorises along the rows
     target: Array
     weights: Array
     penalty: Array  # (any, columns)
@@ -45,12 +45,16 @@ class Problem(NamedTuple):
     unique: Unique | None = None  # then `tie_break` must be negligible beside every column
 
     @property
+    def matrix(self) -> Array:
+        return self.transposed.T
+
+    @property
     def dtype(self) -> np.dtype:
         return self.target.dtype
 
     @property
     def size(self) -> int:
-        return self.matrix.shape[1]
+        return len(self.transposed)
 
     def take(self, columns: Array) -> Problem:
         """The problem on some of its columns. An index past the end stands for a column that isn't allowed."""
@@ -59,7 +63,7 @@ class Problem(NamedTuple):
             return jnp.take(array, columns, axis=-1, mode="fill", fill_value=0)
 
         return self._replace(
-            matrix=pick(self.matrix),
+            transposed=pick(self.matrix).T,
             penalty=pick(self.penalty),
             ridge=pick(self.ridge),
             linear=None if self.linear is None else pick(self.linear),
@@ -72,8 +76,11 @@ class Problem(NamedTuple):
     def residual(self, x: Array) -> Array:
         return self.target - matmul(self.matrix, x)
 
+    def _differences(self, x: Array) -> Array:
+        return matmul(x, self.penalty.T)  # in this order, a batch of x keeps its layout
+
     def penalties(self, x: Array) -> Array:
-        total = self.smoothness * (matmul(self.penalty, x) ** 2).sum() + (self.ridge * x**2).sum()
+        total = self.smoothness * (self._differences(x) ** 2).sum() + (self.ridge * x**2).sum()
         return total if self.linear is None else total + (self.linear * x).sum()
 
     def objective(self, loss: Loss, x: Array) -> Array:
@@ -81,17 +88,17 @@ class Problem(NamedTuple):
 
     def gradient(self, x: Array, influence: Array, multipliers: Array) -> Array:
         """The gradient of the Lagrangian: zero for a column in use, and nonnegative for the others at an optimum."""
-        total = 2 * (self.smoothness * matmul(matmul(self.penalty, x), self.penalty) + self.ridge * x)
+        total = 2 * (self.smoothness * matmul(self._differences(x), self.penalty) + self.ridge * x)
         total -= matmul(self.weights * influence, self.matrix) + matmul(multipliers, self.constraints)
         return total if self.linear is None else total + self.linear
 
     def curvature_times(self, x: Array) -> Array:
         """Half the Hessian of the objective under squared loss, times x."""
         of_data = matmul(self.weights * matmul(self.matrix, x), self.matrix)
-        return of_data + self.smoothness * matmul(matmul(self.penalty, x), self.penalty) + self.ridge * x
+        return of_data + self.smoothness * matmul(self._differences(x), self.penalty) + self.ridge * x
 
     def column_norms(self) -> Array:
-        return jnp.sqrt((self.matrix.T**2 * self.weights).sum(1))
+        return jnp.sqrt(matmul(self.transposed**2, self.weights))
 
     def relative_gradient(self, solution: Solution) -> Array:
         """`gradient` over the size of the terms that cancel in it. A negative entry is a column worth adding."""

@@ -37,7 +37,7 @@ class Method(NamedTuple):
     loss: Loss
     options: Solver
     working_size: int  # the most columns that are solved for at once
-    counted: np.ndarray  # the columns that `max_terms` covers
+    counted: np.ndarray  # the columns that `max_terms` covers. The others are a spline's, and most of them get used
     max_terms: int | None
     is_constrained: bool
     is_quadratic: bool  # whether there is a smoothness or a ridge
@@ -85,7 +85,7 @@ def _by_pivoting(method: Method, problem: Problem, start: Array | None) -> Solut
         if method.is_constrained:
             solution = bounded_tableau.solve(problem)
         elif is_squared(method.loss):
-            solution = tableau.solve(problem, start)
+            solution = tableau.solve(problem, start, ~method.counted)
         else:
             solution = simplex.solve(problem, method.is_quadratic)
         # The plain tableau, in float64, goes further than the general kernel could in float32.

@@ -16,6 +16,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mqjax._runtime.defaults import with_defaults
@@ -28,6 +29,8 @@ T = TypeVar("T")
 
 LEAST_PIVOT = 5e-15  # on columns of unit length, a smaller one is rounding error
 _NOISE = 1e-15  # in a gradient
+_SOUND_PIVOT = 1e-5  # a column with a larger one can be swept in and out again without losing needed digits
+_ROWS_A_STEP = 6  # of a product's loop. XLA would hand a plain sum to other threads, which costs more than it saves
 
 # The score of a pivot says what kind it is. A column that would lower the objective scores its slope, which is under 1.
 _BLOCKING = 4.0  # less the share of the way to the goal at which the column hits zero
@@ -53,6 +56,11 @@ class _Sweep(NamedTuple):
     is_busy: Array
 
 
+class Swept(NamedTuple):
+    tableau: Array
+    free: Array
+
+
 def _in_lanes(function: Callable[..., T]) -> Callable[..., T]:
     """From a function of arrays that end in lanes, to a function of one problem whose `vmap` fills those lanes."""
 
@@ -68,6 +76,10 @@ def _in_lanes(function: Callable[..., T]) -> Callable[..., T]:
         return all_batched(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results))
 
     return one
+
+
+def _no_update(like: Array) -> _Update:
+    return _Update(jnp.zeros_like(like), jnp.zeros_like(like), jnp.ones_like(like))
 
 
 def _apply(tableau: Array, update: _Update) -> Array:
@@ -119,20 +131,63 @@ def _pivot(state: _Sweep) -> _Sweep:
     )
 
 
+def _sweep_in(columns: np.ndarray, gram: Array) -> Swept:
+    positions = jnp.arange(len(gram), dtype=jnp.int32)[:, None]
+
+    def step(state: tuple[Array, _Update, Array], column: Array) -> tuple[tuple[Array, _Update, Array], None]:
+        tableau, pending, free = state
+        tableau = _apply(tableau, pending)
+        row = lax.dynamic_index_in_dim(tableau, column, keepdims=False)
+        pivot = lax.dynamic_index_in_dim(row, column, keepdims=False)
+        is_sound = pivot > _SOUND_PIVOT
+        is_chosen = (positions == column) & is_sound
+        row = jnp.where(is_chosen, -1, row)
+        update = _Update(row, row * jnp.where(is_sound, 1 / pivot, 0), 1 - is_chosen.astype(row.dtype))
+        return (tableau, update, free | is_chosen), None
+
+    first = gram, _no_update(gram[0]), jnp.zeros_like(gram[0], bool)
+    (tableau, pending, free), _ = lax.scan(step, varying_like(first, gram), jnp.asarray(columns, jnp.int32))
+    return Swept(_apply(tableau, pending), free)
+
+
+def sweep_in(columns: np.ndarray, gram: Array) -> Swept:
+    """The tableau with these columns in use, less any that is too like those before it.
+
+    That saves work only if a batch shares it. So under a `vmap` of the Gram matrix it is empty, with no column in use.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def if_shared(gram: Array) -> Swept:
+        return jax.tree.map(lambda leaf: leaf[..., 0], _sweep_in(columns, gram[..., None]))
+
+    @if_shared.def_vmap
+    def _(size: int, batched: list[bool], grams: Array) -> tuple[Swept, Tree]:
+        empty = Swept(jnp.zeros(grams.shape[1:], grams.dtype), jnp.zeros(grams.shape[2], bool))
+        return empty, jax.tree.map(lambda _: False, empty)
+
+    return if_shared(gram)
+
+
 @_in_lanes
-def to_optimum(tableau: Array, diagonal: Array, goal: Array, x: Array, free: Array) -> tuple[Array, Array]:
-    """The optimum, and the inverse of the Gram matrix of the columns that it uses, with 0 for the others."""
+def to_optimum(tableau: Array, diagonal: Array, goal: Array, x: Array, free: Array) -> tuple[Array, Swept]:
+    """The optimum, and the tableau there."""
     most_steps = 8 * len(x) + 100  # as in `active_set`; only cycling on rounding error gets there
-    nothing = _Update(jnp.zeros_like(x), jnp.zeros_like(x), jnp.ones_like(x))
-    first = _Sweep(tableau, nothing, goal, diagonal, x, free, jnp.int32(0), jnp.bool(True))
+    first = _Sweep(tableau, _no_update(x), goal, diagonal, x, free, jnp.int32(0), jnp.bool(True))
     last = lax.while_loop(lambda state: state.is_busy & (state.steps < most_steps), _pivot, varying_like(first, goal))
-    return last.x, jnp.where(last.free[:, None] & last.free, -last.tableau, 0)
+    return last.x, Swept(last.tableau, last.free)
 
 
 @_in_lanes
-def times(inverse: Array, vector: Array) -> Array:
-    """For the inverse that `to_optimum` gives, which then never leaves its lanes."""
-    return (inverse * vector[:, None]).sum(0)
+def solve_swept(tableau: Array, free: Array, right: Array) -> Array:
+    """The solution of gram @ x = right on the free columns, with 0 on the others, from a `Swept` Gram matrix."""
+
+    def subtract_row(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+        row, factor = term
+        return total - row * factor, None
+
+    terms = tableau, jnp.where(free, right, 0)
+    x, _ = lax.scan(subtract_row, varying_like(jnp.zeros_like(right), terms), terms, unroll=_ROWS_A_STEP)
+    return jnp.where(free, x, 0)
 
 
 @_in_lanes

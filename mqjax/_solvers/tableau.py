@@ -19,21 +19,21 @@ from jax import Array, lax
 
 from mqjax._numerics import linalg
 from mqjax._numerics.elementary import matmul
+from mqjax._runtime.fusion import once
 from mqjax._runtime.loops import varying_like
 from mqjax._runtime.vmapping import in_blocks, in_float64
 from mqjax._solvers import sweep
 from mqjax._solvers.problem import Problem, Solution, positive_or_one
 from mqjax._solvers.status import Status
+from mqjax._solvers.sweep import Swept
 
 T = TypeVar("T")
 
 MAX_COLUMNS = 256  # beyond it a tableau leaves the cache, and a wide basis is better served by a working set
 _VECTOR_COLUMNS = 64  # a CPU does better to run along the rows of a larger tableau than across problems
 _LANES = 32
-_SHARED_FROM = 4096  # problems. So many come at once only under a derivative, when no outer loop shares the cores
+_MOST_WRITTEN_OUT = 32  # rows, whose products are added up one by one in the program
 _WEAKENING = 0.03  # of the ridge, from one round to the next
-_MANY_COLUMNS = 32  # so many that are well apart are those of a spline, and most of them will be used
-_WELL_APART = 1e8  # the largest entry of an inverse from which columns can be swept out without losing needed digits
 
 
 class Accuracy(NamedTuple):
@@ -56,7 +56,6 @@ class NormalEquations(NamedTuple):
     gram: Array
     moment: Array  # minus half the gradient at 0
     ridge: Array | None  # None if the columns are independent
-    inverse: Array | None  # of the Gram matrix, to start with every column in use; 0 if it is not to be trusted
     scales: Array  # the columns' inverse norms, or 0 for one that isn't allowed
     length: Array  # of the target
     stiffness: Array  # as in `Accuracy`
@@ -80,12 +79,25 @@ def accuracy_for(dtype: np.dtype) -> Accuracy:
 
 def in_lane_groups(function: Callable[..., T], columns: int) -> Callable[..., T]:
     """`function`, whose `vmap` advances a cache's worth of problems together."""
-    return in_blocks(function, _LANES if columns <= _VECTOR_COLUMNS else 1, _SHARED_FROM)
+    return in_blocks(function, _LANES if columns <= _VECTOR_COLUMNS else 1)
+
+
+def _data_gram(problem: Problem) -> Array:
+    """XLA's batched product copies its operands first. Short ones aren't worth that, and tall ones fill the cache."""
+    rows = len(problem.weights)
+    if rows > _MOST_WRITTEN_OUT:
+        return linalg.one_at_a_time(_weighted_product)(problem.transposed, problem.weights)
+    products = [jnp.outer(weight * row, row) for weight, row in zip(problem.weights, problem.matrix, strict=True)]
+    return once(sum(products[1:], start=products[0]))
+
+
+def _weighted_product(transposed: Array, weights: Array) -> Array:
+    return jnp.inner(weights * transposed, transposed)
 
 
 def _unit_gram(problem: Problem) -> tuple[Array, Array, Array]:
     """Half the Hessian with a unit diagonal, the inverse norms that make it so, and how stiff the smoothness is."""
-    of_data = matmul((problem.weights[:, None] * problem.matrix).T, problem.matrix)
+    of_data = _data_gram(problem)
     of_smoothness = problem.smoothness * matmul(problem.penalty.T, problem.penalty)
     identity = np.eye(problem.size)
     gram = of_data + of_smoothness + problem.ridge * identity
@@ -99,11 +111,6 @@ def _unit_gram(problem: Problem) -> tuple[Array, Array, Array]:
     return gram * scales * scales[:, None], scales, stiffness
 
 
-def _trusted_inverse(gram: Array) -> Array:
-    inverse = linalg.solve_factored(linalg.cholesky(gram), jnp.eye(len(gram)))
-    return jnp.where(jnp.abs(inverse).max() < _WELL_APART, inverse, 0)
-
-
 def normal_equations(problem: Problem) -> NormalEquations:
     gram, scales, stiffness = _unit_gram(problem)
     length = jnp.sqrt(positive_or_one((problem.weights * problem.target**2).sum()))
@@ -111,8 +118,7 @@ def normal_equations(problem: Problem) -> NormalEquations:
     if problem.linear is not None:
         moment -= problem.linear / 2
     ridge = None if problem.unique else problem.tie_break * scales**2
-    inverse = _trusted_inverse(gram) if problem.unique and problem.size > _MANY_COLUMNS else None
-    return NormalEquations(gram, moment * scales / length, ridge, inverse, scales, length, stiffness)
+    return NormalEquations(gram, moment * scales / length, ridge, scales, length, stiffness)
 
 
 def descent(normal: NormalEquations, rows: Problem | None, x: Array) -> Array:
@@ -123,36 +129,51 @@ def descent(normal: NormalEquations, rows: Problem | None, x: Array) -> Array:
     return rows.gradient(own, 2 * rows.residual(own), rows.bounds) * normal.scales / (-2 * normal.length)
 
 
+def _pull(normal: NormalEquations, rounds: Array | float) -> Array:
+    """The strength of the ridge after this many rounds."""
+    if normal.ridge is None:
+        return jnp.zeros(len(normal.gram))
+    return jnp.maximum(normal.ridge * _WEAKENING**rounds, 2 * sweep.LEAST_PIVOT)
+
+
+def _open(normal: NormalEquations, likely: np.ndarray) -> Swept:
+    """The first round's tableau, with the columns that are likely to be used swept in."""
+    return sweep.sweep_in(likely, normal.gram + _pull(normal, 0) * np.eye(len(normal.gram)))
+
+
 def _sweep_from(
-    normal: NormalEquations, pull: Array, centre: Array, start: Array, is_idle: Array
-) -> tuple[Array, Array]:
-    """The optimum under a ridge of strength `pull` about `centre`, and the inverse on its face."""
-    identity = np.eye(len(start))
+    normal: NormalEquations, opening: Swept | None, old: _Attempt, pull: Array, centre: Array
+) -> tuple[Array, Swept]:
+    """The optimum under a ridge of strength `pull` about `centre`, and the tableau there."""
+    identity = np.eye(len(pull))
     tableau = normal.gram + pull * identity
-    goal = normal.moment + pull * centre
+    diagonal = jnp.diagonal(tableau)
+    goal = jnp.where(old.is_certified, 0, normal.moment + pull * centre)
+    start = jnp.where(old.is_certified, 0, old.x)
     free = jnp.zeros_like(start, bool)
-    if normal.inverse is not None:
-        free |= (normal.inverse[0, 0] > 0) & ~is_idle
-        tableau = jnp.where(free[0], -normal.inverse, tableau)
-        goal = jnp.where(free, matmul(normal.inverse, goal), goal)
+    if opening is not None:
+        is_open = opening.free.any() & (old.rounds == 0) & (goal > 0).any()  # with no slope, x = 0 takes no step
+        free = opening.free & is_open
+        tableau = jnp.where(is_open, opening.tableau, tableau)
+        diagonal = jnp.where(is_open, jnp.diagonal(opening.tableau), diagonal)
+        goal = jnp.where(free, 0, goal) - matmul(jnp.where(free, goal, 0), opening.tableau)
         start = jnp.where(free, jnp.maximum(goal, 0) + 1 / len(start), start)
-    diagonal = (tableau * identity).sum(0)
-    return sweep.to_optimum(tableau, diagonal, jnp.where(is_idle, 0, goal), jnp.where(is_idle, 0, start), free)
+    return sweep.to_optimum(tableau, diagonal, goal, start, free)
 
 
-def _solve_normal(accuracy: Accuracy, normal: NormalEquations, rows: Problem | None, start: Array) -> _Attempt:
+def _solve_normal(
+    accuracy: Accuracy, normal: NormalEquations, opening: Swept | None, rows: Problem | None, start: Array
+) -> _Attempt:
     def attempt(old: _Attempt) -> _Attempt:
-        pull = jnp.zeros(len(start))
-        if normal.ridge is not None:
-            pull = jnp.maximum(normal.ridge * _WEAKENING ** old.rounds.astype(start.dtype), 2 * sweep.LEAST_PIVOT)
+        pull = _pull(normal, old.rounds.astype(start.dtype))
         centre = jnp.where(old.rounds > 0, old.x, 0)
-        swept, inverse = _sweep_from(normal, pull, centre, old.x, old.is_certified)
+        optimum, swept = _sweep_from(normal, opening, old, pull, centre)
 
         def refine(x: Array, centre: Array) -> Array:
-            step = sweep.times(inverse, descent(normal, rows, x) + pull * (centre - x))
+            step = sweep.solve_swept(*swept, descent(normal, rows, x) + pull * (centre - x))
             return jnp.maximum(x + step, 0)
 
-        biased = swept if rows is None else refine(swept, centre)
+        biased = optimum if rows is None else refine(optimum, centre)
         x = biased if normal.ridge is None else refine(biased, biased)
         slopes = descent(normal, rows, x)
         optimality = jnp.where(x > 0, jnp.abs(slopes), jnp.maximum(slopes, 0)).max()
@@ -168,20 +189,23 @@ def _solve_normal(accuracy: Accuracy, normal: NormalEquations, rows: Problem | N
     return lax.while_loop(goes_on, attempt, varying_like(first, normal))
 
 
-def _solve(accuracy: Accuracy, problem: Problem, start: Array) -> _Attempt:
+def _solve(accuracy: Accuracy, likely: np.ndarray, problem: Problem, start: Array) -> _Attempt:
     normal = normal_equations(problem)
+    opening = _open(normal, likely) if len(likely) else None
     unit_start = jnp.where(problem.allowed, start / positive_or_one(normal.worth), 0)
     rows = problem if accuracy.reads_rows else None
-    last = in_lane_groups(partial(_solve_normal, accuracy), problem.size)(normal, rows, unit_start)
+    last = in_lane_groups(partial(_solve_normal, accuracy), problem.size)(normal, opening, rows, unit_start)
     return last._replace(
         x=last.x * normal.worth, is_certified=last.is_certified & (normal.stiffness <= accuracy.stiffest)
     )
 
 
-def solve(problem: Problem, start: Array | None) -> Solution:
+def solve(problem: Problem, start: Array | None, is_likely: np.ndarray) -> Solution:
+    """With no `start`, it begins with the columns that are likely to be used, which saves a pivot for each."""
     accuracy = accuracy_for(problem.dtype)
+    likely = np.flatnonzero(is_likely & (start is None))
     start = jnp.zeros(problem.size, problem.dtype) if start is None else start
-    last = in_float64(partial(_solve, accuracy), problem.dtype)(problem, start)
+    last = in_float64(partial(_solve, accuracy, likely), problem.dtype)(problem, start)
     return Solution(
         x=last.x,
         status=jnp.where(last.is_certified, Status.OK, Status.STEP_LIMIT).astype(jnp.int32),

@@ -116,5 +116,5 @@ def fit_rows(rows: StatedRows, batch: Shape, exponential: bool) -> Fit:
     ]
     rows = StatedRows._make([*vectors, jnp.broadcast_to(rows.size, batch), jnp.broadcast_to(rows.status, batch)])
     entries = _ENTRIES_A_PAIR * rows.values.shape[-1]
-    one = in_bounded_memory(lambda row: _fit_row(row, exponential), entries, on_every_core=False)
+    one = in_bounded_memory(lambda row: _fit_row(row, exponential), entries)
     return batching.map_members(one, rows, batch)

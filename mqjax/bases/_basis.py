@@ -19,6 +19,7 @@ from mqjax._numerics.position import Position
 from mqjax._runtime import batching
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled
+from mqjax._runtime.fusion import stack_rows
 from mqjax._runtime.pytree import Pytree
 from mqjax._runtime.types import Shape, UserInput
 from mqjax.bases import _generic
@@ -304,19 +305,19 @@ class Joined(Basis):
         return [(part, level if len(level.p) == 1 else level.at(span)) for part, span in spans(self)]
 
     def _value(self, level: Level) -> Array:
-        return jnp.concatenate([part._value(own) for part, own in self._parts_with_levels(level)])
+        return stack_rows([part._value(own) for part, own in self._parts_with_levels(level)])
 
     def _integrand(self, level: Level) -> Array:
-        return jnp.concatenate([part._integrand(own) for part, own in self._parts_with_levels(level)])
+        return stack_rows([part._integrand(own) for part, own in self._parts_with_levels(level)])
 
     def _log_slope(self, level: Level) -> Array:
-        return jnp.concatenate([part._log_slope(own) for part, own in self._parts_with_levels(level)])
+        return stack_rows([part._log_slope(own) for part, own in self._parts_with_levels(level)])
 
     def _integral(self, level: Level, order: int, upper: bool) -> Array:
-        return jnp.concatenate([part._integral(own, order, upper) for part, own in self._parts_with_levels(level)])
+        return stack_rows([part._integral(own, order, upper) for part, own in self._parts_with_levels(level)])
 
     def _crps_term(self, level: Level) -> Array:
-        return jnp.concatenate([part._crps_term(own) for part, own in self._parts_with_levels(level)])
+        return stack_rows([part._crps_term(own) for part, own in self._parts_with_levels(level)])
 
     def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return _stack_pairs([part._ends(dtype) for part in self.parts])

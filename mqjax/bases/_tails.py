@@ -17,6 +17,7 @@ from mqjax._data.arrays import require
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level, logit_limit
 from mqjax._runtime.batching import broadcast_shapes
+from mqjax._runtime.fusion import once
 from mqjax._runtime.pytree import Constant, Parameter, unwrap
 from mqjax._runtime.types import UserInput
 from mqjax.bases._basis import Basis, broadcast_basis, check_basis
@@ -121,7 +122,8 @@ class _Tail(Basis):
         early_log_p = jnp.maximum(elementary.log(p), -logit_limit(level.dtype))
         log_p = jnp.where(early, early_log_p, jnp.log1p(-jnp.where(early, 0, q)))
         log_q = jnp.where(early, jnp.log1p(-jnp.where(early, p, 0)), level.log_q - jnp.log(inside))
-        return within, Level(p, q, log_p, log_q, logit=log_p - log_q)
+        inner = within, Level(p, q, log_p, log_q, logit=log_p - log_q)
+        return once(inner) if len(p) < len(self) else inner
 
     def _past_threshold(self, level: Level, outside: Array, inside: Array) -> Array:
         """How far into the tail a level is, once reflected for a lower tail. It subtracts the smaller masses."""

@@ -22,7 +22,7 @@ def member(x, shared):
 def test_blocks_change_no_value_or_derivative(shape, limit):
     x = np.random.default_rng(0).normal(size=(*shape, 4))
     shared = np.arange(1.0, 1 + shape[0])
-    blocked = vmapping.with_derivative_of(member, vmapping.in_blocks(member, limit, shared_from=0))
+    blocked = vmapping.with_derivative_of(member, vmapping.in_blocks(member, limit))
 
     def outcomes(function):
         nested = jax.jit(jax.vmap(jax.vmap(function, (0, None))))
@@ -48,7 +48,7 @@ def test_float64_survives_a_later_vmap_with_64_bits_off():
     assert_allclose(found, 1e-10, rtol=1e-5)
 
 
-def test_a_fit_in_blocks_on_every_core_is_the_direct_fit(monkeypatch):
+def test_a_fit_in_blocks_is_the_direct_fit(monkeypatch):
     monkeypatch.setattr(vmapping, "_CPU_ENTRIES", 1000)
     y = workload(45, 73)
     smoothness = np.geomspace(0.1, 10, 45)

@@ -24,6 +24,8 @@ FactorsOf = Callable[[Sequence[int]], Iterable[Factored]]  # of some lengths
 _FULL_ROWS = 257
 _ROW_STEP = 128
 
+_SAFE_EXTENT = 1e50  # within this factor of 1, a range leaves its squares, and those of a far smaller scale, much room
+
 
 class Prereduced(NamedTuple):
     """Series that were reduced on the host."""
@@ -44,7 +46,7 @@ def _sort(rows: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows sorted and less their middle values, cut to the longest; and their values at these ranks."""
     values = np.sort(rows)[:, : ranks.max() + 1].astype(np.float64, copy=False)
     landmarks = values[np.arange(len(values))[:, None], ranks]
-    values -= landmarks[:, 1:2]
+    blocks.subtract_from_rows(values, landmarks[:, 1])
     return values, landmarks
 
 
@@ -66,10 +68,9 @@ def _spread(landmarks: np.ndarray, lengths: np.ndarray, dtype: np.dtype) -> Spre
 
 
 class _Projected(NamedTuple):
-    """In units of each series' range, in which no square overflows."""
-
     coefficients: np.ndarray
     squares: np.ndarray  # the sum of all
+    unit: np.ndarray  # of both: 1, or the series' range if its squares might leave the range of float64
     landmarks: np.ndarray
 
 
@@ -77,7 +78,9 @@ class _Projected(NamedTuple):
 def _project(factors_of: FactorsOf, width: int, rows: np.ndarray, ranks: np.ndarray) -> _Projected:
     """For a block whose lengths don't decrease. It makes few calls, since each holds up the other threads."""
     values, landmarks = _sort(rows, ranks)
-    values *= 1 / (landmarks[:, 2:3] - landmarks[:, :1])
+    extent = landmarks[:, 2] - landmarks[:, 0]
+    is_extreme = (extent > _SAFE_EXTENT) | (extent < 1 / _SAFE_EXTENT)
+    values[is_extreme] /= extent[is_extreme, None]
     lengths = ranks[:, 2] + 1
     starts = [0, *(np.flatnonzero(lengths[1:] != lengths[:-1]) + 1).tolist()]
     coefficients = np.zeros((len(rows), width))
@@ -89,13 +92,13 @@ def _project(factors_of: FactorsOf, width: int, rows: np.ndarray, ranks: np.ndar
             run *= root
         coefficients[start:stop, : q.shape[1]] = blocks.thin_matmul(run, q)
         squares[start:stop] = np.vecdot(run, run)
-    return _Projected(coefficients, squares, landmarks)
+    return _Projected(coefficients, squares, np.where(is_extreme, extent, 1), landmarks)
 
 
 def _response(projected: _Projected, spread: Spread) -> Response:
     """In units of the scale. It is 0 for a series that is constant, or can't be fitted."""
     has_shape = (spread.status == Status.OK.value) & ~spread.constant
-    ratio = np.asarray((spread.highest - spread.lowest) / spread.scale)
+    ratio = projected.unit / np.asarray(spread.scale)
     coefficients = np.where(has_shape[:, None], projected.coefficients * ratio[:, None], 0)
     squares = np.where(has_shape, projected.squares * ratio**2, 0)
     unexplained = np.maximum(squares - np.vecdot(coefficients, coefficients), 0)
@@ -104,12 +107,19 @@ def _response(projected: _Projected, spread: Spread) -> Response:
     return Response._make((coefficients, mean, unexplained))
 
 
+def _block_rows(rows: np.ndarray) -> int:
+    """Twice the usual number. The work on each row is so short that the calls for a block would be a tenth of it."""
+    return 2 * blocks.rows_in_cache(rows.shape[1])
+
+
 def count_values(rows: np.ndarray, omit: bool) -> np.ndarray:
+    def count_missing(block: slice) -> np.ndarray:
+        is_missing = np.isnan(rows[block])
+        return is_missing.sum(1, dtype=np.int32) if is_missing.any() else np.zeros(len(is_missing), np.int32)
+
     lengths = np.full(len(rows), rows.shape[1])
     if omit:
-        is_missing = np.isnan(rows)
-        if is_missing.any():
-            lengths -= is_missing.sum(1, dtype=np.int32)
+        lengths -= blocks.map_rows(count_missing, len(rows), _block_rows(rows))
     return lengths
 
 
@@ -124,7 +134,7 @@ def shrink(factors_of: FactorsOf, width: int, rows: np.ndarray, lengths: np.ndar
         members = block if order is None else order[block]
         return _project(factors_of, width, rows[members], ranks[members])
 
-    projected = blocks.map_rows(task, len(rows), blocks.rows_in_cache(rows.shape[1]))
+    projected = blocks.map_rows(task, len(rows), _block_rows(rows))
     if order is not None:
         back = np.argsort(order)
         projected = _Projected(*(field[back] for field in projected))

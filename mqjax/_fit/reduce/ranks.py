@@ -38,7 +38,7 @@ class _InOrder(NamedTuple):
     values: Array  # absent ones are +inf
     counts: Array | None  # the sample weights, if there are any
     rows: Array | int  # how many values are present, each counted once
-    is_broken: Array  # whether one of them isn't finite. They are then all 0
+    is_broken: Array  # whether one of them isn't finite. All values are then 0
     has_bad_count: Array | bool
 
 
@@ -62,15 +62,19 @@ def _put_in_order(y: Array, counts: Array | None, omit: bool, callbacks: bool) -
     if counts is not None:
         present &= (counts != 0) & ~(omit & jnp.isnan(counts))
     rows = len(y) if present is True else jnp.sum(present, dtype=jnp.int32)
-    is_broken = (present & ~jnp.isfinite(y)).any()
-    keys = jnp.where(present, jnp.where(is_broken, 0, y), jnp.inf)
+    keys = y if present is True else jnp.where(present, y, jnp.inf)
+    has_bad_count: Array | bool = False
     if counts is None:
-        return _InOrder(sorting.sort(keys, callbacks), None, rows, is_broken, False)
+        values = sorting.sort(keys, callbacks)
+    else:
+        has_bad_count = (present & ~((counts > 0) & (counts < jnp.inf))).any()
+        order = sorting.argsort(keys, callbacks)
+        values = sorting.permute(keys, order)
+        counts = sorting.permute(jnp.where(present, jnp.where(has_bad_count, 1, counts), 0), order)
 
-    has_bad_count = (present & ~((counts > 0) & (counts < jnp.inf))).any()
-    counts = jnp.where(present, jnp.where(has_bad_count, 1, counts), 0)
-    order = sorting.argsort(keys, callbacks)
-    return _InOrder(sorting.permute(keys, order), sorting.permute(counts, order), rows, is_broken, has_bad_count)
+    # Whatever isn't finite has been sorted to an end.
+    is_broken = (rows > 0) & ~(jnp.isfinite(values[0]) & jnp.isfinite(values[rows - 1]))
+    return _InOrder(jnp.where(is_broken, 0, values), counts, rows, is_broken, has_bad_count)
 
 
 def _status(series: _InOrder, total: Array, is_broken: Array) -> Array:

@@ -14,6 +14,7 @@ from mqjax._fit.reduce.targets import Terms
 from mqjax._fit.reduce.weighting import Weighting
 from mqjax._numerics import linalg
 from mqjax._numerics.elementary import matmul
+from mqjax._runtime.fusion import once
 from mqjax._runtime.types import EitherArray
 from mqjax._solvers.problem import Unique, positive_or_one
 from mqjax.bases import _generic
@@ -60,20 +61,28 @@ def varies(basis: Basis, low: EitherArray, high: EitherArray, eps: float, xp: Mo
     return high - low > _ROUNDINGS * eps * sizes
 
 
+def _position_of_greatest(values: Array, is_present: Array) -> Array:
+    """`argmax` among those present, in two plain reductions, which a CPU does several times faster."""
+    values = lax.stop_gradient(jnp.where(is_present, values, -jnp.inf))
+    return jnp.where(values == values.max(), np.arange(len(values), dtype=np.int32), 0).max()
+
+
 def _centred_columns(basis: Basis, terms: Terms, shares: Array) -> tuple[Array, Array, Array]:
     """The columns less their means, as (columns, terms); those means; and which columns are usable.
 
     This plain centring keeps the digits of a column with a large mean, and zeroes a constant one exactly.
     """
-    is_present = shares > 0
-    columns = _generic.values(basis, terms.level.at(None))  # with the terms last, along which a CPU vectorises
-    low = lax.stop_gradient(jnp.where(is_present, columns, jnp.inf)).min(1)
-    high = lax.stop_gradient(jnp.where(is_present, columns, -jnp.inf)).max(1)
+    is_present = once(shares) > 0
+    level = once(terms.level)
+    columns = _generic.values(basis, level.at(None))  # with the terms last, along which a CPU vectorises
+    # No column falls, so its extremes are at the outermost levels.
+    low = lax.stop_gradient(columns[:, _position_of_greatest(-level.logit, is_present)])
+    high = lax.stop_gradient(columns[:, _position_of_greatest(level.logit, is_present)])
     usable = jnp.isfinite(low * low) & jnp.isfinite(high * high) | ~is_present.any()
-    is_moving = usable & varies(basis, low, high, float(jnp.finfo(shares.dtype).eps), jnp)
+    is_moving = once(usable & varies(basis, low, high, float(jnp.finfo(shares.dtype).eps), jnp))
 
-    columns = jnp.where(usable[:, None] & is_present, columns, 0)
-    means = matmul(columns, shares) / positive_or_one(shares.sum())
+    columns = jnp.where(is_present & ~jnp.isinf(columns), columns, 0)
+    means = jnp.where(usable, matmul(columns, shares / positive_or_one(shares.sum())), 0)
     return jnp.where(is_moving[:, None] & is_present, columns - means[:, None], 0), means, usable
 
 

@@ -1,6 +1,6 @@
 """Reducing one traced series on a design that the host has factored.
 
-On a CPU the host does the reducing too, in a callback. The derivative is always that of the JAX version.
+On a CPU the host does the reducing too, in a callback. Derivatives are those of the JAX version.
 """
 
 from __future__ import annotations
@@ -20,12 +20,18 @@ from mqjax._fit.reduce.ranks import rank_series
 from mqjax._fit.reduce.regression import Design, Reduced, Response, project
 from mqjax._fit.reduce.spread import Spread
 from mqjax._numerics.elementary import divide
-from mqjax._runtime import callback
+from mqjax._runtime import callback, sorting
+from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.types import Tree
 from mqjax._runtime.vmapping import in_precision, redo_where, with_derivative_of
+from mqjax._solvers.status import Status
 
 # A callback must not call JAX, so every design that it may need is factored while tracing. This many entries take about
 # a second and 130 MB. They cover all lengths up to 1,300 on 18 columns.
 _TABLE_ENTRIES = 2**24
+
+_QUARTERS = (0, 0.25, 0.75, 1)  # the shares of the ranks at which a scale is read
+_SAME_ULPS = 4  # a scale this near the range is the range, rounded another way
 
 
 class _Table(NamedTuple):
@@ -33,11 +39,16 @@ class _Table(NamedTuple):
 
     shortest: int
     factors: list[Factored]
-    designs: Design
+    designs: Design  # flipped
 
 
 def _on_device(design: Design, dtype: np.dtype) -> Design:
     return jax.tree.map(jnp.asarray, in_precision(design, dtype))
+
+
+def _flipped(design: Design) -> Design:
+    """With its matrix transposed. A `Problem` holds it that way, and so needn't copy what the host has written."""
+    return design._replace(matrix=design.matrix.T)
 
 
 def sorted_rows(recipe: Recipe, y: Array, callbacks: bool) -> Reduced:
@@ -48,31 +59,72 @@ def sorted_rows(recipe: Recipe, y: Array, callbacks: bool) -> Reduced:
     return Reduced(_on_device(row_design(factors), y.dtype), Response(ranked.values, zero, zero), ranked.spread)
 
 
+def _shrink_in_jax(factors: Factored, y: Array, callbacks: bool) -> tuple[Response, Spread]:
+    ranked = rank_series(y, None, False, callbacks)
+    values = ranked.in_fixed_units()
+    if factors.root is not None:
+        values *= factors.root.astype(y.dtype)
+    coefficients, unexplained = project(values, jnp.asarray(factors.q, y.dtype))
+    # It is 1. Taking the scale's derivative here, and not on every value, saves several passes over them.
+    ratio = divide(lax.stop_gradient(ranked.spread.scale), ranked.spread.scale)
+    return Response(*_target_and_mean(ratio * coefficients, len(y)), ratio**2 * unexplained), ranked.spread
+
+
+def _target_and_mean(coefficients: Array, length: int) -> tuple[Array, Array]:
+    """The first column of Q is the constant's."""
+    return coefficients * (np.arange(len(coefficients)) > 0), coefficients[0] / length**0.5
+
+
+def _linear_summaries(factors: Factored) -> np.ndarray:
+    """The matrix that takes sorted values to their IQR, their range, and then their coefficients on Q."""
+    ranks = np.arange(len(factors.q))
+    lowest, first, third, highest = (np.maximum(1 - np.abs(ranks - share * ranks[-1]), 0) for share in _QUARTERS)
+    weighted = factors.q if factors.root is None else factors.root[:, None] * factors.q
+    return np.column_stack([third - first, highest - lowest, weighted])
+
+
+def _linear_changes(factors: Factored, y: Array, dy: Array, response: Response, spread: Spread) -> tuple[Array, ...]:
+    """The derivatives of the target, the mean and the scale. All three follow from one product."""
+    changes = sorting.product_by_rank(dy, y, _linear_summaries(factors))
+    changes = jnp.where(spread.status == Status.OK, changes, 0)
+    extent = spread.highest - spread.lowest
+    is_scaled_by_range = spread.scale >= (1 - _SAME_ULPS * jnp.finfo(y.dtype).eps) * extent
+    of_scale = jnp.where(spread.constant, 0, jnp.where(is_scaled_by_range, changes[1], changes[0]))
+    of_target, of_mean = _target_and_mean(changes[2:], len(y))
+    return (
+        divide(of_target - response.target * of_scale, spread.scale),
+        divide(of_mean - response.mean * of_scale, spread.scale),
+        of_scale,
+    )
+
+
+def _shrink_on_host(factors: Factored, y: Array) -> tuple[Response, Spread]:
+    def fill(outputs: tuple[Response, Spread], rows: np.ndarray) -> None:
+        lengths = on_host.count_values(rows, False)
+        callback.store(outputs, on_host.shrink(lambda _: [factors], factors.q.shape[1], rows, lengths))
+
+    @jax.custom_jvp
+    def shrink(y: Array) -> tuple[Response, Spread]:
+        return callback.on_host_if_cpu(fill, functools.partial(_shrink_in_jax, factors, callbacks=False), y)
+
+    @shrink.defjvp
+    @with_defaults
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Tree, Tree]:
+        response, spread = shrink(*primals)
+        target, mean, scale = _linear_changes(factors, *primals, *tangents, response, spread)
+        # Only the objective needs the rest. Where its derivative isn't asked for, the compiler drops this line.
+        _, (of_response, of_spread) = jax.jvp(lambda y: _shrink_in_jax(factors, y, True), primals, tangents)
+        return (response, spread), (of_response._replace(target=target, mean=mean), of_spread._replace(scale=scale))
+
+    return shrink(y)
+
+
 def complete(recipe: Recipe, y: Array, callbacks: bool) -> Reduced:
     """For a complete series under squared loss."""
     (factors,) = factored(recipe, [len(y)])
-    width = factors.q.shape[1]
-
-    def in_jax(y: Array, callbacks: bool = False) -> tuple[Response, Spread]:
-        ranked = rank_series(y, None, False, callbacks)
-        values = ranked.in_fixed_units()
-        if factors.root is not None:
-            values *= factors.root.astype(y.dtype)
-        coefficients, unexplained = project(values, jnp.asarray(factors.q, y.dtype))
-        # It is 1. Taking the scale's derivative here, and not on every value, saves several passes over them.
-        ratio = divide(lax.stop_gradient(ranked.spread.scale), ranked.spread.scale)
-        target = ratio * coefficients * (np.arange(width) > 0)
-        return Response(target, ratio * coefficients[0] / len(y) ** 0.5, ratio**2 * unexplained), ranked.spread
-
-    def in_numpy(rows: np.ndarray) -> tuple[Response, Spread]:
-        return on_host.shrink(lambda _: [factors], width, rows, on_host.count_values(rows, False))
-
-    def portable(y: Array) -> tuple[Response, Spread]:
-        return in_jax(y, callbacks)
-
-    from_host = with_derivative_of(portable, functools.partial(callback.on_host_if_cpu, in_numpy, in_jax))
-    shrink = from_host if callbacks and callback.pays(y) else portable
-    return Reduced(_on_device(factors.design, y.dtype), *shrink(y))
+    is_for_host = callbacks and callback.pays(y)
+    response, spread = _shrink_on_host(factors, y) if is_for_host else _shrink_in_jax(factors, y, callbacks)
+    return Reduced(_on_device(factors.design, y.dtype), response, spread)
 
 
 @functools.lru_cache(maxsize=2)
@@ -83,7 +135,7 @@ def _table(recipe: Recipe, longest: int) -> _Table:
     entries = longest * width * (longest / 2 + columns)
     shortest = 1 if entries <= _TABLE_ENTRIES else longest
     factors = list(each_factored(recipe, range(shortest, longest + 1)))
-    designs = stack([widen(each.design, width) for each in factors])
+    designs = jax.tree.map(np.ascontiguousarray, stack([_flipped(widen(each.design, width)) for each in factors]))
     return _Table(shortest, factors, in_precision(designs, recipe.dtype))
 
 
@@ -95,21 +147,25 @@ def with_gaps(recipe: Recipe, y: Array, in_jax: Callable[[Array, bool], Reduced]
     table = _table(recipe, len(y))
     width = table.designs.weights.shape[1]
 
-    def in_numpy(rows: np.ndarray) -> Reduced:
+    def fill(outputs: Reduced, rows: np.ndarray) -> None:
         lengths = on_host.count_values(rows, True)
         # A length that the table lacks is passed as the longest. The series then fails on its NaN, and is redone.
         is_lacking = np.maximum(lengths, 1) < table.shortest
         passed = np.where(is_lacking, len(y), lengths)
         response, spread = on_host.shrink(factors_of, width, rows, passed)
         which = np.maximum(passed, 1) - table.shortest
-        designs = jax.tree.map(lambda leaf: leaf[which], table.designs)
-        return Reduced(designs, response, spread._replace(total=lengths))  # type: ignore[arg-type]
+        for output, tabulated in zip(*map(jax.tree.leaves, (outputs.design, table.designs)), strict=True):
+            tabulated.take(which, axis=0, out=output, mode="clip")  # the default mode would go through a copy
+        callback.store((outputs.response, outputs.spread), (response, spread._replace(total=lengths)))  # type: ignore[arg-type]
 
     def factors_of(lengths: Sequence[int]) -> list[Factored]:
         return [table.factors[length - table.shortest] for length in lengths]
 
+    def flip(reduced: Reduced) -> Reduced:
+        return reduced._replace(design=_flipped(reduced.design))
+
     def from_table(y: Array) -> Reduced:
-        reduced = callback.on_host_if_cpu(in_numpy, lambda y: in_jax(y, False), y)
+        reduced = flip(callback.on_host_if_cpu(fill, lambda y: flip(in_jax(y, False)), y))
         if table.shortest == 1:
             return reduced
         return redo_where(reduced.spread.total < table.shortest, lambda y: in_jax(y, True), (y,), reduced)

@@ -1,0 +1,51 @@
+"""Steering what XLA's CPU compiler fuses into one loop. Nothing here changes a value.
+
+It copies every cheap operation into each loop that uses the result. A value that many loops use, or one loop for many
+columns, is then worked out and compiled many times over. And it can't vectorise a loop that ends in a concatenation.
+"""
+
+from __future__ import annotations
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mqjax._runtime import device
+
+T = TypeVar("T")
+
+_HAS_BARRIER = jax.__version_info__ >= (0, 12)  # before that, a CPU drops `optimization_barrier` ahead of fusing
+
+
+@jax.custom_jvp
+def _held(array: Array) -> Array:
+    if _HAS_BARRIER:
+        return lax.optimization_barrier(array)
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    # XLA never copies a division. It can't tell that this one is by 1.
+    return lax.div(array, lax.select(array != array, array, lax.full_like(array, 1)))
+
+
+@_held.defjvp
+def _held_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _held(*primals), tangents[0]
+
+
+def once(tree: T) -> T:
+    """The same arrays, computed once and then read from memory."""
+    return jax.tree.map(_held, tree) if device.is_cpu() else tree
+
+
+def stack_rows(blocks: list[Array]) -> Array:
+    """`jnp.concatenate`, with a loop for each block."""
+    if _HAS_BARRIER or not device.is_cpu():
+        return jnp.concatenate(once(blocks))
+    rows = jnp.zeros_like(blocks[0], shape=(sum(map(len, blocks)), *blocks[0].shape[1:]))
+    start = 0
+    for block in blocks:
+        rows = lax.dynamic_update_slice_in_dim(rows, block, start, axis=0)
+        start += len(block)
+    return rows
