@@ -15,7 +15,8 @@ from jax import Array, lax
 from mqjax._fit.constraints import Context, Inequalities, inequalities
 from mqjax._fit.reduce.regression import Design, Reduced
 from mqjax._fit.settings import Settings, neighbour_differences
-from mqjax._numerics.elementary import divide, finite_or_zero, matmul
+from mqjax._numerics.elementary import divide, finite_or_zero
+from mqjax._numerics.products import column_squares
 from mqjax._solvers.losses import is_squared
 from mqjax._solvers.problem import Problem, by_precision, positive_or_one
 from mqjax._solvers.status import Status
@@ -90,7 +91,7 @@ def _problem(basis: Basis, settings: Settings, reduced: Reduced, usable: Array, 
     smoothness = jnp.zeros((), dtype) if settings.smoothness is None else _nonnegative(settings.smoothness)
     l2 = jnp.zeros(columns, dtype) if settings.l2 is None else _nonnegative(settings.l2)
 
-    squares = matmul(matrix.T**2, design.weights) + smoothness * (penalty**2).sum(0)
+    squares = column_squares(matrix.T, design.weights) + smoothness * (penalty**2).sum(0)
     has_say = (squares > 0) | (rows != 0).any(0)  # otherwise a column stays at exactly 0
     allowed = jnp.pad(usable, (0, extra), constant_values=True) & has_say
     is_intercept = np.arange(columns + extra) == columns

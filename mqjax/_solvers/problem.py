@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from mqjax._numerics.elementary import matmul
+from mqjax._numerics.products import column_squares
 from mqjax._solvers.losses import Loss
 
 
@@ -98,7 +99,7 @@ class Problem(NamedTuple):
         return of_data + self.smoothness * matmul(self._differences(x), self.penalty) + self.ridge * x
 
     def column_norms(self) -> Array:
-        return jnp.sqrt(matmul(self.transposed**2, self.weights))
+        return jnp.sqrt(column_squares(self.transposed, self.weights))
 
     def relative_gradient(self, solution: Solution) -> Array:
         """`gradient` over the size of the terms that cancel in it. A negative entry is a column worth adding."""

@@ -17,9 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mqjax._numerics import linalg
+from mqjax._numerics import products
 from mqjax._numerics.elementary import matmul
-from mqjax._runtime.fusion import once
 from mqjax._runtime.loops import varying_like
 from mqjax._runtime.vmapping import in_blocks, in_float64
 from mqjax._solvers import sweep
@@ -32,7 +31,6 @@ T = TypeVar("T")
 MAX_COLUMNS = 256  # beyond it a tableau leaves the cache, and a wide basis is better served by a working set
 _VECTOR_COLUMNS = 64  # a CPU does better to run along the rows of a larger tableau than across problems
 _LANES = 32
-_MOST_WRITTEN_OUT = 32  # rows, whose products are added up one by one in the program
 _WEAKENING = 0.03  # of the ridge, from one round to the next
 
 
@@ -82,30 +80,17 @@ def in_lane_groups(function: Callable[..., T], columns: int) -> Callable[..., T]
     return in_blocks(function, _LANES if columns <= _VECTOR_COLUMNS else 1)
 
 
-def _data_gram(problem: Problem) -> Array:
-    """XLA's batched product copies its operands first. Short ones aren't worth that, and tall ones fill the cache."""
-    rows = len(problem.weights)
-    if rows > _MOST_WRITTEN_OUT:
-        return linalg.one_at_a_time(_weighted_product)(problem.transposed, problem.weights)
-    products = [jnp.outer(weight * row, row) for weight, row in zip(problem.weights, problem.matrix, strict=True)]
-    return once(sum(products[1:], start=products[0]))
-
-
-def _weighted_product(transposed: Array, weights: Array) -> Array:
-    return jnp.inner(weights * transposed, transposed)
-
-
 def _unit_gram(problem: Problem) -> tuple[Array, Array, Array]:
     """Half the Hessian with a unit diagonal, the inverse norms that make it so, and how stiff the smoothness is."""
-    of_data = _data_gram(problem)
+    of_data = products.gram(problem.transposed, problem.weights)
     of_smoothness = problem.smoothness * matmul(problem.penalty.T, problem.penalty)
     identity = np.eye(problem.size)
     gram = of_data + of_smoothness + problem.ridge * identity
 
-    data_squares = (of_data * identity).sum(0)
+    data_squares = jnp.diagonal(of_data)
     smoothness_squares = problem.smoothness * (problem.penalty**2).sum(0)
     squares = data_squares + smoothness_squares + problem.ridge + problem.tie_break
-    scales = jnp.where(problem.allowed, positive_or_one(squares) ** -0.5, 0)
+    scales = jnp.where(problem.allowed, lax.rsqrt(positive_or_one(squares)), 0)
     smoothed_data = jnp.where(smoothness_squares > 0, data_squares, 0).sum()
     stiffness = jnp.where(smoothed_data > 0, smoothness_squares.sum() / smoothed_data, 0)
     return gram * scales * scales[:, None], scales, stiffness
@@ -114,7 +99,7 @@ def _unit_gram(problem: Problem) -> tuple[Array, Array, Array]:
 def normal_equations(problem: Problem) -> NormalEquations:
     gram, scales, stiffness = _unit_gram(problem)
     length = jnp.sqrt(positive_or_one((problem.weights * problem.target**2).sum()))
-    moment = matmul(problem.weights * problem.target, problem.matrix)
+    moment = products.sum_rows(problem.transposed, problem.weights * problem.target)
     if problem.linear is not None:
         moment -= problem.linear / 2
     ridge = None if problem.unique else problem.tie_break * scales**2
