@@ -6,9 +6,10 @@ Each x is one of three kinds:
 - on an *atom*, a stretch where Q is flat, and F is the level at the top of that stretch;
 - *interior*, where F is the root of Q = x, in a stretch on which Q is smooth.
 
-`find` tells which, with no derivatives: the first two by comparison, and the last through `solving.py`. `position` then
-evaluates Q once at each root, for the density and for derivatives of every order, which come from Q(F(x)) = x. A value
-that isn't interior passes through that too, at a harmless level, so that none can put a NaN in a gradient.
+`find` tells which, with no derivatives: through `closed_form.py` if the parts of the basis have inverses, and otherwise
+from a table of Q and a root search. `position` then evaluates Q once at each root, for the density and for derivatives
+of every order, which come from Q(F(x)) = x. A value that isn't interior passes through that too, at a harmless level,
+so that none can put a NaN in a gradient.
 
 A basis that is one table, or one map of another distribution, does all of this for itself.
 """
@@ -17,10 +18,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mqjax._distribution import solving
+from mqjax._distribution import closed_form, solving
+from mqjax._distribution.found import Found, clear_of_kinks
 from mqjax._distribution.member import Member
 from mqjax._distribution.stretches import ROUNDING_ULPS, Atoms, Band, cut, mass_between, survey
 from mqjax._numerics import elementary
@@ -29,24 +32,10 @@ from mqjax._numerics.position import Position, end_logit
 from mqjax._numerics.roots import implicit_root, with_slope
 from mqjax._numerics.tables import take
 from mqjax._runtime.batching import in_chunks
+from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.loops import select
 
 _CHUNK = 8192  # points that iterate together; they stay in cache, and a slow one delays only these
-_WIDEST_MARGIN = 2e-3  # in logits; the margin for rounding would otherwise grow without bound in the tails
-
-
-class Found(NamedTuple):
-    """Where each value lies. It has no derivatives."""
-
-    logit: Array  # of F(x), right-continuous
-    logit_below: Array  # of P(X < x), which is less only on an atom
-    clear: Array  # the nearest logit that is clear of the breakpoints around an interior root
-    piece: Array  # of the member's `main_spline`
-    is_root: Array  # whether Q equals x there and rises, so that F has the derivatives of a root
-    in_support: Array
-    on_atom: Array
-    first_edge: Array  # of the atom, as indices
-    last_edge: Array
 
 
 class _Chart(NamedTuple):
@@ -62,15 +51,17 @@ class _Chart(NamedTuple):
 def find(member: Member, x: Array, hurried: bool = False, slack: Array | None = None) -> Found:
     """Where each of a vector x with no NaN lies.
 
-    An x within its `slack` of an atom or an end is on it. See `solving.solve` for `hurried`.
+    An x within its `slack` of an atom or an end is on it. See `closed_form.find` for `hurried`.
     """
     member, x, slack = lax.stop_gradient((member, x, slack))
     if member.basis._locates_itself:
         return _as_found(_by_column(member, x, slack))
     if any(part._is_discrete for part in member.basis._parts):
         raise TypeError("A rounded column has no probabilities beside other columns. Add them up first, then round.")
+    if closed_form.applies(member.basis):
+        return in_chunks(lambda chunk: closed_form.find(member, chunk[0], chunk[1], hurried), (x, slack), _CHUNK)
     chart = _chart(member, len(x))
-    return in_chunks(lambda chunk: _find(chart, chunk[0], chunk[1], hurried), (x, slack), _CHUNK)
+    return in_chunks(lambda chunk: _find(chart, *chunk), (x, slack), _CHUNK)
 
 
 def locate(member: Member, x: Array, slack: Array | None = None) -> Position:
@@ -108,7 +99,7 @@ def _as_found(at: Position) -> Found:
     nowhere = jnp.zeros_like(at.logit, jnp.int32)
     in_support = at.log_prob > -jnp.inf
     is_root = in_support & ~at.on_atom & (jnp.abs(at.logit) < logit_limit(at.logit.dtype))
-    return Found(at.logit, at.logit_below, at.logit, nowhere, is_root, in_support, at.on_atom, nowhere, nowhere)
+    return Found(at.logit, at.logit_below, at.logit, nowhere, is_root, in_support, at.on_atom)
 
 
 def _chart(member: Member, points: int) -> _Chart:
@@ -124,7 +115,7 @@ def _chart(member: Member, points: int) -> _Chart:
     )
 
 
-def _find(chart: _Chart, x: Array, slack: Array | None, hurried: bool) -> Found:
+def _find(chart: _Chart, x: Array, slack: Array | None) -> Found:
     member, table = chart.member, chart.table
     edges = table.stretches.edges
     low, high = (x, x) if slack is None else (x - slack, x + slack)
@@ -134,8 +125,8 @@ def _find(chart: _Chart, x: Array, slack: Array | None, hurried: bool) -> Found:
     at_top = (high >= chart.upper_end.low) | (offset >= table.offsets[-1])
     interior = ~at_bottom & ~at_top & ~on_atom
 
-    root, stretch = solving.solve(member, table, offset, interior, hurried)
-    clear = _clear_of_kinks(root, take(edges, stretch), take(edges, stretch + 1))
+    root, stretch = solving.solve(member, table, offset, interior)
+    clear = clear_of_kinks(root, take(edges, stretch), take(edges, stretch + 1))
     in_gap = jnp.zeros_like(interior)
     if member.basis._may_jump:
         in_gap = interior & _in_gap(member, offset, root, clear)
@@ -152,20 +143,8 @@ def _find(chart: _Chart, x: Array, slack: Array | None, hurried: bool) -> Found:
         is_root=interior & ~in_gap,
         in_support=(high >= chart.lower_end.low) & (low <= chart.upper_end.high) & ~in_gap,
         on_atom=on_atom,
-        first_edge=first_stretch,
-        last_edge=last_stretch + 1,
+        edges=(first_stretch, last_stretch + 1),
     )
-
-
-def _clear_of_kinks(root: Array, lower: Array, upper: Array) -> Array:
-    """The nearest logit at which rounding in p can't land on the other side of an edge of the stretch.
-
-    If the stretch is too narrow for both margins, they shrink in proportion.
-    """
-    distance = jnp.abs(root)
-    rounding = ROUNDING_ULPS * float(jnp.finfo(root.dtype).eps) * (2 + distance + jnp.exp(distance))
-    margin = jnp.minimum(jnp.minimum(rounding, _WIDEST_MARGIN), upper / 2 - lower / 2)
-    return jnp.clip(root, lower + margin, upper - margin)
 
 
 def _in_gap(member: Member, target: Array, root: Array, clear: Array) -> Array:
@@ -189,13 +168,34 @@ def position(member: Member, x: Array, found: Found) -> Position:
     """With derivatives of every order."""
     if member.basis._locates_itself:
         return _by_column(member, x, None)
+    return _evaluated(member, x, found) if found.log_prob is None else _as_given(member, x, found)
+
+
+@jax.custom_jvp
+def _as_given(member: Member, x: Array, found: Found) -> Position:
+    assert found.log_prob is not None
+    return Position(found.logit, found.logit_below, found.log_prob)
+
+
+@_as_given.defjvp
+@with_defaults
+def _as_given_jvp(
+    primals: tuple[Member, Array, Found], tangents: tuple[Member, Array, Found]
+) -> tuple[Position, Position]:
+    member, x, found = primals
+    _, changes = jax.jvp(lambda member, x: _evaluated(member, x, found), (member, x), tangents[:2])
+    return _as_given(member, x, found), changes
+
+
+def _evaluated(member: Member, x: Array, found: Found) -> Position:
     stretches = cut(member)
+    first_edge, last_edge = found.edges or stretches.edges_of(found.logit_below, found.logit)
     moving = moving_logit(member, found, x)
     # The slope is taken clear of any kink, at a level that has the root's derivatives.
     slope_level = Level.from_logit(moving + (found.clear - found.logit))
     log_density = jnp.where(found.in_support, -member.on_pieces(found.piece).log_slope(slope_level), -jnp.inf)
 
-    bottom = jnp.where(found.on_atom, take(stretches.edges, found.first_edge), moving)
-    top = jnp.where(found.on_atom, take(stretches.edges, found.last_edge), moving)
+    bottom = jnp.where(found.on_atom, take(stretches.edges, first_edge), moving)
+    top = jnp.where(found.on_atom, take(stretches.edges, last_edge), moving)
     log_prob = jnp.where(found.on_atom, elementary.log(mass_between(bottom, top)), log_density)
     return Position(top, bottom, log_prob)

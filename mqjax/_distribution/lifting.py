@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 
 from mqjax._distribution import inversion, pointwise
-from mqjax._distribution.inversion import Found
+from mqjax._distribution.found import Found
 from mqjax._distribution.member import Member
 from mqjax._numerics.level import Level
 from mqjax._numerics.position import Position
@@ -69,7 +69,7 @@ class _Finding:
 
     def __call__(self, member: Member, x: Array) -> tuple[Found, Array]:
         member, x, valid = _harmless(member, x)
-        return inversion.find(member, x, self.hurried), valid
+        return inversion.find(member, x, self.hurried).for_values_only(), valid
 
 
 def _harmless(member: Member, x: Array) -> tuple[Member, Array, Array]:
@@ -117,7 +117,7 @@ def _of_values(function: OfValue, fields: Fields, members: Member, x: np.ndarray
         found, valid = _on_rows(_Finding(hurried=False), members, x)
     if fields is None:
         return _on_rows(function, members, x, found)
-    if {"pdf", "log_prob"} & set(fields):
+    if found.log_prob is None and {"pdf", "log_prob"} & set(fields):
         return _read(_on_rows(function, members, x, found), fields)
     return _read_levels(found, valid, fields)
 
@@ -180,7 +180,8 @@ def _read(position: Position, fields: tuple[str, ...]) -> tuple[Array, ...]:
 
 @compiled("fields")
 def _read_levels(found: Found, valid: Array, fields: tuple[str, ...]) -> tuple[Array, ...]:
-    position = Position(found.logit, found.logit_below, log_prob=jnp.zeros_like(found.logit))
+    log_prob = jnp.zeros_like(found.logit) if found.log_prob is None else found.log_prob
+    position = Position(found.logit, found.logit_below, log_prob)
     return tuple(jnp.where(valid, position.read(name), jnp.nan) for name in fields)
 
 

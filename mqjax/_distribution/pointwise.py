@@ -8,8 +8,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from mqjax._distribution import moments
-from mqjax._distribution.inversion import Found, moving_logit
-from mqjax._distribution.member import Member
+from mqjax._distribution.found import Found
+from mqjax._distribution.inversion import moving_logit
+from mqjax._distribution.member import Member, mix
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
 from mqjax._numerics.roots import find_root, implicit_root
@@ -95,7 +96,8 @@ def crps(member: Member, x: Array, found: Found) -> Array:
 def _crps_at(member: Member, x: Array, piece: Array, logit: Array) -> Array:
     """(2u − 1)(x − loc) + 2 (∫ᵤ¹ (1 − p) Q − ∫₀ᵘ p Q), which is the CRPS at the level u = F(x)."""
     level = Level.from_logit(logit)
-    terms = member.on_pieces(piece).combine(lambda part: part._crps_term(level.at(None)))
+    member = member.on_pieces(piece)
+    terms = mix(member.weights, member.basis._crps_term(level.at(None)))
     return (level.p - level.q) * (x - member.loc) + 2 * terms
 
 

@@ -28,6 +28,13 @@ class Stretches(NamedTuple):
     edges: Array  # rising logits, from p = 0 to p = 1: one more than there are stretches
     piece: Array  # the piece of the member's `main_spline` that each stretch lies in; 0 if it has none
 
+    def edges_of(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The indices of the edges that these logits are, to rounding. Of equal edges, the innermost."""
+        edges = lax.stop_gradient(self.edges)
+        first = tables.count_at_most(edges[1:], lower + _rounding(jnp.abs(lower)))
+        last = 1 + tables.count_at_most(edges[1:-1], upper - _rounding(jnp.abs(upper)))
+        return first, last
+
 
 class Terrain(NamedTuple):
     """What rises on each stretch, and what doesn't. It has no derivatives."""
@@ -112,8 +119,12 @@ def probes(edges: Array) -> Array:
 
 def is_wider_than_rounding(lower: Array, upper: Array) -> Array:
     """A narrower stretch is one breakpoint, which two parts of the basis have rounded differently."""
-    size = 2 + jnp.minimum(jnp.abs(lower), jnp.abs(upper))
-    return upper - lower > ROUNDING_ULPS * jnp.finfo(lower.dtype).eps * jnp.minimum(size, _LARGEST_SIZE)
+    return upper - lower > _rounding(jnp.minimum(jnp.abs(lower), jnp.abs(upper)))
+
+
+def _rounding(distance: Array) -> Array:
+    """Of a breakpoint whose logit is this far from 0."""
+    return ROUNDING_ULPS * jnp.finfo(distance.dtype).eps * jnp.minimum(2 + distance, _LARGEST_SIZE)
 
 
 def mass_between(lower: Array, upper: Array) -> Array:

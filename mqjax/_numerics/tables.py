@@ -7,7 +7,7 @@ loop. These functions use such loops, whose cost grows at most in proportion to 
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from jax import Array, lax
 from mqjax._runtime import device
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.types import EitherArray
+
+T = TypeVar("T")
 
 _SHORT = 12  # a table of up to this many entries is written out, which fuses with its neighbours and needs no loop
 
@@ -73,27 +75,34 @@ def running_maximum(terms: Array) -> Array:
 
 
 @jax.custom_jvp
-def running_total(terms: Array) -> Array:
-    """The sum of each term and those before it on axis 0, with the rounding errors of the additions put back."""
+def running_total(terms: T) -> T:
+    """The sum of each term and those before it, with the rounding errors of the additions put back.
+
+    Given a tuple of vectors of one length, it does them all in one loop.
+    """
     if not device.is_cpu():
-        sums = jnp.cumsum(terms, axis=0)
-        before = jnp.concatenate([jnp.zeros_like(sums[:1]), sums[:-1]])
-        return sums + jnp.cumsum(_lost(before, terms, sums), axis=0)
+        return jax.tree.map(_corrected_cumsum, terms)
 
-    def add(state: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], Array]:
+    def add(state: tuple[T, T], term: T) -> tuple[tuple[T, T], T]:
         before, lost = state
-        after = before + term
-        lost += _lost(before, term, after)
-        return (after, lost), after + lost
+        after = jax.tree.map(jnp.add, before, term)
+        lost = jax.tree.map(jnp.add, lost, jax.tree.map(_lost, before, term, after))
+        return (after, lost), jax.tree.map(jnp.add, after, lost)
 
-    zero = jnp.zeros_like(terms[0])
+    zero = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), terms)
     return lax.scan(add, (zero, zero), terms)[1]
 
 
 @running_total.defjvp
 @with_defaults
-def _running_total_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return running_total(*primals), jnp.cumsum(tangents[0], axis=0)
+def _running_total_jvp(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
+    return running_total(*primals), jax.tree.map(lambda change: jnp.cumsum(change, axis=0), tangents[0])
+
+
+def _corrected_cumsum(terms: Array) -> Array:
+    sums = jnp.cumsum(terms, axis=0)
+    before = jnp.concatenate([jnp.zeros_like(sums[:1]), sums[:-1]])
+    return sums + jnp.cumsum(_lost(before, terms, sums), axis=0)
 
 
 def _lost(before: Array, term: Array, after: Array) -> Array:

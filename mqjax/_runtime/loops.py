@@ -101,25 +101,27 @@ def until_done(step: Callable[[Constants, State], State], constants: Constants, 
 
 
 def redo_entries(
-    is_needed: Array, function: Callable[[Constants, Array], Array], inputs: Constants, result: Array
-) -> Array:
-    """The vector `result`, with the elementwise `function(inputs, is_needed)` in the few entries that need it.
+    is_needed: Array, function: Callable[[Constants, Array], State], inputs: Constants, result: State
+) -> State:
+    """The vectors of `result`, with the elementwise `function(inputs, is_needed)` in the few entries that need it.
 
     On a CPU the entries are dealt into short columns, and each round takes the first that is waiting in every column.
     """
-    size = len(result)
+    size = len(is_needed)
     rows = min(_ROUNDS, size) if device.is_cpu() else 1
     if rows <= 1:
-        return jnp.where(is_needed, function(inputs, is_needed), result)
+        return select(is_needed, function(inputs, is_needed), result)
     columns = math.ceil(size / rows)
     row = jnp.arange(rows, dtype=jnp.int32)[:, None]
 
-    def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def one_round(state: tuple[Array, State]) -> tuple[Array, State]:
         waiting, results = state
         first = jnp.where(waiting, row, rows).min(0)
         entry = first * columns + jnp.arange(columns, dtype=jnp.int32)  # past the end if the column has none left
         chosen = jax.tree.map(lambda leaf: jnp.take(leaf, entry, mode="clip"), inputs)
-        return waiting & (row != first), results.at[entry].set(function(chosen, first < rows), mode="drop")
+        redone = function(chosen, first < rows)
+        results = jax.tree.map(lambda whole, part: whole.at[entry].set(part, mode="drop"), results, redone)
+        return waiting & (row != first), results
 
     dealt = jnp.pad(is_needed, (0, rows * columns - size)).reshape(rows, columns)
     return lax.while_loop(lambda state: state[0].any(), one_round, varying_like((dealt, result), inputs))[1]

@@ -23,6 +23,7 @@ from mqjax._runtime.fusion import stack_rows
 from mqjax._runtime.pytree import Pytree
 from mqjax._runtime.types import Shape, UserInput
 from mqjax.bases import _generic
+from mqjax.bases._preimage import Root, Run, Sought, Span
 
 TreeT = TypeVar("TreeT")
 
@@ -107,6 +108,26 @@ class Basis(Pytree, abc.ABC):
 
     def _inverse(self, value: Array) -> Level:
         """The level at which the one column has this value, for a basis that `_is_invertible`. It has no derivative."""
+        raise NotImplementedError
+
+    def _inverse_and_slope(self, value: Array) -> tuple[Level, Array]:
+        """`_inverse`, and log B′ there."""
+        level = self._inverse(value)
+        return level, self._log_slope(level)
+
+    def _preimage(self, weight: Array, sought: Sought, window: Span) -> tuple[Root, Run]:
+        """Where the one column times a weight takes each value, for a basis that `_is_invertible` and isn't a tail.
+
+        A flat run counts only if it meets the window.
+        """
+        return _generic.rising_preimage(self, weight, sought)
+
+    def _moving(self, dtype: DTypeLike) -> Span:
+        """All levels, less the outermost piece at each end if the one column is flat on it."""
+        return _generic.every_level(dtype)
+
+    def _side(self) -> Array | int:
+        """−1 for a basis that `_is_tail` at the lower end, and 1 at the upper one."""
         raise NotImplementedError
 
     def _locate(self, value: Array, slack: Array) -> Position:

@@ -12,8 +12,9 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from mqjax._numerics import elementary
-from mqjax._numerics.level import Level
+from mqjax._numerics.level import Level, logit_limit
 from mqjax._numerics.quadrature import Rule, segment_rule, upper_tail_rule
+from mqjax.bases._preimage import Root, Run, Sought, Span
 
 if TYPE_CHECKING:
     from mqjax.bases._basis import Basis
@@ -42,6 +43,26 @@ def end_log_slopes(probes: Array) -> Array:
     far = probes[:, 2:]
     settled = jnp.abs(far - near) < jnp.finfo(probes.dtype).eps ** _SETTLED_DIGITS
     return jnp.where(settled, far, jnp.where(far > near, jnp.inf, -jnp.inf))
+
+
+def every_level(dtype: DTypeLike) -> Span:
+    limit = jnp.asarray(logit_limit(dtype), dtype)
+    return Span(-limit, limit)
+
+
+def rising_preimage(basis: Basis, weight: Array, sought: Sought) -> tuple[Root, Run]:
+    """`Basis._preimage` of a column that is smooth and rises throughout. It is flat only if its weight is 0."""
+    dtype = weight.dtype
+    largest = jnp.finfo(dtype).max
+    value = jnp.clip(sought.value / weight, -largest, largest)
+    level, log_slope = basis._inverse_and_slope(value[None])
+    lowest, highest = basis._ends(dtype)
+    is_inside = (weight > 0) & (value >= lowest[0]) & (value <= highest[0])
+    is_flat = (weight == 0) & (sought.low <= 0) & (sought.high >= 0)
+    piece = jnp.zeros_like(value, jnp.int32)
+    everywhere = every_level(dtype)
+    root = Root(level.logit[0], jnp.log(weight) + log_slope[0], piece, everywhere, is_inside)
+    return root, Run(everywhere, piece, is_flat)
 
 
 def scaled_values(basis: Basis, level: Level, log_factor: Array) -> Array:

@@ -17,6 +17,51 @@ from jax import Array, lax
 
 from mqjax._numerics.level import Level
 from mqjax._numerics.quadrature import gauss_legendre
+from mqjax._numerics.tables import take
+from mqjax._runtime.fusion import once
+
+
+class PieceTable(NamedTuple):
+    """All the pieces of a spline. Neighbours share a knot, so there is one more of those than of pieces."""
+
+    knots: Array  # with 0 and 1
+    values: Array  # at them
+    steps: tuple[Array, ...]
+
+    @classmethod
+    def of_spline(cls, knots: Array, weights: Array, controls: Array) -> PieceTable:
+        """From interior knots, the columns' weights, and the control points whose differences those are."""
+        order = len(weights) - len(knots)
+        pieces = len(knots) + 1
+
+        def windows(array: Array, width: int, length: int) -> list[Array]:
+            return [array[first : first + length] for first in range(width)]
+
+        # A spline's value at a knot doesn't depend on the last control point of the piece that starts there.
+        padded = once(jnp.pad(knots, order, constant_values=(0, 1)))
+        at_knots = windows(padded, 2 * order - 1, pieces + 1)
+        ends = at_knots[order - 1]
+        others = at_knots[: order - 1] + at_knots[order:]
+        values = _blossom(windows(controls, order, pieces + 1), others, [ends] * (order - 1))
+
+        # The slope is a spline of one degree less. These are its coefficients, times the piece's width over the order.
+        around = windows(padded, 2 * order, pieces)
+        left = around[order - 1]
+        right = around[order]
+        spans = [last - first for first, last in zip(around[:order], around[order:], strict=True)]
+        own_weights = windows(weights, order, pieces)
+        slopes = [weight * _ratio(right - left, span) for weight, span in zip(own_weights, spans, strict=True)]
+        steps = [_blossom(slopes, around[1:-1], [left] * (order - 1 - n) + [right] * n) for n in range(order)]
+        return cls(ends, *once((values, tuple(steps))))
+
+    def every(self) -> Pieces:
+        return Pieces(self.knots[:-1], self.knots[1:], self.values[:-1], self.values[1:], self.steps)
+
+    def at(self, piece: Array) -> Pieces:
+        piece = once(piece)
+        ends = [take(table, piece + end) for table in (self.knots, self.values) for end in (0, 1)]
+        left, right, lower, upper = ends
+        return Pieces(left, right, lower, upper, tuple(take(steps, piece) for steps in self.steps))
 
 
 class Pieces(NamedTuple):
@@ -27,27 +72,6 @@ class Pieces(NamedTuple):
     lower: Array  # the values at them
     upper: Array
     steps: tuple[Array, ...]  # they add up to upper − lower
-
-    @classmethod
-    def of_spline(cls, knots: Array, weights: Array, controls: Array) -> Pieces:
-        """From interior knots, the columns' weights, and the control points whose differences those are."""
-        order = len(weights) - len(knots)
-
-        def windows(array: Array, width: int) -> list[Array]:
-            return [array[first : first + len(knots) + 1] for first in range(width)]
-
-        around = windows(jnp.pad(knots, order, constant_values=(0, 1)), 2 * order)
-        left = around[order - 1]
-        right = around[order]
-        lower = _blossom(windows(controls, order + 1), around, [left] * order)
-
-        # The slope is a spline of one degree less. These are its coefficients, times the piece's width over the order.
-        spans = [last - first for first, last in zip(around[:order], around[order:], strict=True)]
-        slopes = [
-            weight * _ratio(right - left, span) for weight, span in zip(windows(weights, order), spans, strict=True)
-        ]
-        steps = [_blossom(slopes, around[1:-1], [left] * (order - 1 - n) + [right] * n) for n in range(order)]
-        return cls(left, right, lower, jnp.append(lower[1:], controls[-1]), tuple(steps))
 
     @property
     def rises(self) -> Array:
@@ -72,6 +96,28 @@ class Pieces(NamedTuple):
     def slope(self, p: Array, q: Array) -> Array:
         return _ratio(len(self.steps) * _bernstein(self.steps, *self._shares(p, q)), self.right - self.left)
 
+    def whole_integral(self, order: int, upper: bool) -> Array:
+        """`integral` over all of each piece. A Bézier polynomial's moments are means of its coefficients."""
+        degree = len(self.steps)
+        from_left = [self.lower + rise for rise in itertools.accumulate(self.steps[:-1])]
+        coefficients = [self.lower, *from_left, self.upper]
+        width = self.right - self.left
+        mean = sum(coefficients[1:], start=coefficients[0]) / (degree + 1)
+        if order == 1:
+            return width * mean
+        inward = reversed(coefficients) if upper else coefficients
+        moment = sum(n * coefficient for n, coefficient in enumerate(inward, start=1)) / ((degree + 1) * (degree + 2))
+        return width * ((1 - self.right if upper else self.left) * mean + width * moment)
+
+    def integral_from_knot(self, p: Array, q: Array, from_right: Array) -> Array:
+        """∫ B from one of the piece's knots to the level, which is negative in length from the right one."""
+        below, above = once(self._shares(p, q))
+        covered = jnp.where(from_right, -above, below)
+        total = jnp.zeros_like(covered)
+        for node, weight in zip(*gauss_legendre(len(self.steps) // 2 + 1, p.dtype), strict=True):
+            total += weight * self.at_shares(below - covered * node, above + covered * node)
+        return covered * (self.right - self.left) * total
+
     def integral(self, p: Array, q: Array, order: int, upper: bool) -> Array:
         """`Basis._integral`, from the level as far as the piece's own knot. Gauss's rule is exact."""
         below, above = self._shares(p, q)
@@ -86,19 +132,26 @@ class Pieces(NamedTuple):
             total += weight * (start + length * node) ** (order - 1) * value
         return length * total
 
-    def inverse(self, value: Array) -> Level:
-        """The level at which a piece of degree 1 or 2 has this value, counted from the knot whose value is nearer."""
+    def inverse(self, value: Array) -> tuple[Level, Array]:
+        """The level at which a piece of degree 1 or 2 has this value, and its slope there.
+
+        Both are counted from the knot whose value is nearer.
+        """
         from_left = value - self.lower <= self.upper - value
         total = self.steps[0] + self.steps[-1] if len(self.steps) == 2 else self.steps[0]
+        width = self.right - self.left
         share = jnp.maximum(jnp.where(from_left, value - self.lower, self.upper - value), 0) / total
+        slope = total / width
         if len(self.steps) == 2:
             # In units of the total, the rise is 2·first·t + (1 − 2·first)·t². This form of its root doesn't cancel.
             first = jnp.where(from_left, *self.steps) / total
-            share = jnp.where(share > 0, share / (first + jnp.sqrt(first**2 + (1 - 2 * first) * share)), 0)
+            half_slope = jnp.sqrt(first**2 + (1 - 2 * first) * share)
+            share = jnp.where(share > 0, share / (first + half_slope), 0)
+            slope *= 2 * half_slope
         knot = jnp.where(from_left, self.left, self.right)
-        move = jnp.where(from_left, share, -share) * (self.right - self.left)
+        move = jnp.where(from_left, share, -share) * width
         # The barrier keeps the compiler from merging the 1 with the small move, which would round that away.
-        return Level.from_masses(knot + move, lax.optimization_barrier(1 - knot) - move)
+        return Level.from_masses(knot + move, lax.optimization_barrier(1 - knot) - move), slope
 
 
 def _ratio(part: Array, whole: Array) -> Array:

@@ -15,6 +15,7 @@ from mqjax._runtime.loops import select
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray
 from mqjax.bases._basis import Basis, broadcast_basis, join
+from mqjax.bases._preimage import Root, Run, Sought, Span
 
 T = TypeVar("T")
 
@@ -102,8 +103,21 @@ class Reflected(Basis):
         rises, values = self.base._on_stretches(self._signed(probes))
         return rises, self._signed(values)
 
-    def _inverse(self, value: Array) -> Level:
-        return self._inner(self.base._inverse(self._signed(value)))
+    def _inverse_and_slope(self, value: Array) -> tuple[Level, Array]:
+        level, log_slope = self.base._inverse_and_slope(self._signed(value))
+        return self._inner(level), log_slope
+
+    def _preimage(self, weight: Array, sought: Sought, window: Span) -> tuple[Root, Run]:
+        root, run = self.base._preimage(weight, *self._either((sought.reflect(), window.reflect()), (sought, window)))
+        return self._either((root.reflect(), run.reflect()), (root, run))
+
+    def _moving(self, dtype: DTypeLike) -> Span:
+        moving = self.base._moving(dtype)
+        return self._either(moving.reflect(), moving)
+
+    def _side(self) -> Array | int:
+        side = self.base._side()
+        return -side if self.sign is None else jnp.where(self.sign[0] < 0, -side, side)
 
     def _locate(self, value: Array, slack: Array) -> Position:
         position = self.base._locate(self._signed(value), slack)

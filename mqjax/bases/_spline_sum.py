@@ -7,16 +7,19 @@ from __future__ import annotations
 
 from typing import ClassVar, final
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from mqjax._numerics import elementary, tables
-from mqjax._numerics.level import Level
+from mqjax._numerics.level import Level, logit_limit
+from mqjax._runtime.fusion import once
+from mqjax._runtime.loops import varying_like
+from mqjax._runtime.vmapping import largest_in_batch
 from mqjax.bases._basis import Basis
-from mqjax.bases._pieces import Pieces
+from mqjax.bases._pieces import Pieces, PieceTable
+from mqjax.bases._preimage import Root, Run, Sought, Span
 
 
 def _rank(p: Array, q: Array) -> Array:
@@ -32,9 +35,34 @@ def _control_points(weights: Array, falls: Array | None) -> Array:
     """The sums of the weights, counted outward from where the columns marked in `falls` give way to the others."""
     if falls is None:
         return jnp.pad(tables.running_total(weights), (1, 0))
-    outward = jnp.stack([jnp.where(falls, 0, weights), jnp.where(falls, weights, 0)[::-1]], axis=1)
-    totals = tables.running_total(outward)
-    return jnp.pad(totals[:, 0], (1, 0)) - jnp.pad(totals[::-1, 1], (0, 1))
+    above, below = tables.running_total((jnp.where(falls, 0, weights), jnp.where(falls, weights, 0)[::-1]))
+    return jnp.pad(above, (1, 0)) - jnp.pad(below[::-1], (0, 1))
+
+
+def _logit(knot: Array) -> Array:
+    """Of a knot, which may be 0 or 1."""
+    limit = logit_limit(knot.dtype)
+    return jnp.where(knot == 0, -limit, jnp.where(knot == 1, limit, Level.from_masses(knot, 1 - knot).logit))
+
+
+def _trimmed(is_wanted: Array, first: Array, last: Array) -> tuple[Array, Array]:
+    """Each range of pieces, less any at its ends that aren't wanted. An empty one has `first` > `last`."""
+
+    def moves(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        first, last = ends
+        is_left = first <= last
+        return (
+            is_left & ~tables.take(is_wanted, jnp.where(is_left, first, 0)),
+            is_left & ~tables.take(is_wanted, jnp.where(is_left, last, 0)),
+        )
+
+    def trim(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        first, last, _ = state
+        up, down = moves((first, last))
+        return first + up, last - down, largest_in_batch((up | down).any())
+
+    start = varying_like((first, last, jnp.bool(True)), is_wanted, first)
+    return lax.while_loop(lambda state: state[2], trim, start)[:2]
 
 
 @final
@@ -49,14 +77,13 @@ class SplineSum(Basis):
 
     _static: ClassVar[tuple[str, ...]] = ("order",)
     knots: Array
-    table: Array  # a row for each piece, with the fields of `Pieces` side by side, so that one lookup finds them
+    table: PieceTable
     piece: Array | None  # of each level that will be asked for, if a caller knows them and so saves the search
     order: int
 
     def __init__(self, knots: Array, weights: Array, falls: Array | None) -> None:
-        pieces = Pieces.of_spline(knots, weights, _control_points(weights, falls))
-        table = jnp.stack(jax.tree.leaves(pieces), axis=1)
-        self._set(knots=knots, table=table, piece=None, order=len(pieces.steps))
+        table = PieceTable.of_spline(knots, weights, _control_points(weights, falls))
+        self._set(knots=knots, table=table, piece=None, order=len(table.steps))
 
     def __len__(self) -> int:
         return 1
@@ -68,10 +95,9 @@ class SplineSum(Basis):
     def _select(self, index: np.ndarray) -> Basis:
         raise NotImplementedError("A sum of spline columns can't be taken apart.")
 
-    def pieces(self, index: Array | slice = slice(None)) -> Pieces:
-        rows = self.table[index] if isinstance(index, slice) else tables.take(self.table, index)
-        left, right, lower, upper, *steps = rows.T
-        return Pieces(left, right, lower, upper, tuple(steps))
+    def pieces(self, index: Array | None = None) -> Pieces:
+        """Those at these indices, or else all."""
+        return self.table.every() if index is None else self.table.at(index)
 
     def _piece_of(self, level: Level) -> Array:
         """For a row of levels, as a vector."""
@@ -108,17 +134,54 @@ class SplineSum(Basis):
     def _is_invertible(self) -> bool:
         return self.order <= 2
 
-    def _inverse(self, value: Array) -> Level:
-        piece = tables.count_at_most(self.pieces().lower[1:], value[0]) if self.piece is None else self.piece
-        return self.pieces(piece).inverse(value)
+    def _preimage(self, weight: Array, sought: Sought, window: Span) -> tuple[Root, Run]:
+        """One search places each value, and both ends of its range, among the values at the knots."""
+        just_below = sought.low - jnp.finfo(weight.dtype).tiny  # a range that starts at 0 has no margin of its own
+        targets = jnp.concatenate([just_below, sought.value, sought.high])
+        before, reached, through = jnp.split(tables.count_at_most(weight * self.table.values, targets), 3)
+        return self._root(weight, sought.value, reached), self._run(window, before, through - 2)
+
+    def _root(self, weight: Array, value: Array, reached: Array) -> Root:
+        """For values that have reached this many knots."""
+        piece = jnp.clip(reached - 1, 0, len(self.knots))
+        own = self.pieces(piece)
+        level, slope = own.inverse(value / weight)
+        exists = (piece == reached - 1) & (slope > 0) & (slope < jnp.inf)
+        smooth = Span(_logit(own.left), _logit(own.right))
+        return Root(level.logit, jnp.log(slope) + jnp.log(weight), piece, smooth, exists)
+
+    def _run(self, window: Span, first: Array, last: Array) -> Run:
+        """From the first to the last flat piece in each range of pieces. Others may only round to the same value."""
+        every = self.pieces()
+        start, stop = (Level.from_logit(logit).p for logit in window)
+        first, last = _trimmed(~every.rises & (every.right > start) & (every.left < stop), first, last)
+        exists = first <= last
+        first, last = jnp.where(exists, first, 0), jnp.where(exists, last, 0)
+        knots = self.table.knots
+        return Run(Span(_logit(tables.take(knots, first)), _logit(tables.take(knots, last + 1))), last, exists)
+
+    def _moving(self, dtype: DTypeLike) -> Span:
+        every = self.pieces()
+        lower = jnp.where(every.rises[0], 0, every.right[0])
+        upper = jnp.where(every.rises[-1], 1, every.left[-1])
+        return Span(_logit(lower), _logit(upper))
 
     def _integral(self, level: Level, order: int, upper: bool) -> Array:
         """The whole pieces between the level's own and the end, and the part of its own on that side."""
-        every = self.pieces()
-        far_knots = every.left if upper else every.right
-        whole = every.integral(far_knots, 1 - far_knots, order, upper)
+        whole = self.pieces().whole_integral(order, upper)
         totals = tables.running_total(whole[::-1] if upper else whole)
         piece = self._piece_of(level)
         passed = len(self.knots) - piece if upper else piece
         between = jnp.where(passed > 0, tables.take(totals, jnp.maximum(passed - 1, 0)), 0)
         return between + self.pieces(piece).integral(level.p, level.q, order, upper)
+
+    def _crps_term(self, level: Level) -> Array:
+        """Its value at a knot, less the integral from there. From the knot nearer the median, nothing large cancels."""
+        every = self.pieces()
+        wholes = every.whole_integral(2, upper=False), every.whole_integral(2, upper=True)[::-1]
+        below, above = tables.running_total(wholes)
+        at_knots = once(jnp.pad(above[::-1], (0, 1)) - jnp.pad(below, (1, 0)))
+        piece = self._piece_of(level)
+        own = self.pieces(piece)
+        from_right = own.left + own.right < 1
+        return tables.take(at_knots, piece + from_right) - own.integral_from_knot(level.p, level.q, from_right)

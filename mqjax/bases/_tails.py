@@ -82,7 +82,7 @@ class _Tail(Basis):
 
     @property
     def _is_invertible(self) -> bool:
-        return self.base._is_invertible
+        return self.base._is_invertible and self.base._always_rises
 
     def _work(self, integrate: bool) -> int:
         return self.base._work(integrate)
@@ -186,13 +186,17 @@ class _Tail(Basis):
         within = self._sign * probes[0] > jnp.log(outside / inside)
         return jnp.broadcast_to(within, shape), jnp.zeros(shape, probes.dtype)
 
-    def _inverse(self, value: Array) -> Level:
+    def _side(self) -> int:
+        return self._sign
+
+    def _inverse_and_slope(self, value: Array) -> tuple[Level, Array]:
         outside, inside = self._masses(value.dtype)
-        inner = self.base._inverse(self._sign * value)
+        inner, log_slope = self.base._inverse_and_slope(self._sign * value)
         p = outside + inside * inner.p
+        log_p = jnp.log(p)
         log_q = jnp.log(inside) + inner.log_q
-        level = Level(p, inside * inner.q, jnp.log(p), log_q, logit=jnp.log(p) - log_q)
-        return level if self._sign > 0 else level.reflect()
+        level = Level(p, inside * inner.q, log_p, log_q, logit=log_p - log_q)
+        return level if self._sign > 0 else level.reflect(), log_slope - jnp.log(inside)
 
 
 @final

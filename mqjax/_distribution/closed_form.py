@@ -1,0 +1,191 @@
+"""Finding values with no table of Q, for a basis of one invertible *body* and any invertible tails.
+
+Between the tails' thresholds only the body moves, so its own inverse gives the root, and its flat runs are the atoms.
+Where the body has come to rest and one tail rises alone, that tail's inverse does. Each also gives the density. What is
+left over, where several parts rise together, goes to the root search. Nothing here has derivatives.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mqjax._distribution import solving
+from mqjax._distribution.found import Found, clear_of_kinks
+from mqjax._distribution.member import Member
+from mqjax._distribution.stretches import ROUNDING_ULPS, Band, is_wider_than_rounding, mass_between
+from mqjax._numerics import elementary
+from mqjax._numerics.level import Level, logit_limit
+from mqjax._numerics.position import end_logit
+from mqjax._runtime.fusion import once
+from mqjax._runtime.loops import redo_entries, select, varying_like
+from mqjax._runtime.vmapping import largest_in_batch
+from mqjax.bases._basis import Basis, spans
+from mqjax.bases._preimage import Root, Sought, Span
+
+
+class _Tail(NamedTuple):
+    column: Basis
+    weight: Array
+    side: Array | int  # −1 for a lower tail, and 1 for an upper one
+    threshold: Array  # a logit, at the end of its side if the weight is 0
+
+    def rises_at(self, logit: Array) -> Array:
+        return self.side * (logit - self.threshold) > 0
+
+
+class _Parts(NamedTuple):
+    body: Basis
+    weight: Array
+    tails: list[_Tail]
+    window: Span  # the levels at which no tail rises
+
+
+class _Answer(NamedTuple):
+    """For a value that isn't on an atom."""
+
+    logit: Array
+    clear: Array
+    piece: Array
+    log_density: Array
+
+
+def applies(basis: Basis) -> bool:
+    parts = basis._parts
+    return all(part._is_invertible for part in parts) and sum(not part._is_tail for part in parts) == 1
+
+
+def find(member: Member, x: Array, slack: Array | None, hurried: bool) -> Found:
+    """If `hurried`, what is left over gets NaN, which saves compiling the search."""
+    parts = _take_apart(member)
+    low, high = (x, x) if slack is None else (x - slack, x + slack)
+    sought = once(_offsets(member.loc, low, x, high))
+    root, run = parts.body._preimage(parts.weight, sought, parts.window)
+
+    atom = _within(run.levels, parts.window)
+    on_atom = run.exists & jnp.isfinite(x) & is_wider_than_rounding(*atom)
+    answer, is_answered = _in_closed_form(member, parts, root, sought.value)
+
+    # At an end the level is known. If the end is a value of the support, its density is a limit, and is left over.
+    lower_end, upper_end = (Band.around(member.loc, offset) for offset in member.end_offsets())
+    in_support = (high >= lower_end.low) & (low <= upper_end.high)
+    at_top = high >= upper_end.low
+    at_end = at_top | (low <= lower_end.high)
+    answer = once(select(at_end, _at_end(member, at_top, x), answer))
+    is_left = ~on_atom & jnp.where(at_end, in_support & jnp.isfinite(x), ~is_answered)
+
+    if hurried:
+        answer = answer._replace(logit=jnp.where(is_left, jnp.nan, answer.logit))
+    else:
+        target = jnp.where(at_end, jnp.where(at_top, jnp.inf, -jnp.inf), sought.value)
+        redo = functools.partial(redo_entries, is_left, functools.partial(_by_search, member, parts), target)
+        answer = lax.cond(largest_in_batch(is_left.any()), redo, lambda answer: varying_like(answer, target), answer)
+    logit = jnp.where(on_atom, atom.upper, answer.logit)
+    return Found(
+        logit=logit,
+        logit_below=jnp.where(on_atom, atom.lower, logit),
+        clear=jnp.where(on_atom, logit, answer.clear),
+        piece=jnp.where(on_atom, run.piece, answer.piece),
+        is_root=~on_atom & (jnp.abs(logit) < logit_limit(x.dtype)),
+        in_support=in_support,
+        on_atom=on_atom,
+        log_prob=jnp.where(on_atom, elementary.log(mass_between(*atom)), answer.log_density),
+    )
+
+
+def _take_apart(member: Member) -> _Parts:
+    limit = jnp.asarray(logit_limit(member.dtype), member.dtype)
+    window = Span(-limit, limit)
+    tails = []
+    for part, span in spans(member.basis):
+        weight = member.weights[span.start]
+        if not part._is_tail:
+            body, body_weight = part, weight
+            continue
+        side = part._side()
+        threshold = jnp.where(weight > 0, part._breakpoints(member.dtype)[0], side * limit)
+        tails.append(_Tail(part, weight, side, threshold))
+        window = _within(window, Span(jnp.where(side < 0, threshold, -limit), jnp.where(side > 0, threshold, limit)))
+    return _Parts(body, body_weight, tails, window)
+
+
+def _within(first: Span, second: Span) -> Span:
+    return Span(jnp.maximum(first.lower, second.lower), jnp.minimum(first.upper, second.upper))
+
+
+def _offsets(loc: Array, low: Array, x: Array, high: Array) -> Sought:
+    """x − loc, in the range of offsets whose `Band` meets the values from `low` to `high`."""
+
+    def farthest(value: Array, direction: int) -> Array:
+        offset = value - loc
+        to_next_float = jnp.nextafter(value, direction * jnp.inf) - value
+        rounding = direction * ROUNDING_ULPS * jnp.finfo(x.dtype).eps * jnp.abs(offset)
+        return offset + elementary.finite_or_zero(to_next_float / 2 + rounding)
+
+    return Sought(farthest(low, -1), x - loc, farthest(high, 1))
+
+
+def _in_closed_form(member: Member, parts: _Parts, root: Root, target: Array) -> tuple[_Answer, Array]:
+    """From whichever part rises alone at the root, and whether one does."""
+    is_answered = root.exists & (root.logit >= parts.window.lower) & (root.logit < parts.window.upper)
+    root = root._replace(smooth=_within(root.smooth, parts.window))
+    for tail in parts.tails:
+        of_tail = _in_tail(member, parts, tail, target)
+        root = select(of_tail.exists, of_tail, root)
+        is_answered |= of_tail.exists
+    answer = _Answer(root.logit, clear_of_kinks(root.logit, *root.smooth), root.piece, -root.log_slope)
+    is_beyond = jnp.abs(root.logit) >= solving.farthest_logit(member.dtype)
+    return select(is_beyond, _at_end(member, root.logit > 0, target), answer), is_answered
+
+
+def _in_tail(member: Member, parts: _Parts, tail: _Tail, target: Array) -> Root:
+    """The root if the body is at rest in its outermost piece, and no other tail rises."""
+    is_upper = jnp.asarray(tail.side > 0)
+    lowest, highest = parts.body._ends(member.dtype)
+    rise = target - elementary.times(parts.weight, jnp.where(is_upper, highest, lowest)[0])
+    largest = jnp.finfo(member.dtype).max
+    level, log_slope = tail.column._inverse_and_slope(jnp.clip(rise / tail.weight, -largest, largest)[None])
+    logit = once(level.logit[0])
+
+    moving = parts.body._moving(member.dtype)
+    rests_from = jnp.where(is_upper, moving.upper, moving.lower)
+    exists = (tail.weight > 0) & (tail.side * rise > 0) & (tail.side * (logit - rests_from) > 0)
+    exists &= jnp.abs(rests_from) < logit_limit(member.dtype)
+    for other in parts.tails:
+        if other is not tail:
+            exists &= ~other.rises_at(logit)
+
+    start = tail.side * jnp.maximum(tail.side * rests_from, tail.side * tail.threshold)
+    end = end_logit(is_upper, logit)
+    smooth = Span(jnp.minimum(start, end), jnp.maximum(start, end))
+    return Root(logit, jnp.log(tail.weight) + log_slope[0], _outer_piece(member, is_upper), smooth, exists)
+
+
+def _outer_piece(member: Member, is_top: Array) -> Array:
+    spline = member.main_spline()
+    return jnp.where(is_top, 0 if spline is None else len(spline.knots), 0).astype(jnp.int32)
+
+
+def _at_end(member: Member, is_top: Array, like: Array) -> _Answer:
+    logit = end_logit(is_top, like)
+    return _Answer(logit, logit, _outer_piece(member, is_top), jnp.full_like(logit, -jnp.inf))
+
+
+def _by_search(member: Member, parts: _Parts, target: Array, wanted: Array) -> _Answer:
+    """An infinite target stands for that end of the support."""
+    knots = parts.body._breakpoints(member.dtype)
+    if len(knots):
+        knots = jnp.where(knots[0] > knots[-1], knots[::-1], knots)  # a reflected spline's fall
+    bracket = solving.bracket_among(member, knots, [tail.threshold for tail in parts.tails], target)
+    lower, upper = bracket.lower.logit, bracket.upper.logit
+
+    farthest = solving.farthest_logit(member.dtype)
+    at_top = (target == jnp.inf) | (lower >= farthest)
+    at_end = at_top | (target == -jnp.inf) | (upper <= -farthest)
+    root = solving.search(member, bracket._replace(target=elementary.finite_or_zero(target)), wanted & ~at_end)
+    logit = jnp.where(at_end, end_logit(at_top, root), root)
+    clear = jnp.where(at_end, logit, clear_of_kinks(root, lower, upper))
+    return _Answer(logit, clear, bracket.piece, -member.on_pieces(bracket.piece).log_slope(Level.from_logit(clear)))
