@@ -33,6 +33,7 @@ from mqjax._numerics.roots import implicit_root, with_slope
 from mqjax._numerics.tables import take
 from mqjax._runtime.batching import in_chunks
 from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.fusion import once
 from mqjax._runtime.loops import select
 
 _CHUNK = 8192  # points that iterate together; they stay in cache, and a slow one delays only these
@@ -61,7 +62,7 @@ def find(member: Member, x: Array, hurried: bool = False, slack: Array | None = 
     if closed_form.applies(member.basis):
         return in_chunks(lambda chunk: closed_form.find(member, chunk[0], chunk[1], hurried), (x, slack), _CHUNK)
     chart = _chart(member, len(x))
-    return in_chunks(lambda chunk: _find(chart, *chunk), (x, slack), _CHUNK)
+    return in_chunks(lambda chunk: once(_find(chart, *chunk)), (x, slack), _CHUNK)
 
 
 def locate(member: Member, x: Array, slack: Array | None = None) -> Position:
@@ -123,7 +124,7 @@ def _find(chart: _Chart, x: Array, slack: Array | None) -> Found:
     offset = x - member.loc
     at_bottom = (low <= chart.lower_end.high) | (offset < table.offsets[0])
     at_top = (high >= chart.upper_end.low) | (offset >= table.offsets[-1])
-    interior = ~at_bottom & ~at_top & ~on_atom
+    interior = once(~at_bottom & ~at_top & ~on_atom)
 
     root, stretch = solving.solve(member, table, offset, interior)
     clear = clear_of_kinks(root, take(edges, stretch), take(edges, stretch + 1))
@@ -192,7 +193,7 @@ def _evaluated(member: Member, x: Array, found: Found) -> Position:
     first_edge, last_edge = found.edges or stretches.edges_of(found.logit_below, found.logit)
     moving = moving_logit(member, found, x)
     # The slope is taken clear of any kink, at a level that has the root's derivatives.
-    slope_level = Level.from_logit(moving + (found.clear - found.logit))
+    slope_level = once(Level.from_logit(moving + (found.clear - found.logit)))
     log_density = jnp.where(found.in_support, -member.on_pieces(found.piece).log_slope(slope_level), -jnp.inf)
 
     bottom = jnp.where(found.on_atom, take(stretches.edges, first_edge), moving)

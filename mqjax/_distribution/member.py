@@ -15,6 +15,7 @@ from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
 from mqjax._numerics.quadrature import Rule
 from mqjax._runtime import batching
+from mqjax._runtime.fusion import once
 from mqjax._runtime.types import Shape
 from mqjax.bases import _generic
 from mqjax.bases._basis import Basis, Joined, broadcast_basis, spans
@@ -51,7 +52,7 @@ class Member(NamedTuple):
         """A member that is safe to differentiate, and whether it is this one. A failed fit has NaN parameters."""
         weights_valid = ((self.weights >= 0) & (self.weights < jnp.inf)).all()
         valid = jnp.isfinite(self.loc) & weights_valid & self.basis._valid()
-        return Member(self.basis, jnp.where(valid, self.loc, 0), jnp.where(valid, self.weights, 1)), valid
+        return Member(self.basis, *once((jnp.where(valid, self.loc, 0), jnp.where(valid, self.weights, 1)))), valid
 
     def collapsed(self) -> Member:
         """The same quantile function, with each long spline as one column."""

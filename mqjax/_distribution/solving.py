@@ -18,6 +18,7 @@ from mqjax._distribution.stretches import Stretches, Terrain
 from mqjax._numerics.level import Level, logit_limit
 from mqjax._numerics.roots import find_root
 from mqjax._numerics.tables import count_at_most, take
+from mqjax._runtime.fusion import once
 from mqjax._runtime.loops import select, varying_like
 
 _BODY_REACH = 4.3  # the body of the grid ends at its sinh, a logit of 37, about where p rounds to 1 in float64
@@ -57,7 +58,7 @@ def farthest_logit(dtype: DTypeLike) -> float:
 
 def residual(logit: Array, parameters: tuple[Member, Array]) -> Array:
     member, target = parameters
-    return member.inner_offset(Level.from_logit(logit)) - target
+    return member.inner_offset(once(Level.from_logit(logit))) - target
 
 
 def tabulate(member: Member, stretches: Stretches, terrain: Terrain, targets: int) -> QuantileTable:
@@ -121,7 +122,7 @@ def bracket_among(member: Member, knots: Array, others: list[Array], target: Arr
 
 def _look_up(table: _Knot, target: Array) -> tuple[Array, _Knot, _Knot]:
     """The cell of the table that holds each target, and its two ends."""
-    cell = count_at_most(table.offset[1:-1], target)
+    cell = once(count_at_most(table.offset[1:-1], target))
     lower = _Knot(take(table.logit, cell), take(table.offset, cell))
     upper = _Knot(take(table.logit, cell + 1), take(table.offset, cell + 1))
     return cell, lower, upper

@@ -19,23 +19,18 @@ T = TypeVar("T")
 _HAS_BARRIER = jax.__version_info__ >= (0, 12)  # before that, a CPU drops `optimization_barrier` ahead of fusing
 
 
-@jax.custom_jvp
 def _held(array: Array) -> Array:
     if _HAS_BARRIER:
         return lax.optimization_barrier(array)
     if not jnp.issubdtype(array.dtype, jnp.floating):
-        return array
-    # XLA never copies a division. It can't tell that this one is by 1.
-    return lax.div(array, lax.select(array != array, array, lax.full_like(array, 1)))
-
-
-@_held.defjvp
-def _held_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _held(*primals), tangents[0]
+        return _held(array.astype(jnp.float32)).astype(array.dtype)
+    # XLA never copies a division. It can't tell that this one is by 1, or of a NaN.
+    one = lax.full_like(array, 1)
+    return lax.div(array, lax.select(lax.ne(array, array), -one, one))
 
 
 def once(tree: T) -> T:
-    """The same arrays, computed once and then read from memory."""
+    """The same arrays, computed once and then read from memory. Integers must be under 2²⁴."""
     return jax.tree.map(_held, tree) if device.is_cpu() else tree
 
 
