@@ -157,12 +157,20 @@ def _in_gap(member: Member, target: Array, root: Array, clear: Array) -> Array:
     return (slope == 0) | (jnp.abs(misfit) > by_slope + by_rounding)
 
 
+def _moving_clear(member: Member, found: Found, x: Array) -> Array:
+    """`found.clear`, with the derivatives of a root where there is one."""
+    target = jnp.where(found.is_root, x - member.loc, 0)
+    root = implicit_root(solving.residual, (member.on_pieces(found.piece), target), found.clear)
+    return jnp.where(found.is_root, root, found.clear)
+
+
+def _moved_like(logit: Array, moving: Array) -> Array:
+    return logit + (moving - lax.stop_gradient(moving))
+
+
 def moving_logit(member: Member, found: Found, x: Array) -> Array:
     """`found.logit`, with the derivatives of a root where it is one."""
-    target = jnp.where(found.is_root, x - member.loc, 0)
-    parameters = (member.on_pieces(found.piece), target)
-    root = implicit_root(solving.residual, parameters, jnp.where(found.is_root, found.logit, 0))
-    return jnp.where(found.is_root, root, found.logit)
+    return _moved_like(found.logit, _moving_clear(member, found, x))
 
 
 def position(member: Member, x: Array, found: Found) -> Position:
@@ -191,9 +199,10 @@ def _as_given_jvp(
 def _evaluated(member: Member, x: Array, found: Found) -> Position:
     stretches = cut(member)
     first_edge, last_edge = found.edges or stretches.edges_of(found.logit_below, found.logit)
-    moving = moving_logit(member, found, x)
-    # The slope is taken clear of any kink, at a level that has the root's derivatives.
-    slope_level = once(Level.from_logit(moving + (found.clear - found.logit)))
+    # The slope and the root's derivatives are taken at one level, so that the compiler evaluates the basis once.
+    clear = _moving_clear(member, found, x)
+    moving = _moved_like(found.logit, clear)
+    slope_level = once(Level.from_logit(clear))
     log_density = jnp.where(found.in_support, -member.on_pieces(found.piece).log_slope(slope_level), -jnp.inf)
 
     bottom = jnp.where(found.on_atom, take(stretches.edges, first_edge), moving)

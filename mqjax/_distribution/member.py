@@ -90,7 +90,7 @@ class Member(NamedTuple):
 
     def tabulated(self, level: Level) -> Array:
         """`inner_offset` with no derivative, which is faster at levels that a batch shares. It may round otherwise."""
-        sums = [mix_table(self.weights[span], part._value(level.at(None))) for part, span in spans(self.basis)]
+        sums = [mix_table(part, self.weights[span], part._value(level.at(None))) for part, span in spans(self.basis)]
         return lax.stop_gradient(sum(sums[1:], start=sums[0]))
 
     def end_offsets(self) -> tuple[Array, Array]:
@@ -165,10 +165,12 @@ def _weighted_sum(weights: Array, columns: Array) -> Array:
     return elementary.times(weights, _shield(weights, columns)).sum(0)
 
 
-def mix_table(weights: Array, columns: Array) -> Array:
+def mix_table(part: Basis, weights: Array, columns: Array) -> Array:
     """`mix` as a matrix product, for nonnegative weights. The columns that overflow at a level do so with one sign."""
     if len(weights) == 1:
         return elementary.times(weights, columns[0])
+    if part._is_bounded:
+        return elementary.matmul(weights, columns)
     overflows = jnp.isinf(columns)
     total = elementary.matmul(weights, jnp.where(overflows, 0, columns))
     signs = elementary.matmul(jnp.sign(weights), jnp.where(overflows, jnp.sign(columns), 0))

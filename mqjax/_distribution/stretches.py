@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mqjax._distribution.member import Member, mix, mix_table
+from mqjax._distribution.member import Member, mix_table
 from mqjax._numerics import elementary, tables
 from mqjax._numerics.level import Level, logit_limit
 from mqjax.bases._basis import spans
@@ -101,9 +101,9 @@ def survey(member: Member, stretches: Stretches) -> Terrain:
     for part, span in spans(member.on_pieces(stretches.piece).basis):
         weights = member.weights[span]
         column_rises, column_values = part._on_stretches(inside)
-        rises = mix_table((weights > 0).astype(member.dtype), column_rises.astype(member.dtype)) > 0
+        rises = mix_table(part, (weights > 0).astype(member.dtype), column_rises.astype(member.dtype)) > 0
         rising.append(rises)
-        resting += jnp.where(rises, 0, mix(weights, column_values))
+        resting += jnp.where(rises, 0, mix_table(part, weights, column_values))
     is_flat = ~functools.reduce(jnp.logical_or, rising)
     return Terrain(rising, resting, is_flat, is_flat & is_wider_than_rounding(edges[:-1], edges[1:]))
 

@@ -177,6 +177,11 @@ class Basis(Pytree, abc.ABC):
         return False
 
     @property
+    def _is_bounded(self) -> bool:
+        """Whether every column is known to be finite at every level."""
+        return False
+
+    @property
     def _starts_at_zero(self) -> bool:
         """Whether every column is known to be 0 at p = 0."""
         return False

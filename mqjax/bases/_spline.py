@@ -128,6 +128,10 @@ class ISpline(Basis):
     def _starts_at_zero(self) -> bool:
         return True
 
+    @property
+    def _is_bounded(self) -> bool:
+        return True
+
     def _repaired(self) -> Basis:
         """Knots that have crossed change places, and any that have met are then spread a little."""
         if isinstance(self.knots, Constant):
