@@ -13,7 +13,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +30,23 @@ from mqjax._runtime.defaults import compiled
 from mqjax._runtime.pytree import is_constant
 from mqjax._runtime.sharding import automatically
 from mqjax._runtime.types import EitherArray, Shape, Tree
+from mqjax.bases._basis import Basis
 
 Fields: TypeAlias = tuple[str, ...] | None
+
+
+class _Prepared(NamedTuple):
+    """A collapsed member that is safe to work on, and whether it stands for the one given."""
+
+    member: Member
+    valid: Array
+
+    @classmethod
+    def of(cls, given: Member | _Prepared) -> _Prepared:
+        if isinstance(given, _Prepared):
+            return given
+        member, valid = given.checked()
+        return cls(member.collapsed(), valid)
 
 
 @dataclass(frozen=True)
@@ -41,11 +56,11 @@ class OfLevel:
     formula: Callable[[Member, Level], Array]
     integrates: bool = False  # whether it takes the basis's integrals, which may cost far more than its values
 
-    def __call__(self, member: Member, p: Array, q: Array) -> Array:
-        member, valid = member.checked()
+    def __call__(self, given: Member | _Prepared, p: Array, q: Array) -> Array:
+        member, valid = _Prepared.of(given)
         inside = (p >= 0) & (q >= 0)
         level = Level.from_pair(jnp.where(inside, p, 0.5), jnp.where(inside, q, 0.5))
-        return jnp.where(valid & inside, self.formula(member.collapsed(), level), jnp.nan)
+        return jnp.where(valid & inside, self.formula(member, level), jnp.nan)
 
 
 @dataclass(frozen=True)
@@ -55,8 +70,8 @@ class OfValue:
     formula: Callable[[Member, Array, Found], Tree]
     integrates: bool = False
 
-    def __call__(self, member: Member, x: Array, found: Found | None = None) -> Tree:
-        member, x, valid = _harmless(member, x)
+    def __call__(self, given: Member | _Prepared, x: Array, found: Found | None = None) -> Tree:
+        member, x, valid = _harmless(given, x)
         results = self.formula(member, x, inversion.find(member, x) if found is None else found)
         return jax.tree.map(lambda result: jnp.where(valid, result, jnp.nan), results)
 
@@ -67,16 +82,16 @@ class _Finding:
 
     hurried: bool
 
-    def __call__(self, member: Member, x: Array) -> tuple[Found, Array]:
-        member, x, valid = _harmless(member, x)
+    def __call__(self, given: Member | _Prepared, x: Array) -> tuple[Found, Array]:
+        member, x, valid = _harmless(given, x)
         return inversion.find(member, x, self.hurried).for_values_only(), valid
 
 
-def _harmless(member: Member, x: Array) -> tuple[Member, Array, Array]:
+def _harmless(given: Member | _Prepared, x: Array) -> tuple[Member, Array, Array]:
     """A collapsed member and values that are safe to work on, and where they are the ones given."""
-    member, valid = member.checked()
+    member, valid = _Prepared.of(given)
     missing = jnp.isnan(x)
-    return member.collapsed(), jnp.where(missing, member.loc, x), valid & ~missing
+    return member, jnp.where(missing, member.loc, x), valid & ~missing
 
 
 @dataclass(frozen=True)
@@ -84,9 +99,9 @@ class _OfMember:
     formula: Callable[..., Array]
     options: tuple[int, ...]
 
-    def __call__(self, member: Member) -> Array:
-        member, valid = member.checked()
-        return jnp.where(valid, self.formula(member.collapsed(), *self.options), jnp.nan)
+    def __call__(self, given: Member) -> Array:
+        member, valid = _Prepared.of(given)
+        return jnp.where(valid, self.formula(member, *self.options), jnp.nan)
 
 
 def elementwise(function: OfLevel | OfValue, members: Member, *points: EitherArray, fields: Fields = None) -> Tree:
@@ -99,17 +114,23 @@ def elementwise(function: OfLevel | OfValue, members: Member, *points: EitherArr
     place = tiles.committed_device((members, points))
 
     def program(members: Member, *tables: np.ndarray) -> Tree:
+        given = _prepare(members) if _is_slow_to_prepare(members.basis) else members
         if isinstance(function, OfLevel):
-            return _on_rows(function, members, *tables)
-        return _of_values(function, fields, members, *tables)
+            return _on_rows(function, given, *tables)
+        return _of_values(function, fields, given, *tables)
 
     results = tiles.run(program, tile, _rows(members, points[0].dtype), tables, place)
     return jax.device_put(jax.tree.map(pairing.from_table, results), place)
 
 
-def _of_values(function: OfValue, fields: Fields, members: Member, x: np.ndarray) -> Tree:
+def _is_slow_to_prepare(basis: Basis) -> bool:
+    """Then that is a program of its own, compiled once for all formulas. Members would no longer share constants."""
+    return not is_constant(basis) and any(part._collapses for part in basis._parts)
+
+
+def _of_values(function: OfValue, fields: Fields, members: Member | _Prepared, x: np.ndarray) -> Tree:
     """On one tile, in steps that are each compiled only once they are needed."""
-    if members.basis._locates_itself:
+    if isinstance(members, Member) and members.basis._locates_itself:
         results = _on_rows(function, members, x)
         return results if fields is None else _read(results, fields)
     found, valid = _on_rows(_Finding(hurried=True), members, x)
@@ -173,6 +194,11 @@ def _rows(members: Member, dtype: np.dtype) -> Member:
 _uniform_pair = compiled("shape", "dtype")(pointwise.uniform_pair)
 
 
+@compiled()
+def _prepare(members: Member) -> _Prepared:
+    return jax.vmap(_Prepared.of)(members)
+
+
 @compiled("fields")
 def _read(position: Position, fields: tuple[str, ...]) -> tuple[Array, ...]:
     return tuple(map(position.read, fields))
@@ -186,7 +212,7 @@ def _read_levels(found: Found, valid: Array, fields: tuple[str, ...]) -> tuple[A
 
 
 @compiled("function")
-def _on_rows(function: Callable[..., Tree], members: Member, *points: Tree) -> Tree:
+def _on_rows(function: Callable[..., Tree], members: Member | _Prepared, *points: Tree) -> Tree:
     """For one tile. Points are a table with a row for each member, or a vector for all of them."""
     axes = jax.tree.map(lambda array: 0 if array.ndim == 2 else None, points)
     return jax.vmap(function, (0, *axes))(members, *points)

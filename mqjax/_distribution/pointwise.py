@@ -16,6 +16,7 @@ from mqjax._numerics.level import Level
 from mqjax._numerics.roots import find_root, implicit_root
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.types import Shape
+from mqjax.bases._basis import Basis
 
 _EXPECTILE_REACH = 1500.0  # no expectile's logit is beyond twice that of the smallest float
 
@@ -42,11 +43,16 @@ def _cvar(member: Member, level: Level, upper: bool) -> Array:
     empty = outward.is_one
     whole = outward.is_zero
     level = level.where(~empty & ~whole)
-    beyond = member.integral(level, 1, upper)
-    # For the whole range the level is now the median, and the other half is added.
-    other_half = member.integral(Level.from_logit(jnp.zeros(1, member.dtype)), 1, not upper)
+
+    def integral(part: Basis) -> Array:
+        beyond = part._integral(level.at(None), 1, upper)
+        mean = part._closed_mean(member.dtype)
+        if mean is None:  # for the whole range the level is now the median, and the other half is added
+            mean = beyond + part._integral(Level.from_logit(jnp.zeros((1, 1), member.dtype)), 1, not upper)
+        return jnp.where(whole, mean, beyond)
+
     mass = level.q if upper else level.p
-    average = jnp.where(whole, beyond + other_half, elementary.divide(beyond, mass))
+    average = elementary.divide(member.combine(integral), jnp.where(whole, 1, mass))
 
     lower_diverges, upper_diverges = member.diverges(1)
     reaches_lower = whole | (not upper)

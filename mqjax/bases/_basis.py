@@ -90,6 +90,10 @@ class Basis(Pytree, abc.ABC):
         """
         return _generic.integral(self, level, order, upper)
 
+    def _closed_mean(self, dtype: DTypeLike) -> Array | None:
+        """∫ B over all levels, as (columns, 1), if that costs less than an `_integral`."""
+        return None
+
     def _crps_term(self, level: Level) -> Array:
         """∫ (1 − p) B above the level, less ∫ p B below it. Its derivative is −B, which often gives a cheaper form."""
         return self._integral(level, 2, upper=True) - self._integral(level, 2, upper=False)
@@ -174,6 +178,11 @@ class Basis(Pytree, abc.ABC):
     @property
     def _always_rises(self) -> bool:
         """Whether every column is known to rise at every level."""
+        return False
+
+    @property
+    def _collapses(self) -> bool:
+        """Whether `_collapsed` gives fewer columns."""
         return False
 
     @property

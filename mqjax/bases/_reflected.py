@@ -96,6 +96,10 @@ class Reflected(Basis):
         mirrored = -self.base._integral(level.reflect(), order, not upper)
         return mirrored if self.sign is None else self._either(mirrored, self.base._integral(level, order, upper))
 
+    def _closed_mean(self, dtype: DTypeLike) -> Array | None:
+        mean = self.base._closed_mean(dtype)
+        return None if mean is None else self._signed(mean)
+
     def _crps_term(self, level: Level) -> Array:
         return self.base._crps_term(self._inner(level))
 
@@ -138,6 +142,10 @@ class Reflected(Basis):
 
     def _work(self, integrate: bool) -> int:
         return self.base._work(integrate)
+
+    @property
+    def _collapses(self) -> bool:
+        return self.base._collapses
 
     @property
     def _may_jump(self) -> bool:

@@ -216,7 +216,7 @@ class ISpline(Basis):
         return jnp.asarray(second_moment / 2, level.dtype) - sum(terms) / len(knots)
 
     def _work(self, integrate: bool) -> int:
-        if len(self) > _FEW_COLUMNS:
+        if self._collapses:
             return self.order
         return len(self) * (self.order**2 if integrate else 1)
 
@@ -224,9 +224,13 @@ class ISpline(Basis):
         """Whether each column of the whole spline runs from −1 to 0. None if none can."""
         return None
 
+    @property
+    def _collapses(self) -> bool:
+        return len(self) > _FEW_COLUMNS
+
     def _collapsed(self, weights: Array) -> tuple[Basis, Array]:
         """A long spline becomes one `SplineSum`, in which the columns that weren't selected have weight zero."""
-        if len(self) <= _FEW_COLUMNS:
+        if not self._collapses:
             return self, weights
         _, interior = self._interior(weights.dtype)
         knots = jnp.asarray(interior, weights.dtype)

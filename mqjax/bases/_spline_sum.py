@@ -175,6 +175,9 @@ class SplineSum(Basis):
         between = jnp.where(passed > 0, tables.take(totals, jnp.maximum(passed - 1, 0)), 0)
         return between + self.pieces(piece).integral(level.p, level.q, order, upper)
 
+    def _closed_mean(self, dtype: DTypeLike) -> Array:
+        return self.pieces().whole_integral(1, upper=False).sum().reshape(1, 1)
+
     def _crps_term(self, level: Level) -> Array:
         """Its value at a knot, less the integral from there. From the knot nearer the median, nothing large cancels."""
         every = self.pieces()

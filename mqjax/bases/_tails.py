@@ -36,6 +36,11 @@ def _check_base(base: Basis, kind: str) -> None:
             )
 
 
+def _start(dtype: DTypeLike) -> Level:
+    """The inner level at the threshold."""
+    return Level.from_logit(jnp.full((1, 1), -logit_limit(dtype), dtype))
+
+
 class _Tail(Basis):
     """Written for the upper tail. The lower one is its reflection, −B(1 − p)."""
 
@@ -169,12 +174,15 @@ class _Tail(Basis):
             total += elementary.times(outside * inside, self.base._integral(inner, 1, upper=False))
         return self._sign * total
 
+    def _closed_mean(self, dtype: DTypeLike) -> Array:
+        _, inside = self._masses(dtype)
+        return self._sign * elementary.times(inside, self.base._integral(_start(dtype), 1, upper=True))
+
     def _crps_term(self, level: Level) -> Array:
         """Its value short of the threshold, less the integral from there. A reflection leaves it as it is."""
         within, inner = self._inner(level)
         _, inside = self._masses(level.dtype)
-        start = Level.from_logit(jnp.full((1, 1), -logit_limit(level.dtype), level.dtype))
-        at_start = self.base._crps_term(start)
+        at_start = self.base._crps_term(_start(level.dtype))
         passed = jnp.where(within, at_start - self.base._crps_term(inner), 0)
         return elementary.times(inside, inside * at_start - passed)
 

@@ -1,0 +1,189 @@
+"""A long spline between two Pareto tails, with flat runs and overlaps anywhere, against SciPy's own functions."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate, stats
+from scipy.interpolate import BSpline
+
+import mqjax as mq
+from mqjax import bases
+
+KNOTS = 27
+GRID = 1024  # knots and thresholds are multiples of its reciprocal, which float32 holds exactly
+
+
+class Law(NamedTuple):
+    knots: np.ndarray
+    thresholds: np.ndarray
+    shapes: np.ndarray
+    weights: np.ndarray
+    loc: np.ndarray
+
+    @property
+    def order(self):
+        return self.weights.shape[-1] - 2 - KNOTS
+
+    def distribution(self):
+        knots, thresholds, shapes, weights, loc = map(jnp.asarray, self)
+        lower = bases.LowerTail(bases.GeneralizedPareto(shapes[..., :1]), thresholds[..., :1])
+        upper = bases.UpperTail(bases.GeneralizedPareto(shapes[..., 1:]), thresholds[..., 1:])
+        return mq.MixtureQuantile(lower + bases.ISpline(knots, self.order) + upper, loc, weights)
+
+    def quantile_and_slope(self, p):
+        padded = np.r_[[0] * (self.order + 1), self.knots, [1] * (self.order + 1)]
+        spline = BSpline(padded, np.r_[0, np.cumsum(self.weights[1:-1])], self.order)
+        value, slope = self.loc + spline(p), spline(p, 1)
+        beyond = p / self.thresholds[0], (1 - p) / (1 - self.thresholds[1])
+        masses = self.thresholds[0], 1 - self.thresholds[1]
+        for sign, share, mass, shape, weight in zip(
+            (-1, 1), beyond, masses, self.shapes, self.weights[[0, -1]], strict=True
+        ):
+            unit = weight / np.subtract(*stats.genpareto.ppf([0.75, 0.25], shape))
+            value = value + sign * unit * stats.genpareto.isf(np.minimum(share, 1), shape)
+            slope = slope + np.where(share < 1, unit / mass * share ** (-1 - shape), 0)
+        return value, slope
+
+    def atom_at(self, p):
+        """The levels at the ends of the flat run around p."""
+        edges = np.unique(np.r_[0, self.knots, self.thresholds, 1])
+        is_flat = self.quantile_and_slope((edges[:-1] + edges[1:]) / 2)[1] < 1e-12
+        rising = np.flatnonzero(~is_flat)
+        own = np.searchsorted(edges, p) - 1
+        return edges[rising[rising < own].max(initial=-1) + 1], edges[rising[rising > own].min(initial=len(is_flat))]
+
+    def crps(self, x):
+        def pinball(p):
+            error = x - self.quantile_and_slope(np.array(p))[0]
+            return 2 * error * (p - (error < 0))
+
+        grid = np.linspace(0, 1, 20_001)[1:-1]
+        crossing = np.interp(x, self.quantile_and_slope(grid)[0], grid)
+        edges = np.unique(np.r_[0, self.knots, self.thresholds, crossing, 1])
+        return integrate.tanhsinh(pinball, edges[:-1], edges[1:], maxlevel=4).integral.sum()
+
+
+def random_laws(order, count=12):
+    """A third have a spline that rests in its tails, as `autofit`'s does. Some lack a tail, or have tails that meet."""
+    rng = np.random.default_rng(order)
+    knots = np.sort([rng.choice(np.arange(8, GRID - 8, 8), KNOTS, replace=False) for _ in range(count)]) / GRID
+    thresholds = np.stack([rng.integers(20, 300, count), rng.integers(700, 1000, count)], axis=1) / GRID
+    thresholds[::4] = knots[::4][:, [1, -2]]
+    thresholds[5] = 0.625, 0.5
+    weights = rng.integers(8, 64, (count, KNOTS + order + 2)) / 64
+    for row in weights:
+        for start in rng.integers(1, KNOTS, 3):
+            row[start : start + rng.integers(1, 5)] = 0
+    weights[::3, 1 : 1 + order] = weights[::3, -1 - order : -1] = 0
+    weights[1::5, 0] = weights[3::6, -1] = 0
+    weights[3, :12] = 0
+    shapes = rng.integers(-16, 26, (count, 2)) / 64
+    return Law(knots, thresholds, shapes, weights, rng.integers(-4, 4, count).astype(float))
+
+
+def each(laws):
+    return [Law(*fields) for fields in zip(*laws, strict=True)]
+
+
+def scores(dist, x):
+    return dist.cdf(x), dist.sf(x), dist.log_prob(x), dist.crps(x)
+
+
+LEVELS = np.r_[1e-3, np.arange(11.5, GRID, 24) / GRID, 1 - 1e-3]  # a level next to an atom would round onto it
+CASES = [
+    pytest.param(2, 1, False, id="quadratic"),
+    pytest.param(1, 1, True, id="linear_traced", marks=pytest.mark.exhaustive),
+    pytest.param(1, -1, False, id="linear_reflected", marks=pytest.mark.exhaustive),
+    pytest.param(2, -1, True, id="quadratic_reflected_traced", marks=pytest.mark.exhaustive),
+]
+
+
+@pytest.mark.parametrize(("order", "sign", "traced"), CASES)
+def test_levels_densities_atoms_and_scores_match_scipy(order, sign, traced, dtype):
+    laws = random_laws(order)
+    dist = sign * Law(*(field.astype(dtype) for field in laws)).distribution()
+    x = dist.quantile(LEVELS if sign > 0 else 1 - LEVELS)
+    results = jax.jit(jax.vmap(scores, (0, 1), 1))(dist, x) if traced else scores(dist, x)
+    eps = np.finfo(dtype).eps
+    atoms = 0
+    for law, (cdf, sf, log_prob, crps) in zip(each(laws), np.transpose(results, (2, 0, 1)), strict=True):
+        value, slope = law.quantile_and_slope(LEVELS)
+        is_flat = slope < 1e-12
+        bottom, top = np.transpose(
+            [law.atom_at(p) if flat else (p, p) for p, flat in zip(LEVELS, is_flat, strict=True)]
+        )
+        atoms += is_flat.sum()
+
+        # The rounding of x moves its level by this much, and a slope may fall to 0 at the next knot.
+        moved = 20 * eps * (1 + np.where(is_flat, 0, (4 + np.abs(value)) / np.maximum(slope, 1e-12)))
+        assert (np.abs(cdf - (top if sign > 0 else 1 - bottom)) <= moved).all()
+        assert_allclose(sf + cdf, 1, atol=4 * eps)
+        expected = np.log(np.where(is_flat, top - bottom, 1 / np.maximum(slope, 1e-12)))
+        to_knot = np.abs(LEVELS[:, None] - np.r_[0, law.knots, 1]).min(1)
+        assert (np.abs(log_prob - expected) <= 100 * eps + 2 * moved / to_knot).all()
+        assert_allclose(crps[::8], [law.crps(each) for each in value[::8]], rtol=max(100 * eps, 1e-7))
+    assert atoms > 30
+
+
+@pytest.mark.exhaustive
+def test_the_floats_beside_an_atom_are_not_on_it(dtype):
+    weights = np.r_[0, np.zeros(6), np.ones(KNOTS - 5), 0].astype(dtype)
+    knots = (np.arange(1, KNOTS + 1) / 32).astype(dtype)
+    loc = np.array([0.75, 1, 1000, -2], dtype)
+    dist = Law(knots, np.array([0.125, 0.875], dtype), np.zeros(2, dtype), weights, loc).distribution()
+    assert_allclose(dist.log_prob(loc), np.log(6 / 32), rtol=1e-6)
+    assert_array_equal(dist.cdf(np.nextafter(loc, dtype(-np.inf))), 0)
+    assert_allclose(dist.log_prob(np.nextafter(loc, dtype(np.inf))), -np.log(32), rtol=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_rising_pieces_that_round_to_an_atom_add_nothing_to_its_mass():
+    weights = np.r_[0, np.full(8, 1e-3), np.zeros(4), np.full(KNOTS - 11, 1e-3), 0]
+    law = Law(np.arange(1, KNOTS + 1) / 32, np.array([0.125, 0.875]), np.zeros(2), weights, np.array(1e6))
+    with jax.enable_x64(False):
+        dist = Law(*(field.astype(np.float32) for field in law)).distribution()
+        assert float(dist.pdf(1e6)) == pytest.approx(4 / 32, rel=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_the_ends_of_the_support_have_the_limits_of_the_density(dtype):
+    weights = np.r_[0, np.ones(KNOTS + 1), 1].astype(dtype)
+    knots = (np.arange(1, KNOTS + 1) / 32).astype(dtype)
+    dist = Law(knots, np.array([0.125, 0.875], dtype), np.zeros(2, dtype), weights, dtype(0)).distribution()
+    x = np.array([-np.inf, -1, 0, 1e30 if dtype == np.float32 else 1e300, np.inf], dtype)
+    assert_allclose(dist.pdf(x), [0, 0, 1 / 32, 0, 0], rtol=1e-6)
+    assert_array_equal(dist.cdf(x), [0, 0, 0, 1, 1])
+    assert float(dist.log_sf(x[3])) == -np.inf
+
+
+@pytest.mark.exhaustive
+def test_gradients_match_differences_in_every_parameter():
+    laws = random_laws(order=2)
+    rng = np.random.default_rng(0)
+    # Knots and thresholds that coincide move together, and what is flat stays so.
+    direction = Law(
+        np.sin(9 * laws.knots) / 50,
+        np.sin(9 * laws.thresholds) / 50,
+        rng.normal(size=laws.shapes.shape),
+        laws.weights * rng.normal(size=laws.weights.shape),
+        rng.normal(size=laws.loc.shape),
+    )
+
+    @jax.jit
+    def outcome(step):
+        dist = jax.tree.map(lambda field, change: field + step * change, laws, direction).distribution()
+        moving = dist.quantile(LEVELS)  # so that a value on an atom stays on it
+        x = jnp.concatenate([moving, laws.loc + np.linspace(-3.03, 19.01, 30)[:, None]])
+        log_prob = dist.log_prob(x)
+        return jnp.where(jnp.isfinite(log_prob), log_prob, 0), dist.cdf(x), dist.crps(x)
+
+    step = 1e-7
+    expected = [(after - before) / (2 * step) for after, before in zip(outcome(step), outcome(-step), strict=True)]
+    for found, wanted in zip(jax.jvp(outcome, (0.0,), (1.0,))[1], expected, strict=True):
+        assert_allclose(found, wanted, rtol=1e-4, atol=1e-5)
+    total = jax.grad(lambda step: sum(each.sum() for each in outcome(step)))(0.0)
+    assert float(total) == pytest.approx(float(sum(each.sum() for each in expected)), rel=1e-4)
