@@ -76,13 +76,9 @@ def find(member: Member, x: Array, slack: Array | None, hurried: bool) -> Found:
     at_end = at_top | (low <= lower_end.high)
     answer = once(select(at_end, _at_end(member, at_top, x), answer))
     is_left = ~on_atom & jnp.where(at_end, in_support & jnp.isfinite(x), ~is_answered)
+    target = jnp.where(at_end, jnp.where(at_top, jnp.inf, -jnp.inf), sought.value)
+    answer = _completed(member, parts, answer, is_left, target, hurried)
 
-    if hurried:
-        answer = answer._replace(logit=jnp.where(is_left, jnp.nan, answer.logit))
-    else:
-        target = jnp.where(at_end, jnp.where(at_top, jnp.inf, -jnp.inf), sought.value)
-        redo = functools.partial(redo_entries, is_left, functools.partial(_by_search, member, parts), target)
-        answer = lax.cond(largest_in_batch(is_left.any()), redo, lambda answer: varying_like(answer, target), answer)
     logit = jnp.where(on_atom, atom.upper, answer.logit)
     return Found(
         logit=logit,
@@ -130,14 +126,15 @@ def _offsets(loc: Array, low: Array, x: Array, high: Array) -> Sought:
 
 def _in_closed_form(member: Member, parts: _Parts, root: Root, target: Array) -> tuple[_Answer, Array]:
     """From whichever part rises alone at the root, and whether one does."""
+    farthest = solving.farthest_logit(member.dtype)
+    root = root._replace(logit=jnp.clip(root.logit, -farthest, farthest), smooth=_within(root.smooth, parts.window))
     is_answered = root.exists & (root.logit >= parts.window.lower) & (root.logit < parts.window.upper)
-    root = root._replace(smooth=_within(root.smooth, parts.window))
     for tail in parts.tails:
         of_tail = _in_tail(member, parts, tail, target)
         root = select(of_tail.exists, of_tail, root)
         is_answered |= of_tail.exists
     answer = _Answer(root.logit, clear_of_kinks(root.logit, *root.smooth), root.piece, -root.log_slope)
-    is_beyond = jnp.abs(root.logit) >= solving.farthest_logit(member.dtype)
+    is_beyond = jnp.abs(root.logit) >= farthest
     return select(is_beyond, _at_end(member, root.logit > 0, target), answer), is_answered
 
 
@@ -172,6 +169,22 @@ def _outer_piece(member: Member, is_top: Array) -> Array:
 def _at_end(member: Member, is_top: Array, like: Array) -> _Answer:
     logit = end_logit(is_top, like)
     return _Answer(logit, logit, _outer_piece(member, is_top), jnp.full_like(logit, -jnp.inf))
+
+
+def _completed(member: Member, parts: _Parts, answer: _Answer, is_left: Array, target: Array, hurried: bool) -> _Answer:
+    """The answer, with what is left over filled in."""
+    if not parts.tails and parts.body._always_rises:  # then only the ends are, and there is nothing to search for
+        at_bottom, at_top = -member.log_slope(Level.from_logit(jnp.stack(parts.window)))
+        at_end = jnp.where(answer.logit > 0, at_top, at_bottom)
+        return answer._replace(log_density=jnp.where(is_left, at_end, answer.log_density))
+    if hurried:
+        return answer._replace(logit=jnp.where(is_left, jnp.nan, answer.logit))
+
+    def searched(answer: _Answer) -> _Answer:
+        return redo_entries(is_left, functools.partial(_by_search, member, parts), target, answer)
+
+    # Without the branch, XLA would lift the search's preparations out of its loop, and always pay for them.
+    return lax.cond(largest_in_batch(is_left.any()), searched, lambda answer: varying_like(answer, target), answer)
 
 
 def _by_search(member: Member, parts: _Parts, target: Array, wanted: Array) -> _Answer:

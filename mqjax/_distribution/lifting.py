@@ -134,7 +134,7 @@ def _of_values(function: OfValue, fields: Fields, members: Member | _Prepared, x
         results = _on_rows(function, members, x)
         return results if fields is None else _read(results, fields)
     found, valid = _on_rows(_Finding(hurried=True), members, x)
-    if np.isnan(found.logit).any():
+    if (np.isnan(found.logit) & np.asarray(valid)).any():
         found, valid = _on_rows(_Finding(hurried=False), members, x)
     if fields is None:
         return _on_rows(function, members, x, found)

@@ -115,3 +115,23 @@ def test_without_callbacks_a_fit_can_be_exported():
     y = workload(3, 50)
     exported = jax.export.export(jax.jit(lambda y: mq.fit(y, SMALL, solver=mq.Solver(callbacks=False)).dist.weights))(y)
     assert_allclose(exported.call(y), mq.fit(y, SMALL).dist.weights, atol=1e-10)
+
+
+@pytest.mark.parametrize("weighting", ["equal", pytest.param("normal", marks=pytest.mark.exhaustive)])
+def test_the_hosts_gradient_is_that_of_xla_whatever_sets_the_scale(weighting, dtype):
+    y = workload(6, 40).astype(dtype)
+    y[1, :34] = 0  # the IQR is 0, so the range is the scale
+    y[2] = 3
+    y[3, 5] = np.nan
+    y[4] += 1e3
+
+    def gradients(callbacks):
+        def quantile(row):
+            fit = mq.fit(row, SMALL, l1=0.5, weighting=weighting, solver=mq.Solver(callbacks=callbacks))
+            return fit.dist.quantile(0.9)
+
+        return jax.jit(jax.vmap(jax.grad(quantile)))(y)
+
+    on_host = gradients(True)
+    assert_allclose(on_host, gradients(False), atol=2e-4 if dtype == np.float32 else 1e-10)
+    assert_allclose(on_host.sum(1), [1, 1, 1, 0, 1, 1], atol=1e-4)  # a shift moves the quantile as much

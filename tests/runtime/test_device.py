@@ -43,6 +43,23 @@ def test_sorting_on_the_host_is_stable_and_exact(dtype, lends, monkeypatch):
         assert_array_equal(order, np.argsort(given, stable=True))
 
 
+@pytest.mark.parametrize("lends", [True, False], ids=["buffer_callback", "pure_callback"])
+def test_a_product_by_rank_and_its_transpose_match_numpy(dtype, lends, monkeypatch):
+    if not lends:
+        monkeypatch.setattr(callback, "buffer_callback", None)
+    rng = np.random.default_rng(0)
+    x, keys = rng.normal(size=(2, 3, 40)).astype(dtype)
+    keys[0] = keys[0].round()
+    matrix = rng.normal(size=(40, 5))
+
+    def product(x, keys):
+        return sorting.product_by_rank(x, keys, matrix)
+
+    expected = matrix[np.argsort(np.argsort(keys, stable=True))].mT
+    assert_allclose(jax.vmap(product)(x, keys), np.einsum("bfn,bn->bf", expected, x), atol=100 * np.finfo(dtype).eps)
+    assert_allclose(jax.jit(jax.vmap(jax.jacrev(product)))(x, keys), expected, rtol=1e-6)
+
+
 def test_the_derivative_of_a_sort_is_its_permutation():
     x, weights = np.random.default_rng(0).normal(size=(2, 3, 40))
     slopes = jax.vmap(jax.grad(lambda row, w: jnp.vdot(sorting.sort(row, True), w)))(x, weights)
