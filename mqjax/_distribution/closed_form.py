@@ -75,9 +75,9 @@ def find(member: Member, x: Array, slack: Array | None, hurried: bool) -> Found:
     at_top = high >= upper_end.low
     at_end = at_top | (low <= lower_end.high)
     answer = once(select(at_end, _at_end(member, at_top, x), answer))
-    is_left = ~on_atom & jnp.where(at_end, in_support & jnp.isfinite(x), ~is_answered)
+    is_pending = ~on_atom & jnp.where(at_end, in_support & jnp.isfinite(x), ~is_answered)
     target = jnp.where(at_end, jnp.where(at_top, jnp.inf, -jnp.inf), sought.value)
-    answer = _completed(member, parts, answer, is_left, target, hurried)
+    answer = _completed(member, parts, answer, is_pending, target, hurried)
 
     logit = jnp.where(on_atom, atom.upper, answer.logit)
     return Found(
@@ -121,7 +121,7 @@ def _offsets(loc: Array, low: Array, x: Array, high: Array) -> Sought:
         rounding = direction * ROUNDING_ULPS * jnp.finfo(x.dtype).eps * jnp.abs(offset)
         return offset + elementary.finite_or_zero(to_next_float / 2 + rounding)
 
-    return Sought(farthest(low, -1), x - loc, farthest(high, 1))
+    return Sought(farthest(low, -1), x - loc, farthest(high, 1), reach=x - loc)
 
 
 def _in_closed_form(member: Member, parts: _Parts, root: Root, target: Array) -> tuple[_Answer, Array]:
@@ -171,20 +171,22 @@ def _at_end(member: Member, is_top: Array, like: Array) -> _Answer:
     return _Answer(logit, logit, _outer_piece(member, is_top), jnp.full_like(logit, -jnp.inf))
 
 
-def _completed(member: Member, parts: _Parts, answer: _Answer, is_left: Array, target: Array, hurried: bool) -> _Answer:
+def _completed(
+    member: Member, parts: _Parts, answer: _Answer, is_pending: Array, target: Array, hurried: bool
+) -> _Answer:
     """The answer, with what is left over filled in."""
     if not parts.tails and parts.body._always_rises:  # then only the ends are, and there is nothing to search for
         at_bottom, at_top = -member.log_slope(Level.from_logit(jnp.stack(parts.window)))
         at_end = jnp.where(answer.logit > 0, at_top, at_bottom)
-        return answer._replace(log_density=jnp.where(is_left, at_end, answer.log_density))
+        return answer._replace(log_density=jnp.where(is_pending, at_end, answer.log_density))
     if hurried:
-        return answer._replace(logit=jnp.where(is_left, jnp.nan, answer.logit))
+        return answer._replace(logit=jnp.where(is_pending, jnp.nan, answer.logit))
 
     def searched(answer: _Answer) -> _Answer:
-        return redo_entries(is_left, functools.partial(_by_search, member, parts), target, answer)
+        return redo_entries(is_pending, functools.partial(_by_search, member, parts), target, answer)
 
     # Without the branch, XLA would lift the search's preparations out of its loop, and always pay for them.
-    return lax.cond(largest_in_batch(is_left.any()), searched, lambda answer: varying_like(answer, target), answer)
+    return lax.cond(largest_in_batch(is_pending.any()), searched, lambda answer: varying_like(answer, target), answer)
 
 
 def _by_search(member: Member, parts: _Parts, target: Array, wanted: Array) -> _Answer:

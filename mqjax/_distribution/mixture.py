@@ -12,22 +12,21 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from mqjax._data.arrays import as_count, as_real, private, require, to_jax
-from mqjax._data.axes import by_position, check_paired, without_fixed_levels
+from mqjax._data.axes import check_paired
 from mqjax._data.labels import Labels
 from mqjax._data.probability import argument_dtype, probability_pair
 from mqjax._distribution import inversion, lifting, maps, moments, pointwise
 from mqjax._distribution.frozen import Frozen
+from mqjax._distribution.indexing import index_labelled
 from mqjax._distribution.lifting import OfLevel, OfValue
 from mqjax._distribution.mapped import Mapped
 from mqjax._distribution.member import Member
 from mqjax._distribution.terms import terms
 from mqjax._numerics.level import Level
-from mqjax._runtime import batching
 from mqjax._runtime.batching import broadcast_shapes
-from mqjax._runtime.defaults import compiled, with_defaults
+from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.pytree import Pytree, is_traced
-from mqjax._runtime.sharding import automatically
-from mqjax._runtime.types import EitherArray, Shape, Tree, UserInput
+from mqjax._runtime.types import EitherArray, Shape, UserInput
 from mqjax.bases._basis import Basis, broadcast_basis, check_basis
 from mqjax.bases._reflected import Reflected, reflected
 from mqjax.bases._spline import ISpline
@@ -498,32 +497,3 @@ def as_l_moment_count(m: UserInput) -> int:
     if count > _MOST_L_MOMENTS:
         raise ValueError(f"At most {_MOST_L_MOMENTS} L-moments can be computed accurately, but {count} were asked for.")
     return count
-
-
-def index_labelled(
-    tree: Tree, labels: Labels | None, batch_shape: Shape, index: UserInput
-) -> tuple[Tree, Labels | None]:
-    """`index_batch`, by position or by label, and the labels that are left."""
-    if labels is None:
-        return index_batch(tree, batch_shape, by_position(index, None)), None
-    # The names stay out of the program, or each new set of them would compile it again.
-    chosen, positions = index_batch((tree, labels.positions), batch_shape, by_position(index, labels))
-    return chosen, without_fixed_levels(labels._replace(positions=positions))
-
-
-def index_batch(tree: Tree, batch_shape: Shape, index: UserInput) -> Tree:
-    """Index the batch axes of every leaf. An index out of range raises, where JAX would clamp it."""
-    parts = index if isinstance(index, tuple) else (index,)
-    key = tuple(private(part) if isinstance(part, list | np.ndarray) else part for part in parts)
-    if not is_traced(key):
-        np.broadcast_to(False, batch_shape)[key]  # NumPy checks the bounds
-    positions = jnp.arange(np.prod(batch_shape, dtype=int)).reshape(batch_shape)[key]
-    return _take(tree, positions, batch_shape)
-
-
-@compiled("batch_shape")
-def _take(tree: Tree, positions: Array, batch_shape: Shape) -> Tree:
-    def take(tree: Tree, positions: Array) -> Tree:
-        return jax.tree.map(lambda leaf: leaf[positions], batching.flatten(tree, batch_shape))
-
-    return automatically(take, tree, positions)

@@ -96,7 +96,10 @@ def solve(member: Member, table: QuantileTable, target: Array, wanted: Array) ->
 
 
 def bracket_among(member: Member, knots: Array, others: list[Array], target: Array) -> _Bracket:
-    """With no table: by bisecting a spline's rising `knots`, and then trying each of a few `others`. All are logits."""
+    """With no table: by bisecting a spline's rising `knots`, and then trying each of a few `others`. All are logits.
+
+    Both kinds of step share one loop, so that Q is compiled once. The bracket's `piece` counts the knots passed so far.
+    """
     farthest = farthest_logit(member.dtype)
     edges = jnp.concatenate([knots, jnp.array([*others, -farthest, farthest], member.dtype)])
     halvings = len(knots).bit_length()
@@ -104,7 +107,8 @@ def bracket_among(member: Member, knots: Array, others: list[Array], target: Arr
     def try_edge(step: Array, bracket: _Bracket) -> _Bracket:
         is_halving = step < halvings
         passed = jnp.minimum(bracket.piece + jnp.right_shift(2**halvings // 2, step), len(knots))
-        logit = take(edges, jnp.where(is_halving, passed - 1, len(knots) + step - halvings))
+        next_other = len(knots) + step - halvings
+        logit = take(edges, jnp.where(is_halving, passed - 1, next_other))
         edge = _Knot(logit, member.inner_offset(Level.from_logit(logit)))
         is_below = edge.offset <= target
         is_inside = (logit > bracket.lower.logit) & (logit < bracket.upper.logit)

@@ -10,7 +10,8 @@ from jax import Array
 
 from mqjax._data.axes import has_label
 from mqjax._data.labels import Labels
-from mqjax._distribution.mixture import MixtureQuantile, index_labelled
+from mqjax._distribution.indexing import index_labelled
+from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._runtime.pytree import Pytree, is_traced
 from mqjax._runtime.types import Tree, UserInput
 from mqjax._solvers.status import Status

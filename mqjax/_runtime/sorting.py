@@ -128,25 +128,27 @@ def _spread_by_rank(keys: Array, factors: Array, matrix: np.ndarray) -> Array:
 def product_by_rank(x: Array, keys: Array, matrix: np.ndarray) -> Array:
     """`x[argsort(keys)] @ matrix`. Its transpose is one call to the host, which keeps no array as long as x.
 
-    JAX lets only a linear solve name its transpose. So it is posed as one: the shear that adds it to a second vector.
+    JAX lets only a linear solve name its transpose, and a solve needs an invertible map. So x is extended by zeros, and
+    the map is the shear that adds the product to those. Its inverse subtracts the product. XLA drops the extension.
     """
     keys = lax.stop_gradient(keys)
 
-    def shear(sign: int, x: Array, total: Array) -> tuple[Array, Array]:
+    def shear(sign: int, extended: Array) -> Array:
+        x, total = jnp.split(extended, [len(keys)])
         in_order = permute(x, argsort(keys, callbacks=True))
-        return x, total + sign * jnp.matmul(in_order, matrix.astype(x.dtype), precision="highest")
+        return jnp.concatenate([x, total + sign * jnp.matmul(in_order, matrix.astype(x.dtype), precision="highest")])
 
-    def transposed_shear(x: Array, total: Array) -> tuple[Array, Array]:
-        return x + _spread_by_rank(keys, total, matrix), total
+    def transposed_shear(extended: Array) -> Array:
+        x, total = jnp.split(extended, [len(keys)])
+        return jnp.concatenate([x + _spread_by_rank(keys, total, matrix), total])
 
-    zeros = jnp.broadcast_to(x[:0].sum(), matrix.shape[1])  # JAX wants every input of the solve to be linear in x
-    _, product = lax.custom_linear_solve(
-        lambda pair: shear(-1, *pair),
-        varying_like((x, zeros), keys),
-        solve=lambda _, pair: shear(1, *pair),
-        transpose_solve=lambda _, pair: transposed_shear(*pair),
+    sheared = lax.custom_linear_solve(
+        partial(shear, -1),
+        varying_like(jnp.pad(x, (0, matrix.shape[1])), keys),
+        solve=lambda _, extended: shear(1, extended),
+        transpose_solve=lambda _, extended: transposed_shear(extended),
     )
-    return product
+    return sheared[len(keys) :]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

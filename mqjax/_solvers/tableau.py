@@ -137,7 +137,9 @@ def _sweep_from(
     start = jnp.where(old.is_certified, 0, old.x)
     free = jnp.zeros_like(start, bool)
     if opening is not None:
-        is_open = opening.free.any() & (old.rounds == 0) & (goal > 0).any()  # with no slope, x = 0 takes no step
+        is_offered = opening.free.any()  # see `sweep.sweep_in`
+        has_slope = (goal > 0).any()  # otherwise x = 0 is optimal, and takes no step
+        is_open = is_offered & has_slope & (old.rounds == 0)
         free = opening.free & is_open
         tableau = jnp.where(is_open, opening.tableau, tableau)
         diagonal = jnp.where(is_open, jnp.diagonal(opening.tableau), diagonal)

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mqjax._numerics.level import Level
@@ -43,6 +44,7 @@ class PieceTable(NamedTuple):
         ends = at_knots[order - 1]
         others = at_knots[: order - 1] + at_knots[order:]
         values = _blossom(windows(controls, order, pieces + 1), others, [ends] * (order - 1))
+        values = jnp.where(np.arange(pieces + 1) == pieces, controls[-1], values)  # even if other knots round to 1
 
         # The slope is a spline of one degree less. These are its coefficients, times the piece's width over the order.
         around = windows(padded, 2 * order, pieces)

@@ -7,7 +7,13 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
+
+
+def just_below(x: Array) -> Array:
+    """The next float down, also at 0, where that would be flushed."""
+    return jnp.nextafter(x, -jnp.inf) - jnp.finfo(x.dtype).tiny
 
 
 class Sought(NamedTuple):
@@ -16,9 +22,11 @@ class Sought(NamedTuple):
     low: Array
     value: Array
     high: Array
+    reach: Array  # the greatest value at a knot that counts as passed. F is right-continuous, so it is `value` itself
 
     def reflect(self) -> Sought:
-        return Sought(-self.high, -self.value, -self.low)
+        """For −X, whose F takes its limits from the other side."""
+        return Sought(-self.high, -self.value, -self.low, reach=just_below(-self.value))
 
 
 class Span(NamedTuple):

@@ -19,7 +19,7 @@ from mqjax._runtime.loops import varying_like
 from mqjax._runtime.vmapping import largest_in_batch
 from mqjax.bases._basis import Basis
 from mqjax.bases._pieces import Pieces, PieceTable
-from mqjax.bases._preimage import Root, Run, Sought, Span
+from mqjax.bases._preimage import Root, Run, Sought, Span, just_below
 
 
 def _rank(p: Array, q: Array) -> Array:
@@ -50,10 +50,10 @@ def _trimmed(is_wanted: Array, first: Array, last: Array) -> tuple[Array, Array]
 
     def moves(ends: tuple[Array, Array]) -> tuple[Array, Array]:
         first, last = ends
-        is_left = first <= last
+        has_any = first <= last
         return (
-            is_left & ~tables.take(is_wanted, jnp.where(is_left, first, 0)),
-            is_left & ~tables.take(is_wanted, jnp.where(is_left, last, 0)),
+            has_any & ~tables.take(is_wanted, jnp.where(has_any, first, 0)),
+            has_any & ~tables.take(is_wanted, jnp.where(has_any, last, 0)),
         )
 
     def trim(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -136,10 +136,12 @@ class SplineSum(Basis):
 
     def _preimage(self, weight: Array, sought: Sought, window: Span) -> tuple[Root, Run]:
         """One search places each value, and both ends of its range, among the values at the knots."""
-        just_below = sought.low - jnp.finfo(weight.dtype).tiny  # a range that starts at 0 has no margin of its own
-        targets = jnp.concatenate([just_below, sought.value, sought.high])
-        before, reached, through = jnp.split(tables.count_at_most(weight * self.table.values, targets), 3)
-        return self._root(weight, sought.value, reached), self._run(window, before, through - 2)
+        targets = jnp.concatenate([just_below(sought.low), sought.reach, sought.high])
+        below_range, reached, through_range = jnp.split(tables.count_at_most(weight * self.table.values, targets), 3)
+        # Piece n runs from knot n to knot n + 1. These are the first and the last with both knots in the range.
+        first = below_range
+        last = through_range - 2
+        return self._root(weight, sought.value, reached), self._run(window, first, last)
 
     def _root(self, weight: Array, value: Array, reached: Array) -> Root:
         """For values that have reached this many knots."""

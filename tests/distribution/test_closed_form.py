@@ -187,3 +187,21 @@ def test_gradients_match_differences_in_every_parameter():
         assert_allclose(found, wanted, rtol=1e-4, atol=1e-5)
     total = jax.grad(lambda step: sum(each.sum() for each in outcome(step)))(0.0)
     assert float(total) == pytest.approx(float(sum(each.sum() for each in expected)), rel=1e-4)
+
+
+@pytest.mark.exhaustive
+def test_a_reflected_spline_takes_its_limits_from_the_right_too():
+    basis = bases.ISpline(np.arange(1, 32) / 32, order=1)
+    kinked = np.where(np.arange(32) % 2, 1.0, 4.0)
+    rounded = np.r_[1e4, np.ones(9), np.full(10, 1e-14), np.ones(12)]  # ten rising pieces have one value
+    dist = -mq.MixtureQuantile(basis, 0.0, np.stack([kinked, rounded]))
+    x = np.array([-5, -10_009.0])
+    assert float(dist.pdf(x)[0]) == pytest.approx(1 / 32)
+    assert float(dist.cdf(x)[1]) == pytest.approx(22 / 32)
+
+
+@pytest.mark.exhaustive
+def test_a_knot_that_rounds_to_one_keeps_the_top_of_the_support():
+    basis = bases.ISpline(np.r_[np.arange(1, 32) / 32, 1 - 1e-9], order=2)
+    with jax.enable_x64(False):
+        assert float(mq.MixtureQuantile(basis, 0.0, np.ones(34)).quantile(1)) == 34

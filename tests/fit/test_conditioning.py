@@ -58,3 +58,11 @@ def test_the_derivative_in_a_singular_weighting():
 
     gradient = jax.jit(jax.grad(lambda factor: parameters(factor.T @ factor)[1]))(factor)
     assert_allclose((gradient * change).sum(), (exact(1e-6) - exact(-1e-6)) / 2e-6, rtol=1e-6)
+
+
+def test_a_range_that_is_vast_beside_a_tiny_iqr_does_not_overflow():
+    y = np.r_[np.arange(1, 18) * 1e-160, 1e-12, 1e-11, 1e-10]
+    basis = bases.Normal() + bases.Uniform()
+    tiny = mq.fit(y, basis)
+    assert tiny.ok
+    assert_allclose(tiny.dist.weights, 1e-10 * mq.fit(1e10 * y, basis).dist.weights, rtol=1e-9)

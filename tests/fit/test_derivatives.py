@@ -124,14 +124,25 @@ def test_the_hosts_gradient_is_that_of_xla_whatever_sets_the_scale(weighting, dt
     y[2] = 3
     y[3, 5] = np.nan
     y[4] += 1e3
+    y[5] = y[5].clip(*np.quantile(y[5], [0.35, 0.65]))  # the IQR is the range
 
     def gradients(callbacks):
         def quantile(row):
             fit = mq.fit(row, SMALL, l1=0.5, weighting=weighting, solver=mq.Solver(callbacks=callbacks))
-            return fit.dist.quantile(0.9)
+            return fit.dist.quantile(0.9) + fit.objective / 40
 
         return jax.jit(jax.vmap(jax.grad(quantile)))(y)
 
     on_host = gradients(True)
     assert_allclose(on_host, gradients(False), atol=2e-4 if dtype == np.float32 else 1e-10)
     assert_allclose(on_host.sum(1), [1, 1, 1, 0, 1, 1], atol=1e-4)  # a shift moves the quantile as much
+
+
+@pytest.mark.exhaustive
+def test_second_derivatives_pass_through_the_hosts_transpose():
+    y, direction = np.random.default_rng(0).normal(size=(2, 20))
+    gradient = jax.jit(jax.grad(lambda y: mq.fit(y, bases.Normal() + bases.Uniform(), l1=0.5).objective))
+    step = 1e-6
+    expected = (gradient(y + step * direction) - gradient(y - step * direction)) / (2 * step)
+    assert_allclose(jax.jvp(gradient, (y,), (direction,))[1], expected, atol=1e-6)
+    assert_allclose(jax.vjp(gradient, y)[1](direction)[0], expected, atol=1e-6)

@@ -100,7 +100,7 @@ def _response(projected: _Projected, spread: Spread) -> Response:
     has_shape = (spread.status == Status.OK.value) & ~spread.constant
     ratio = projected.unit / np.asarray(spread.scale)
     coefficients = np.where(has_shape[:, None], projected.coefficients * ratio[:, None], 0)
-    squares = np.where(has_shape, projected.squares * ratio**2, 0)
+    squares = np.where(has_shape, (projected.squares * ratio) * ratio, 0)
     unexplained = np.maximum(squares - np.vecdot(coefficients, coefficients), 0)
     mean = coefficients[:, 0] / np.sqrt(np.maximum(spread.total, 1))
     coefficients[:, 0] = 0

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from mqjax._fit.reduce.spread import Spread
 from mqjax._numerics.elementary import divide
 from mqjax._runtime import callback, sorting
 from mqjax._runtime.defaults import with_defaults
-from mqjax._runtime.types import Tree
+from mqjax._runtime.types import EitherArray
 from mqjax._runtime.vmapping import in_precision, redo_where, with_derivative_of
 from mqjax._solvers.status import Status
 
@@ -31,7 +32,12 @@ from mqjax._solvers.status import Status
 _TABLE_ENTRIES = 2**24
 
 _QUARTERS = (0, 0.25, 0.75, 1)  # the shares of the ranks at which a scale is read
-_SAME_ULPS = 4  # a scale this near the range is the range, rounded another way
+
+
+class _Shrunk(NamedTuple):
+    response: Response
+    spread: Spread
+    has_iqr: Array  # whether that is the scale, which its derivative needs to know
 
 
 class _Table(NamedTuple):
@@ -83,13 +89,12 @@ def _linear_summaries(factors: Factored) -> np.ndarray:
     return np.column_stack([third - first, highest - lowest, weighted])
 
 
-def _linear_changes(factors: Factored, y: Array, dy: Array, response: Response, spread: Spread) -> tuple[Array, ...]:
+def _linear_changes(factors: Factored, y: Array, dy: Array, shrunk: _Shrunk) -> tuple[Array, Array, Array]:
     """The derivatives of the target, the mean and the scale. All three follow from one product."""
+    response, spread, has_iqr = shrunk
     changes = sorting.product_by_rank(dy, y, _linear_summaries(factors))
     changes = jnp.where(spread.status == Status.OK, changes, 0)
-    extent = spread.highest - spread.lowest
-    is_scaled_by_range = spread.scale >= (1 - _SAME_ULPS * jnp.finfo(y.dtype).eps) * extent
-    of_scale = jnp.where(spread.constant, 0, jnp.where(is_scaled_by_range, changes[1], changes[0]))
+    of_scale = jnp.where(spread.constant, 0, jnp.where(has_iqr, changes[0], changes[1]))
     of_target, of_mean = _target_and_mean(changes[2:], len(y))
     return (
         divide(of_target - response.target * of_scale, spread.scale),
@@ -98,25 +103,40 @@ def _linear_changes(factors: Factored, y: Array, dy: Array, response: Response, 
     )
 
 
+def _has_iqr(y: EitherArray, xp: ModuleType) -> Array:
+    first, third = xp.quantile(y, xp.asarray([0.25, 0.75], y.dtype), axis=-1)
+    return third > first
+
+
 def _shrink_on_host(factors: Factored, y: Array) -> tuple[Response, Spread]:
-    def fill(outputs: tuple[Response, Spread], rows: np.ndarray) -> None:
+    def fill(outputs: _Shrunk, rows: np.ndarray) -> None:
         lengths = on_host.count_values(rows, False)
-        callback.store(outputs, on_host.shrink(lambda _: [factors], factors.q.shape[1], rows, lengths))
+        response, spread = on_host.shrink(lambda _: [factors], factors.q.shape[1], rows, lengths)
+        has_iqr = np.asarray(spread.scale < spread.highest - spread.lowest)
+        # A scale that equals the range may be the IQR as well. Only those few rows are looked at again.
+        is_unclear = ~has_iqr & ~spread.constant & (spread.status == Status.OK.value)
+        has_iqr[is_unclear] = _has_iqr(rows[is_unclear], np)
+        callback.store(outputs, _Shrunk._make((response, spread, has_iqr)))
+
+    def portable(y: Array) -> _Shrunk:
+        return _Shrunk(*_shrink_in_jax(factors, y, callbacks=False), _has_iqr(y, jnp))
 
     @jax.custom_jvp
-    def shrink(y: Array) -> tuple[Response, Spread]:
-        return callback.on_host_if_cpu(fill, functools.partial(_shrink_in_jax, factors, callbacks=False), y)
+    def shrink(y: Array) -> _Shrunk:
+        return callback.on_host_if_cpu(fill, portable, y)
 
     @shrink.defjvp
     @with_defaults
-    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Tree, Tree]:
-        response, spread = shrink(*primals)
-        target, mean, scale = _linear_changes(factors, *primals, *tangents, response, spread)
+    def shrink_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Shrunk, _Shrunk]:
+        shrunk = shrink(*primals)
+        target, mean, scale = _linear_changes(factors, *primals, *tangents, shrunk)
         # Only the objective needs the rest. Where its derivative isn't asked for, the compiler drops this line.
         _, (of_response, of_spread) = jax.jvp(lambda y: _shrink_in_jax(factors, y, True), primals, tangents)
-        return (response, spread), (of_response._replace(target=target, mean=mean), of_spread._replace(scale=scale))
+        of_response = of_response._replace(target=target, mean=mean)
+        return shrunk, _Shrunk._make((of_response, of_spread._replace(scale=scale), np.zeros((), jax.dtypes.float0)))
 
-    return shrink(y)
+    response, spread, _ = shrink(y)
+    return response, spread
 
 
 def complete(recipe: Recipe, y: Array, callbacks: bool) -> Reduced:
