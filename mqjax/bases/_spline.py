@@ -177,7 +177,7 @@ class ISpline(Basis):
 
     def _slope_terms(self, weights: Array, level: Level) -> tuple[Array, Array]:
         """The columns' slopes are bounded, so they add up to one factor and need no logarithms."""
-        slope = (weights[:, None] * self._rise(level.p, level.q, slope=True)).sum(0, keepdims=True)
+        slope = elementary.matmul(weights[None], self._rise(level.p, level.q, slope=True))
         return slope, jnp.zeros_like(slope)
 
     def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
