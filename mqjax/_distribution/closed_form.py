@@ -53,6 +53,14 @@ class _Answer(NamedTuple):
     log_density: Array
 
 
+class _Ends(NamedTuple):
+    """Where values stand to the ends of the support. One beyond an end counts as at it."""
+
+    at_top: Array
+    at_either: Array
+    in_support: Array
+
+
 def applies(basis: Basis) -> bool:
     parts = basis._parts
     return all(part._is_invertible for part in parts) and sum(not part._is_tail for part in parts) == 1
@@ -70,13 +78,10 @@ def find(member: Member, x: Array, slack: Array | None, hurried: bool) -> Found:
     answer, is_answered = _in_closed_form(member, parts, root, sought.value)
 
     # At an end the level is known. If the end is a value of the support, its density is a limit, and is left over.
-    lower_end, upper_end = (Band.around(member.loc, offset) for offset in member.end_offsets())
-    in_support = (high >= lower_end.low) & (low <= upper_end.high)
-    at_top = high >= upper_end.low
-    at_end = at_top | (low <= lower_end.high)
-    answer = once(select(at_end, _at_end(member, at_top, x), answer))
-    is_pending = ~on_atom & jnp.where(at_end, in_support & jnp.isfinite(x), ~is_answered)
-    target = jnp.where(at_end, jnp.where(at_top, jnp.inf, -jnp.inf), sought.value)
+    ends = _against_ends(member, low, high)
+    answer = once(select(ends.at_either, _at_end(member, ends.at_top, x), answer))
+    is_pending = ~on_atom & jnp.where(ends.at_either, ends.in_support & jnp.isfinite(x), ~is_answered)
+    target = jnp.where(ends.at_either, jnp.where(ends.at_top, jnp.inf, -jnp.inf), sought.value)
     answer = _completed(member, parts, answer, is_pending, target, hurried)
 
     logit = jnp.where(on_atom, atom.upper, answer.logit)
@@ -86,7 +91,7 @@ def find(member: Member, x: Array, slack: Array | None, hurried: bool) -> Found:
         clear=jnp.where(on_atom, logit, answer.clear),
         piece=jnp.where(on_atom, run.piece, answer.piece),
         is_root=~on_atom & (jnp.abs(logit) < logit_limit(x.dtype)),
-        in_support=in_support,
+        in_support=ends.in_support,
         on_atom=on_atom,
         log_prob=jnp.where(on_atom, elementary.log(mass_between(*atom)), answer.log_density),
     )
@@ -115,13 +120,20 @@ def _within(first: Span, second: Span) -> Span:
 def _offsets(loc: Array, low: Array, x: Array, high: Array) -> Sought:
     """x − loc, in the range of offsets whose `Band` meets the values from `low` to `high`."""
 
-    def farthest(value: Array, direction: int) -> Array:
+    def widened(value: Array, direction: int) -> Array:
         offset = value - loc
         to_next_float = jnp.nextafter(value, direction * jnp.inf) - value
         rounding = direction * ROUNDING_ULPS * jnp.finfo(x.dtype).eps * jnp.abs(offset)
         return offset + elementary.finite_or_zero(to_next_float / 2 + rounding)
 
-    return Sought(farthest(low, -1), x - loc, farthest(high, 1), reach=x - loc)
+    return Sought(widened(low, -1), x - loc, widened(high, 1), reach=x - loc)
+
+
+def _against_ends(member: Member, low: Array, high: Array) -> _Ends:
+    bottom, top = (Band.around(member.loc, offset) for offset in member.end_offsets())
+    at_top = high >= top.low
+    at_bottom = low <= bottom.high
+    return _Ends(at_top, at_top | at_bottom, in_support=(high >= bottom.low) & (low <= top.high))
 
 
 def _in_closed_form(member: Member, parts: _Parts, root: Root, target: Array) -> tuple[_Answer, Array]:

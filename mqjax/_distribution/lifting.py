@@ -124,7 +124,10 @@ def elementwise(function: OfLevel | OfValue, members: Member, *points: EitherArr
 
 
 def _is_slow_to_prepare(basis: Basis) -> bool:
-    """Then that is a program of its own, compiled once for all formulas. Members would no longer share constants."""
+    """Whether preparing is worth a program of its own, which is compiled once for all formulas.
+
+    A constant basis is left out, since its knots would come back as an array for each member.
+    """
     return not is_constant(basis) and any(part._collapses for part in basis._parts)
 
 
