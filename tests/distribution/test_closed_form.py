@@ -205,3 +205,11 @@ def test_a_knot_that_rounds_to_one_keeps_the_top_of_the_support():
     basis = bases.ISpline(np.r_[np.arange(1, 32) / 32, 1 - 1e-9], order=2)
     with jax.enable_x64(False):
         assert float(mq.MixtureQuantile(basis, 0.0, np.ones(34)).quantile(1)) == 34
+
+
+@pytest.mark.exhaustive
+def test_probabilities_can_be_exported():
+    dist = random_laws(order=2).distribution()
+    x = dist.quantile(0.3)
+    exported = jax.export.export(jax.jit(dist.log_prob))(x)
+    assert_allclose(exported.call(x), dist.log_prob(x), rtol=1e-12)
