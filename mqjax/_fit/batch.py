@@ -42,7 +42,7 @@ from mqjax.bases._basis import Basis
 _BLOCK_ENTRIES = 2**22
 _SMALL_BLOCK = 64
 _LARGE_BLOCK = 1024
-_HUGE_BLOCK = 2560
+_HUGE_BLOCK = 2560  # from about this size on, the calls no longer show in the time
 
 _DESIGN_COPIES = 4  # that are alive at once, on the way from the basis to the Gram matrix
 
@@ -103,7 +103,8 @@ def _entries(plan: Plan, job: _Job) -> int:
         length = evidence.values.shape[-1]
         rows = length if settings.levels is None else len(settings.levels)
         is_shared = shared_recipe(basis, settings, evidence.counts is not None, plan.dtype) is not None
-        if is_shared and is_squared(settings.loss) and device.is_cpu() and settings.solver.callbacks:
+        has_host = device.is_cpu() and settings.solver.callbacks
+        if has_host and is_shared and is_squared(settings.loss) and len(basis) <= MAX_COLUMNS:
             length = rows = min(length, 1 + len(basis))  # the host works through the values in blocks of its own
         has_own_design = not is_shared or plan.omit
 
