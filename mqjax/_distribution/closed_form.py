@@ -24,6 +24,7 @@ from mqjax._runtime.fusion import once
 from mqjax._runtime.loops import redo_entries, select, varying_like
 from mqjax._runtime.vmapping import largest_in_batch
 from mqjax.bases._basis import Basis, spans
+from mqjax.bases._generic import every_level
 from mqjax.bases._preimage import Root, Sought, Span
 
 
@@ -98,8 +99,8 @@ def find(member: Member, x: Array, slack: Array | None, hurried: bool) -> Found:
 
 
 def _take_apart(member: Member) -> _Parts:
-    limit = jnp.asarray(logit_limit(member.dtype), member.dtype)
-    window = Span(-limit, limit)
+    window = every_level(member.dtype)
+    limit = window.upper
     tails = []
     for part, span in spans(member.basis):
         weight = member.weights[span.start]

@@ -8,8 +8,8 @@ Each x is one of three kinds:
 
 `find` tells which, with no derivatives: through `closed_form.py` if the parts of the basis have inverses, and otherwise
 from a table of Q and a root search. `position` then evaluates Q once at each root, for the density and for derivatives
-of every order, which come from Q(F(x)) = x. A value that isn't interior passes through that too, at a harmless level,
-so that none can put a NaN in a gradient.
+of every order, which come from Q(F(x)) = x. A value that isn't interior passes through that too, with a harmless
+target, and keeps its level still.
 
 A basis that is one table, or one map of another distribution, does all of this for itself.
 """

@@ -103,6 +103,7 @@ def _crps_at(member: Member, x: Array, piece: Array, logit: Array) -> Array:
     """(2u − 1)(x − loc) + 2 (∫ᵤ¹ (1 − p) Q − ∫₀ᵘ p Q), which is the CRPS at the level u = F(x)."""
     level = Level.from_logit(logit)
     member = member.on_pieces(piece)
+    # Through the joined basis, each part gets a loop of its own. `combine` would fuse them into one slow loop.
     terms = mix(member.weights, member.basis._crps_term(level.at(None)))
     return (level.p - level.q) * (x - member.loc) + 2 * terms
 

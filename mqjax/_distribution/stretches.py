@@ -39,8 +39,7 @@ class Stretches(NamedTuple):
 class Terrain(NamedTuple):
     """What rises on each stretch, and what doesn't. It has no derivatives."""
 
-    rising: list[Array]  # for each part of the basis, whether it rises
-    resting: Array  # the offset that the other parts add up to
+    resting: Array  # the offset that the parts which don't rise add up to
     is_flat: Array
     is_atom: Array  # flat, and wider than rounding
 
@@ -105,7 +104,7 @@ def survey(member: Member, stretches: Stretches) -> Terrain:
         rising.append(rises)
         resting += jnp.where(rises, 0, mix_table(part, weights, column_values))
     is_flat = ~functools.reduce(jnp.logical_or, rising)
-    return Terrain(rising, resting, is_flat, is_flat & is_wider_than_rounding(edges[:-1], edges[1:]))
+    return Terrain(resting, is_flat, is_flat & is_wider_than_rounding(edges[:-1], edges[1:]))
 
 
 def probes(edges: Array) -> Array:

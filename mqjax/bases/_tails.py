@@ -128,7 +128,8 @@ class _Tail(Basis):
         log_p = jnp.where(early, early_log_p, jnp.log1p(-jnp.where(early, 0, q)))
         log_q = jnp.where(early, jnp.log1p(-jnp.where(early, p, 0)), level.log_q - jnp.log(inside))
         inner = within, Level(p, q, log_p, log_q, logit=log_p - log_q)
-        return once(inner) if len(p) < len(self) else inner
+        is_shared = len(p) < len(self)  # by several columns
+        return once(inner) if is_shared else inner
 
     def _past_threshold(self, level: Level, outside: Array, inside: Array) -> Array:
         """How far into the tail a level is, once reflected for a lower tail. It subtracts the smaller masses."""
