@@ -4,11 +4,8 @@ With t = √ν sinh(u), the density of the *angle* u is proportional to cosh(u)^
 quadrature rule, which has no cancellation at any ν and is differentiable in ν to every order. For a traced ν that mass
 is inverted by a root search. For constant ν the inverse is tabulated once, from the same rule.
 
-The table relates two measures of the distance from the median:
-
-    depth² = −log(4pq), of the level;    radius² = ν log cosh(u), of the quantile.
-
-Their ratio is smooth at the median and tends to 1 in the tails, so short polynomials match it everywhere.
+The table holds radius / |logit|, where the *radius* is √(ν log cosh u). That ratio is smooth at the median, and in the
+tails it tends to 1 / √|logit| whatever ν is, so short polynomials match it everywhere.
 """
 
 from __future__ import annotations
@@ -22,25 +19,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mqjax._numerics import elementary
+from mqjax._numerics import elementary, octaves
 from mqjax._numerics.level import Level
 from mqjax._numerics.quadrature import NEGLIGIBLE_DROP, ArrayT, decay_node_count, gauss_legendre, half_line
 from mqjax._numerics.roots import find_root, implicit_root
 from mqjax._runtime.types import EitherArray
 
 _NORMAL_DF = 1e200  # Student's t equals the normal to rounding here, at every level that a `Level` can hold
-_PIECES_PER_UNIT = 10  # of log(1 + depth)
-_PIECES = 210  # covers depths up to e²¹, beyond which the tabulated ratio is 1 to rounding
 _TABLE_STEPS = 20  # the most secant steps for an entry of the table
 _TABLE_NOISE = 4e-15  # a misfit, or a change in it, that is only the rounding of float64
 _LOG_2 = math.log(2)
-# The Taylor coefficients of log cosh(x) / x², from that of x¹⁴ down to that of x².
-_LOG_COSH_SERIES = (-929569 / 10216206000, 10922 / 42567525, -691 / 935550, 31 / 14175, -17 / 2520, 1 / 45, -1 / 12)
 
 
 def normal_quantile(level: Level) -> Array:
-    side, _ = _side_and_distance(level)
-    return math.sqrt(2) * side * _radius(level, np.asarray(_NORMAL_DF))
+    return math.sqrt(2) * _signed_radius(level, np.asarray(_NORMAL_DF))
 
 
 def student_quantile(level: Level, df: EitherArray) -> tuple[Array, Array]:
@@ -49,12 +41,12 @@ def student_quantile(level: Level, df: EitherArray) -> tuple[Array, Array]:
     The density at t is its peak times exp(−(ν + 1) · rise). `df` has shape (columns, 1), and the results have
     (columns, points). A NumPy `df` is read from a table.
     """
-    side, distance = _side_and_distance(level)
     if isinstance(df, np.ndarray):
-        radius = _radius(level, df)
+        radius = _signed_radius(level, df)
         rise = radius**2 * (1 / df).astype(level.dtype)
-        return side * radius * jnp.sqrt(2 * elementary.exprel(-2 * rise)), rise  # sinh² = cosh² · (1 − cosh⁻²)
-    guess = _angle(_depth(level) ** 2 / df, jnp)  # the radius never exceeds the depth by much
+        return radius * jnp.sqrt(2 * elementary.exprel(-2 * rise)), rise  # sinh² = cosh² · (1 − cosh⁻²)
+    side, distance = _side_and_distance(level)
+    guess = _angle(2 * _log_cosh(distance / 2, jnp) / df, jnp)  # radius² never exceeds −log(4pq) by much
     parameters = (df, distance)
     root = find_root(_residual, parameters, start=0.9 * guess, lower=0.0, upper=4 * guess, unit=0.0)
     u = implicit_root(_residual, parameters, root)
@@ -159,66 +151,45 @@ def _side_and_distance(level: Level) -> tuple[Array, Array]:
     return side, side * level.logit
 
 
-def _depth(level: Level) -> Array:
-    """√−log(4pq), smooth on each side of the median. Near it that is √(2 log cosh(logit / 2)), by its series."""
+def _signed_radius(level: Level, df: np.ndarray) -> Array:
+    """Look up ±√(ν log cosh u), for a column of constant ν."""
+    tables = np.stack([_table(float(each), level.dtype) for each in df.ravel()])
     _, distance = _side_and_distance(level)
-    central = distance < 0.5
-    near = jnp.where(central, distance, 0)
-    series = jnp.zeros_like(near)
-    for coefficient in _LOG_COSH_SERIES:
-        series = (series + coefficient) * near**2 / 4  # log cosh(x) / x² − 1/2, at x = distance / 2
-    far_square = jnp.where(central, 1, -level.log_p - level.log_q - 2 * _LOG_2)
-    return jnp.where(central, near * jnp.sqrt(0.25 + series / 2), jnp.sqrt(far_square))
-
-
-def _radius(level: Level, df: np.ndarray) -> Array:
-    """Look up √(ν log cosh u), for a column of constant ν."""
-    degree = 4 if level.dtype == jnp.float32 else 8
-    tables = np.concatenate([_table(float(each), degree) for each in df.ravel()], axis=1)
-    table_starts = (_PIECES * np.arange(df.size, dtype=np.int32)).reshape(df.shape)
-
-    depth = _depth(level)
-    position = jnp.minimum(jnp.log1p(depth) * _PIECES_PER_UNIT, _PIECES - 0.5)
-    piece = jnp.clip(position.astype(jnp.int32), 0, _PIECES - 1)
-    from_middle = position - piece.astype(level.dtype) - 0.5
-    index = piece + table_starts
-
-    ratio = jnp.zeros_like(from_middle)
-    for row in tables.astype(level.dtype):  # Horner's rule
-        coefficient = jnp.asarray(row).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        ratio = ratio * from_middle + coefficient
-    return depth * ratio
+    return level.logit * octaves.look_up(tables.reshape(df.shape + tables.shape[1:]), distance + octaves.START)
 
 
 @lru_cache(maxsize=1024)
-def _table(df: float, degree: int) -> np.ndarray:
-    """Polynomial pieces, in log(1 + depth), of radius / depth: shape (degree + 1, pieces), highest power first.
+def _table(df: float, dtype: np.dtype) -> np.ndarray:
+    """Of radius / |logit|."""
+    distance = octaves.nodes(dtype) - octaves.START
+    # The search is in −log(4pq), to which radius² is nearly proportional.
+    square = 2 * _log_cosh(distance / 2, np)
 
-    Each interpolates the ratio at Chebyshev points, in a variable that runs from −1/2 to 1/2 across the piece.
+    def misfit(log_ratio: np.ndarray, square: np.ndarray) -> np.ndarray:
+        logit = _logit(_angle(square * np.exp(2 * log_ratio) / df, np), np.asarray(df), np)
+        return np.log(2 * _log_cosh(logit / 2, np) / square) / 2
+
+    radius = np.sqrt(square) * np.exp(_secant_root(misfit, square))
+    return octaves.tabulate(radius / distance, dtype)
+
+
+def _secant_root(misfit: Callable[[np.ndarray, np.ndarray], np.ndarray], parameter: np.ndarray) -> np.ndarray:
+    """For each parameter, the root near 0 of `misfit(x, parameter)`, whose slope is about 1.
+
+    It is in NumPy, because tables are built during tracing. Each step works only on the entries that still move.
     """
-    nodes = np.cos(np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1)) / 2
-    depth = np.expm1((np.arange(_PIECES) + 0.5 + nodes[:, None]) / _PIECES_PER_UNIT)
-
-    def misfit(log_ratio: np.ndarray) -> np.ndarray:
-        radius = depth * np.exp(log_ratio)
-        logit = _logit(_angle(radius**2 / df, np), np.asarray(df), np)
-        square_depth_reached = 2 * _log_cosh(logit / 2, np)
-        return np.log(square_depth_reached / depth**2) / 2
-
-    log_ratio = _secant_root(misfit, before=np.zeros_like(depth), now=np.full_like(depth, -0.1))
-    return np.linalg.solve(np.vander(nodes), np.exp(log_ratio))
-
-
-def _secant_root(misfit: Callable[[np.ndarray], np.ndarray], before: np.ndarray, now: np.ndarray) -> np.ndarray:
-    """The secant method from two guesses, elementwise. It is in NumPy, because tables are built during tracing."""
-    error_before = misfit(before)
+    roots = np.zeros_like(parameter)
+    error = misfit(roots, parameter)
+    slope = np.ones_like(parameter)
+    moving = np.abs(error) > _TABLE_NOISE
     for _ in range(_TABLE_STEPS):
-        error = misfit(now)
-        moving = (np.abs(error) > _TABLE_NOISE) & (np.abs(error - error_before) > _TABLE_NOISE)
         if not moving.any():
             break
-        step = np.divide(error * (now - before), error - error_before, out=np.zeros_like(now), where=moving)
-        before = now
-        error_before = error
-        now = now - step
-    return now
+        step = -error[moving] / slope[moving]
+        roots[moving] += step
+        reached = misfit(roots[moving], parameter[moving])
+        change = reached - error[moving]
+        error[moving] = reached
+        slope[moving] = change / step
+        moving[moving] = (np.abs(reached) > _TABLE_NOISE) & (np.abs(change) > _TABLE_NOISE)
+    return roots

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from mqjax._runtime import device
 from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.fusion import once
 from mqjax._runtime.types import EitherArray
 
 T = TypeVar("T")
@@ -28,8 +29,9 @@ class Merged(NamedTuple):
 
 
 def take(table: EitherArray, index: Array) -> Array:
-    """`table[index]`, for indices that are known to be in range."""
-    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """`table[index]`, for a vector and indices that are known to be in range. It traces faster than indexing does."""
+    entries = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
+    return lax.gather(table, lax.expand_dims(index, [index.ndim]), entries, slice_sizes=(1,), mode="promise_in_bounds")
 
 
 def count_at_most(table: Array, x: Array) -> Array:
@@ -50,6 +52,15 @@ def count_at_most(table: Array, x: Array) -> Array:
         return jnp.where(take(table, trial - 1) <= x, trial, count)
 
     return lax.fori_loop(0, halvings, halve, (table[pivot] <= x) * jnp.int32(pivot + 1))
+
+
+def last_at_most(table: Array, x: Array) -> Array:
+    """The index of the last entry that is at most x, or −1, for each of a vector x. The table may be in any order."""
+    if len(table) <= _SHORT:
+        indices = jnp.arange(len(table), dtype=jnp.int32)
+        return once(jnp.where(table[:, None] <= x, indices[:, None], -1).max(0))
+    least_from_here = -running_maximum(-table[::-1])[::-1]
+    return count_at_most(least_from_here, x) - 1
 
 
 def merge(first: Array, second: Array) -> Merged:

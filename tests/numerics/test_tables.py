@@ -34,3 +34,12 @@ def test_running_totals_are_within_a_rounding_of_the_exact_ones():
     exact = np.array([math.fsum(terms[: n + 1]) for n in range(len(terms))])
     assert np.abs(jax.jit(tables.running_total)(terms) / exact - 1).max() <= np.finfo(np.float32).eps
     assert_array_equal(tables.running_maximum(jnp.asarray(terms)), np.maximum.accumulate(terms))
+
+
+@pytest.mark.parametrize("size", [1, 12, 13, 150])
+def test_the_last_entry_at_most_a_value_in_a_table_with_gaps(size):
+    rng = np.random.default_rng(size)
+    table = np.where(rng.random(size) < 0.5, np.inf, rng.integers(0, 40, size))
+    x = np.arange(-1.0, 42)
+    expected = [max(np.flatnonzero(table <= value), default=-1) for value in x]
+    assert_array_equal(jax.jit(tables.last_at_most)(table, x), expected)

@@ -1,0 +1,101 @@
+"""Tables of smooth functions that bend on the scale of their argument x, and in the end fall like 1 / √x.
+
+Such a function is P(x) / √x, and P is held as polynomial pieces, eight to each *octave*, or doubling of x. A float's
+exponent and the first bits of its mantissa are then the index of its piece, so a lookup takes no search or logarithm.
+"""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from mqjax._numerics.tables import take
+from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.fusion import once
+
+_FIRST_OCTAVE = -2
+START = 2.0**_FIRST_OCTAVE  # the least argument
+_PIECE_BITS = 3
+_SPARE_OCTAVES = 5  # past 1 / eps, so that even P = 1 + 30 / x has settled by the end of its table
+
+
+def _edges(dtype: np.dtype) -> np.ndarray:
+    """Of the pieces."""
+    octaves = 2.0 ** np.arange(_FIRST_OCTAVE, np.finfo(dtype).nmant + _SPARE_OCTAVES)
+    within = 1 + np.arange(2**_PIECE_BITS) / 2**_PIECE_BITS
+    return np.append(np.outer(octaves, within), 2 * octaves[-1])
+
+
+def _shares(dtype: np.dtype) -> np.ndarray:
+    """Chebyshev's points between 0 and 1. Each gains a factor of about 34, and these many reach rounding.
+
+    Float32 has one more than that takes, for the sake of second derivatives.
+    """
+    count = 6 if dtype == np.float32 else 9
+    return (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+
+
+def nodes(dtype: np.dtype) -> np.ndarray:
+    """The arguments at which a table for this precision needs its function: (nodes, pieces), in float64."""
+    edges = _edges(dtype)
+    return edges[:-1] + _shares(dtype)[:, None] * np.diff(edges)
+
+
+def tabulate(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """From a function's values at the `nodes`, polynomials in the distance into each piece: (rising powers, pieces)."""
+    by_share = np.linalg.solve(np.vander(_shares(dtype), increasing=True), values * np.sqrt(nodes(dtype)))
+    powers = np.arange(len(by_share))[:, None]
+    return by_share / np.diff(_edges(dtype)) ** powers
+
+
+def look_up(tables: np.ndarray, x: Array) -> Array:
+    """Functions of x ≥ `START`, with derivatives of every order.
+
+    `tables` ends in the two axes that `tabulate` gives. Any before those are functions, and broadcast against x.
+    """
+    return _derivative(tables, 0, x)
+
+
+def _derivative(tables: np.ndarray, order: int, x: Array) -> Array:
+    """P(x) / x^(order + 1/2). Its own derivative has that form too, and compiles to far less than JAX's would."""
+
+    @jax.custom_jvp
+    def evaluate(x: Array) -> Array:
+        return _by_horner(tables, x) * lax.rsqrt(x) ** (2 * order + 1)
+
+    @evaluate.defjvp
+    @with_defaults
+    def evaluate_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        slope = _derivative(_differentiated(tables, order, primals[0].dtype), order + 1, *primals)
+        return evaluate(*primals), slope * tangents[0]
+
+    return evaluate(x)
+
+
+def _differentiated(tables: np.ndarray, order: int, dtype: np.dtype) -> np.ndarray:
+    """x P′(x) − (order + 1/2) P(x), where x is a piece's first edge plus the distance into it."""
+    powers = np.arange(tables.shape[-2])[:, None]
+    slopes = np.roll(powers * tables, -1, axis=-2)
+    return _edges(dtype)[:-1] * slopes + (powers - order - 0.5) * tables
+
+
+def _by_horner(tables: np.ndarray, x: Array) -> Array:
+    """Beyond the last piece the polynomials keep their last value."""
+    *functions, _, pieces = tables.shape
+    integer = np.int32 if x.dtype == np.float32 else np.int64
+    dropped = np.finfo(x.dtype).nmant - _PIECE_BITS
+    first, end = _edges(x.dtype)[[0, -1]].astype(x.dtype).view(integer)
+
+    bits = lax.clamp(first, lax.bitcast_convert_type(x, integer), end - 1)  # which puts a NaN in some piece too
+    edge_bits = bits & -(1 << dropped)
+    into_piece = lax.bitcast_convert_type(bits, x.dtype) - lax.bitcast_convert_type(edge_bits, x.dtype)
+    piece = ((bits - first) >> dropped).astype(np.int32)
+    index = piece + pieces * np.arange(math.prod(functions), dtype=np.int32).reshape(functions)
+
+    total, *lower = (take(row.ravel().astype(x.dtype), index) for row in np.moveaxis(tables, -2, 0)[::-1])
+    for coefficient in lower:
+        total = total * into_piece + coefficient
+    return once(total)  # a CPU can't vectorise a loop that gathers, so what follows gets its own
