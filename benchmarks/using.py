@@ -126,12 +126,18 @@ def training_step(outputs: int, loss: Callable[[Array, Array], Array]) -> tuple[
     return time.perf_counter() - start, partial(program, *arguments)
 
 
+def first_training_step(outputs: int, loss: Callable[[Array, Array], Array]) -> tuple[float, Callable[[], object]]:
+    """`training_step`, with nothing left over from another loss, but with the compiler started."""
+    jax.clear_caches()
+    training_step(3, gaussian_loss)
+    return training_step(outputs, loss)
+
+
 def training() -> None:
     basis = bases.Normal() + bases.StudentT(4) + bases.ISpline(6)
-    training_step(3, gaussian_loss)  # so that the first to be timed doesn't pay for starting the compiler
-    steps = {"Gaussian": training_step(2, gaussian_loss)}
+    steps = {"Gaussian": first_training_step(2, gaussian_loss)}
     for name, loss in (("CRPS", mq.nn.crps_loss), ("likelihood", mq.nn.nll_loss)):
-        steps[name] = training_step(
+        steps[name] = first_training_step(
             1 + len(basis), lambda raw, y, loss=loss: loss(mq.nn.to_distribution(raw, basis), y)
         )
     times = race({name: step for name, (_, step) in steps.items()}, rounds=30)

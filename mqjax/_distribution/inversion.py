@@ -25,14 +25,14 @@ from jax import Array, lax
 from mqjax._distribution import closed_form, solving
 from mqjax._distribution.found import Found, clear_of_kinks
 from mqjax._distribution.member import Member
-from mqjax._distribution.stretches import ROUNDING_ULPS, Atoms, Band, cut, mass_between, survey
+from mqjax._distribution.stretches import ROUNDING_ULPS, Atoms, Band, cut, survey
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level, logit_limit
 from mqjax._numerics.position import Position, end_logit
-from mqjax._numerics.roots import implicit_root, with_slope
+from mqjax._numerics.roots import at_root, implicit_root, with_slope
 from mqjax._numerics.tables import take
 from mqjax._runtime.batching import in_chunks
-from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.defaults import compiled, with_defaults
 from mqjax._runtime.fusion import once
 from mqjax._runtime.loops import select
 
@@ -54,7 +54,12 @@ def find(member: Member, x: Array, hurried: bool = False, slack: Array | None = 
 
     An x within its `slack` of an atom or an end is on it. See `closed_form.find` for `hurried`.
     """
-    member, x, slack = lax.stop_gradient((member, x, slack))
+    return _find_all(*lax.stop_gradient((member, x, slack)), hurried=hurried)
+
+
+@compiled("hurried")
+def _find_all(member: Member, x: Array, slack: Array | None, hurried: bool) -> Found:
+    """As a call of its own it is traced once for all formulas, and `grad` steps over it."""
     if member.basis._locates_itself:
         return _as_found(_by_column(member, x, slack))
     if any(part._is_discrete for part in member.basis._parts):
@@ -202,10 +207,13 @@ def _evaluated(member: Member, x: Array, found: Found) -> Position:
     # The slope and the root's derivatives are taken at one level, so that the compiler evaluates the basis once.
     clear = _moving_clear(member, found, x)
     moving = _moved_like(found.logit, clear)
-    slope_level = once(Level.from_logit(clear))
-    log_density = jnp.where(found.in_support, -member.on_pieces(found.piece).log_slope(slope_level), -jnp.inf)
+    log_density = jnp.where(found.in_support, -at_root(_log_slope, member.on_pieces(found.piece), clear), -jnp.inf)
 
     bottom = jnp.where(found.on_atom, take(stretches.edges, first_edge), moving)
     top = jnp.where(found.on_atom, take(stretches.edges, last_edge), moving)
-    log_prob = jnp.where(found.on_atom, elementary.log(mass_between(bottom, top)), log_density)
+    log_prob = jnp.where(found.on_atom, elementary.log(stretches.mass(first_edge, last_edge)), log_density)
     return Position(top, bottom, log_prob)
+
+
+def _log_slope(logit: Array, member: Member) -> Array:
+    return member.log_slope(Level.from_logit(logit))

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
+from mqjax._numerics.mixing import mix, mix_logs
 from mqjax._numerics.quadrature import Rule
 from mqjax._runtime import batching
 from mqjax._runtime.fusion import once
@@ -52,7 +53,7 @@ class Member(NamedTuple):
         """A member that is safe to differentiate, and whether it is this one. A failed fit has NaN parameters."""
         weights_valid = ((self.weights >= 0) & (self.weights < jnp.inf)).all()
         valid = jnp.isfinite(self.loc) & weights_valid & self.basis._valid()
-        return Member(self.basis, *once((jnp.where(valid, self.loc, 0), jnp.where(valid, self.weights, 1)))), valid
+        return Member(self.basis, jnp.where(valid, self.loc, 0), once(jnp.where(valid, self.weights, 1))), valid
 
     def collapsed(self) -> Member:
         """The same quantile function, with each long spline as one column."""
@@ -95,8 +96,8 @@ class Member(NamedTuple):
 
     def end_offsets(self) -> tuple[Array, Array]:
         """Q(0) − loc and Q(1) − loc, as scalars."""
-        lower, upper = self.basis._ends(self.dtype)
-        return mix(self.weights, lower)[0], mix(self.weights, upper)[0]
+        lower, upper = jax.vmap(mix, (None, 0))(self.weights, jnp.stack(self.basis._ends(self.dtype)))[:, 0]
+        return lower, upper
 
     def offset(self, level: Level) -> Array:
         """Q(p) − loc, at 0 and 1 too."""
@@ -105,7 +106,7 @@ class Member(NamedTuple):
 
     def log_slope(self, level: Level) -> Array:
         """log Q′(p), at 0 and 1 too."""
-        return _mix_logs([part._slope_terms(self.weights[span], level.at(None)) for part, span in spans(self.basis)])
+        return mix_logs([part._slope_terms(self.weights[span], level.at(None)) for part, span in spans(self.basis)])
 
     def integral(self, level: Level, order: int, upper: bool) -> Array:
         """The weighted sum of `Basis._integral`. Check `diverges` first."""
@@ -146,25 +147,6 @@ def weighted_offsets(member: Member, rule: Rule, power: int) -> Array:
     return sum(sums[1:], start=sums[0])
 
 
-def _shield(weights: Array, columns: Array) -> Array:
-    """Cap a huge column of weight zero. Derivatives would overflow, and zero times that is NaN."""
-    cap = float(jnp.finfo(columns.dtype).max) ** 0.5
-    huge = (weights == 0) & (jnp.abs(columns) > cap)
-    return jnp.where(huge, lax.stop_gradient(jnp.clip(elementary.finite_or_zero(columns), -cap, cap)), columns)
-
-
-def mix(weights: Array, columns: Array) -> Array:
-    """Σ weights · columns, where a column of weight zero has no effect even if it is infinite.
-
-    The shapes are (columns,) and (columns, points), and the result has (points,).
-    """
-    return _weighted_sum(weights[:, None], columns)
-
-
-def _weighted_sum(weights: Array, columns: Array) -> Array:
-    return elementary.times(weights, _shield(weights, columns)).sum(0)
-
-
 def mix_table(part: Basis, weights: Array, columns: Array) -> Array:
     """`mix` as a matrix product, for nonnegative weights. The columns that overflow at a level do so with one sign."""
     if len(weights) == 1:
@@ -175,13 +157,3 @@ def mix_table(part: Basis, weights: Array, columns: Array) -> Array:
     total = elementary.matmul(weights, jnp.where(overflows, 0, columns))
     signs = elementary.matmul(jnp.sign(weights), jnp.where(overflows, jnp.sign(columns), 0))
     return jnp.where(signs == 0, total, signs * jnp.inf)
-
-
-def _mix_logs(terms: list[tuple[Array, Array]]) -> Array:
-    """log Σ weights · exp(logs), over axis 0 of several pairs of weights and logarithms."""
-    tops = [jnp.where(weights > 0, logs, -jnp.inf).max(0) for weights, logs in lax.stop_gradient(terms)]
-    top = functools.reduce(jnp.maximum, tops)
-    regular = jnp.isfinite(top)  # otherwise the largest term is 0 or infinite, and is the answer
-    shift = jnp.where(regular, top, 0)
-    total = sum(_weighted_sum(weights, elementary.exp(logs - shift)) for weights, logs in terms)
-    return jnp.where(regular, jnp.log(jnp.where(regular, total, 1)) + shift, top)

@@ -10,9 +10,10 @@ from jax.typing import DTypeLike
 from mqjax._distribution import moments
 from mqjax._distribution.found import Found
 from mqjax._distribution.inversion import moving_logit
-from mqjax._distribution.member import Member, mix
+from mqjax._distribution.member import Member
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
+from mqjax._numerics.mixing import mix
 from mqjax._numerics.roots import find_root, implicit_root
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.types import Shape

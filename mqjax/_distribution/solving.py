@@ -58,7 +58,7 @@ def farthest_logit(dtype: DTypeLike) -> float:
 
 def residual(logit: Array, parameters: tuple[Member, Array]) -> Array:
     member, target = parameters
-    return member.inner_offset(once(Level.from_logit(logit))) - target
+    return member.inner_offset(Level.from_logit(logit)) - target
 
 
 def tabulate(member: Member, stretches: Stretches, terrain: Terrain, targets: int) -> QuantileTable:
@@ -90,9 +90,15 @@ def _grid(dtype: DTypeLike, targets: int) -> Array:
 def solve(member: Member, table: QuantileTable, target: Array, wanted: Array) -> tuple[Array, Array]:
     """The root for each target that is `wanted`, and its stretch. Any other gets some level in some stretch."""
     target = jnp.where(wanted, target, 0)
-    stretch, lower, upper = _look_up(_Knot(table.logits, table.offsets), target)
+    stretch, of_stretch = _look_up(_Knot(table.logits, table.offsets), target)
+    _, of_cell = _look_up(table.grid, target)
+
+    # The bracket is the part of the stretch that lies in the target's cell of the grid.
+    is_inside = (of_cell.logit > of_stretch.logit[0]) & (of_cell.logit < of_stretch.logit[1])
+    logits, offsets = once(select(is_inside, of_cell, of_stretch))
+    lower, upper = map(_Knot, logits, offsets)
     bracket = _Bracket(lower, upper, take(table.stretches.piece, stretch), target)
-    return search(member, _narrowed(bracket, table.grid), wanted), stretch
+    return search(member, bracket, wanted), stretch
 
 
 def bracket_among(member: Member, knots: Array, others: list[Array], target: Array) -> _Bracket:
@@ -124,22 +130,11 @@ def bracket_among(member: Member, knots: Array, others: list[Array], target: Arr
     return lax.fori_loop(jnp.int32(0), jnp.int32(steps), try_edge, varying_like(whole, member))
 
 
-def _look_up(table: _Knot, target: Array) -> tuple[Array, _Knot, _Knot]:
-    """The cell of the table that holds each target, and its two ends."""
+def _look_up(table: _Knot, target: Array) -> tuple[Array, _Knot]:
+    """The cell of the table that holds each target, and its two ends, as (2, targets)."""
     cell = once(count_at_most(table.offset[1:-1], target))
-    lower = _Knot(take(table.logit, cell), take(table.offset, cell))
-    upper = _Knot(take(table.logit, cell + 1), take(table.offset, cell + 1))
-    return cell, lower, upper
-
-
-def _narrowed(bracket: _Bracket, grid: _Knot) -> _Bracket:
-    """The part of the bracket that lies in the target's cell of the grid."""
-    _, lower, upper = _look_up(grid, bracket.target)
-
-    def if_inside(knot: _Knot, otherwise: _Knot) -> _Knot:
-        return select((knot.logit > bracket.lower.logit) & (knot.logit < bracket.upper.logit), knot, otherwise)
-
-    return bracket._replace(lower=if_inside(lower, bracket.lower), upper=if_inside(upper, bracket.upper))
+    ends = cell + np.arange(2, dtype=np.int32)[:, None]
+    return cell, _Knot(take(table.logit, ends), take(table.offset, ends))
 
 
 def search(member: Member, bracket: _Bracket, wanted: Array) -> Array:

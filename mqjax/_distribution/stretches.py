@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -35,6 +36,11 @@ class Stretches(NamedTuple):
         last = 1 + tables.count_at_most(edges[1:-1], upper - _rounding(jnp.abs(upper)))
         return first, last
 
+    def mass(self, first: Array, last: Array) -> Array:
+        """The probability between the edges with these indices."""
+        edges = Level.from_logit(self.edges)
+        return _mass(*(jax.tree.map(functools.partial(tables.take, index=index), edges) for index in (first, last)))
+
 
 class Terrain(NamedTuple):
     """What rises on each stretch, and what doesn't. It has no derivatives."""
@@ -57,24 +63,22 @@ class Band(NamedTuple):
 
 
 class Atoms(NamedTuple):
-    """The bands of the atoms, with an entry for every stretch. The gaps are filled so that both tables rise."""
+    """The bands of the atoms, with an entry for every stretch. That of any other stretch is empty."""
 
-    next_low: Array  # of the stretch's own atom, or else of the next one
-    last_high: Array  # of its own, or else of the one before
+    low: Array
+    high: Array
 
     @classmethod
     def of(cls, loc: Array, terrain: Terrain) -> Atoms:
         band = Band.around(loc, terrain.resting)
-        next_low = -tables.running_maximum(jnp.where(terrain.is_atom, -band.low, -jnp.inf)[::-1])[::-1]
-        return cls(next_low, tables.running_maximum(jnp.where(terrain.is_atom, band.high, -jnp.inf)))
+        return cls(jnp.where(terrain.is_atom, band.low, jnp.inf), jnp.where(terrain.is_atom, band.high, -jnp.inf))
 
     def holding(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """Whether each range of values meets an atom, and if so the first and the last stretch that make that up."""
-        size = len(self.next_low)
-        reached = tables.count_at_most(self.next_low, high)
-        last = jnp.maximum(reached - 1, 0)
-        first = jnp.minimum(size - tables.count_at_most(-self.last_high[::-1], -low), size - 1)
-        return jnp.isfinite(low) & (reached > 0) & (low <= tables.take(self.last_high, last)), first, last
+        final = len(self.low) - 1
+        last = tables.last_at_most(self.low, high)
+        first = final - tables.last_at_most(-self.high[::-1], -low)
+        return jnp.isfinite(low) & (first <= last), jnp.minimum(first, final), jnp.maximum(last, 0)
 
 
 def cut(member: Member, also_at: Array | None = None) -> Stretches:
@@ -127,7 +131,10 @@ def _rounding(distance: Array) -> Array:
 
 
 def mass_between(lower: Array, upper: Array) -> Array:
-    """The probability between two logits, as a difference of whichever of p and 1 − p is smaller."""
-    first = Level.from_logit(lower)
-    last = Level.from_logit(upper)
-    return jnp.where(upper <= 0, last.p - first.p, first.q - last.q)
+    """The probability between two logits."""
+    return _mass(Level.from_logit(lower), Level.from_logit(upper))
+
+
+def _mass(first: Level, last: Level) -> Array:
+    """As a difference of whichever of p and 1 − p is smaller."""
+    return jnp.where(last.logit <= 0, last.p - first.p, first.q - last.q)

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from mqjax._data.arrays import float_dtype
 from mqjax._data.axes import axes_of, check_axes
-from mqjax._distribution.member import Member, mix
+from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._distribution.transport_weight import (
     DECAY_SLACK,
@@ -30,6 +30,7 @@ from mqjax._distribution.transport_weight import (
 )
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
+from mqjax._numerics.mixing import mix
 from mqjax._numerics.quadrature import Rule, unit_interval_rule
 from mqjax._numerics.roots import find_root
 from mqjax._runtime import batching

@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.types import EitherArray
@@ -66,12 +68,13 @@ def times(a: Array, b: Array) -> Array:
     return jnp.where((a == 0) | (b == 0), 0, a * b)
 
 
-@times.defjvp
+@partial(times.defjvp, symbolic_zeros=True)
 @with_defaults
 def _times_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     a, b = primals
-    da, db = tangents
-    return times(a, b), da * finite_or_zero(b) + finite_or_zero(a) * db
+    pairs = zip(tangents, (b, a), strict=True)
+    changes = [change * finite_or_zero(other) for change, other in pairs if not isinstance(change, SymbolicZero)]
+    return times(a, b), sum(changes[1:], start=changes[0])
 
 
 @jax.custom_jvp

@@ -8,10 +8,11 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from mqjax._numerics import elementary
+from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.types import EitherArray
 
 _Index: TypeAlias = int | slice | EitherArray | EllipsisType | None
@@ -62,13 +63,7 @@ class Level(NamedTuple):
 
     @classmethod
     def from_logit(cls, logit: Array) -> Level:
-        lower = logit < 0
-        distance = jnp.where(lower, -logit, logit)  # not `abs`, whose derivative at the median would mix both sides
-        odds = jnp.exp(-distance)
-        large = 1 / (1 + odds)
-        log_large = -jnp.log1p(odds)
-        upper = cls(p=large, q=odds * large, log_p=log_large, log_q=log_large - distance, logit=distance)
-        return upper.reflect().where(lower, upper)
+        return _from_logit(logit)
 
     def reflect(self) -> Level:
         """The level 1 − p."""
@@ -94,3 +89,28 @@ class Level(NamedTuple):
     @property
     def is_one(self) -> Array:
         return self.logit >= logit_limit(self.dtype)
+
+
+@jax.custom_jvp
+def _from_logit(logit: Array) -> Level:
+    odds = jnp.exp(-jnp.abs(logit))
+    large = 1 / (1 + odds)
+    small = odds * large
+    log_large = -jnp.log1p(odds)
+    is_lower = logit < 0
+    return Level(
+        p=lax.select(is_lower, small, large),
+        q=lax.select(is_lower, large, small),
+        log_p=log_large + jnp.minimum(logit, 0),
+        log_q=log_large - jnp.maximum(logit, 0),
+        logit=logit,
+    )
+
+
+@_from_logit.defjvp
+@with_defaults
+def _from_logit_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Level, Level]:
+    level = _from_logit(*primals)
+    (change,) = tangents
+    of_p = level.p * level.q * change
+    return level, Level(p=of_p, q=-of_p, log_p=level.q * change, log_q=-level.p * change, logit=change)

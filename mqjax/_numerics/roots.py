@@ -18,8 +18,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mqjax._numerics.elementary import finite_or_zero
 from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.loops import varying_like
 from mqjax._runtime.types import Tree
+from mqjax._runtime.vmapping import largest_in_batch
 
 ParametersT = TypeVar("ParametersT")
 Residual: TypeAlias = Callable[[Array, ParametersT], Array]
@@ -30,7 +33,9 @@ _CLOSED_ULPS = 4  # a bracket this narrow holds nothing but rounding
 _LEAST_MOVE_ULPS = 2  # a shorter step might round to none, and give the next secant no second point
 _PROBE_PARTS = 32  # a probe moves by one of this many parts of the room, so that its secant is nearly a tangent
 _LEAST_SHRINKAGE = 3  # over two steps; secant steps that shrink by less are crawling, and give way to bisection
+_FREE_STEPS = 3  # these needn't shrink, since the moves before them may be no secant's
 _LOCAL_PARTS = 64  # the error estimate is believed once a step is this many times shorter than the residual's bends
+_STALLED_NOISE = 4  # a secant that fails this near the noise has met rounding, and bisection would only come back here
 _WIDE_RATIO = 4  # between the magnitudes of a bracket's ends, above which their geometric mean is its middle
 
 
@@ -62,6 +67,15 @@ def with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Arr
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
+def _with_partials(function: Residual[Tree], x: Array, parameters: Tree, direction: Tree) -> tuple[Array, Array, Array]:
+    """An elementwise function's value, its slope in x, and its change along a direction of the parameters."""
+
+    def with_change(x: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda parameters: function(x, parameters), (parameters,), (direction,))
+
+    return jax.jvp(with_change, (x,), (jnp.ones_like(x),), has_aux=True)
+
+
 def find_root(
     residual: Residual[ParametersT],
     parameters: ParametersT,
@@ -90,31 +104,23 @@ def find_root(
     scales = _RootScales(lower, upper, unit, noise, eps=float(jnp.finfo(start.dtype).eps))
 
     def unfinished(state: _SecantState) -> Array:
-        return ~state.done.all() & (state.steps < _MAX_STEPS)
+        return largest_in_batch(~state.done.all()) & (state.steps < _MAX_STEPS)
 
     def step(state: _SecantState) -> _SecantState:
         return _step(state, residual(state.x, parameters), scales)
 
-    zero = _zeros_varying_with(parameters, start)
+    zero = jnp.zeros_like(start)
     first = _SecantState(
-        x=zero + start,
+        x=start,
         previous=zero + previous,
         previous_value=zero + previous_value,
         lower=zero + lower,
         upper=zero + upper,
-        earlier_move=zero + jnp.inf,
-        done=zero > 0,
-        steps=jnp.zeros_like(zero, dtype=jnp.int32, shape=()),
+        earlier_move=start,  # it isn't read yet. A constant would make `vmap` trace the step a second time
+        done=jnp.isnan(start),
+        steps=jnp.int32(0),
     )
-    return lax.while_loop(unfinished, step, first).x
-
-
-def _zeros_varying_with(parameters: Tree, like: Array) -> Array:
-    """Zeros that derive from the parameters, so that a loop's state varies over the same devices as they do."""
-    zeros = jnp.zeros_like(like)
-    for leaf in jax.tree.leaves(parameters):
-        zeros = zeros + jnp.zeros_like(leaf, dtype=like.dtype, shape=())
-    return zeros
+    return lax.while_loop(unfinished, step, varying_like(first, parameters, first)).x
 
 
 def _step(state: _SecantState, value: Array, scales: _RootScales) -> _SecantState:
@@ -130,15 +136,17 @@ def _step(state: _SecantState, value: Array, scales: _RootScales) -> _SecantStat
     move = jnp.abs(value) * (last_move / jnp.abs(value - state.previous_value))
     inside = (move <= width) & (move > 0)
     converged = inside & _lands_on_root(x, move, last_move, size, scales)
-    stuck = (jnp.abs(value) <= scales.noise) | (width <= _CLOSED_ULPS * scales.eps * size) | jnp.isnan(value)
 
     # With no point to draw a secant through, take a short step to get one.
     probing = last_move == 0
     move = jnp.where(probing, jnp.minimum(size, width) / _PROBE_PARTS, move)
-    trusted = converged | probing | (inside & (move <= state.earlier_move / _LEAST_SHRINKAGE))
+    is_shrinking = (state.steps < _FREE_STEPS) | (move * _LEAST_SHRINKAGE <= state.earlier_move)
+    trusted = converged | probing | (inside & is_shrinking)
     move = jnp.where(converged, move, jnp.maximum(move, _LEAST_MOVE_ULPS * scales.eps * size))
     secant = x + jnp.where(root_is_above, 1, -1) * move
 
+    misfit = jnp.abs(value) * jnp.where(trusted, 1, 1 / _STALLED_NOISE)
+    stuck = (misfit <= scales.noise) | (width <= _CLOSED_ULPS * scales.eps * size) | jnp.isnan(value)
     proposal = jnp.where(trusted, secant, _middle(lower, upper, scales.unit))
     stays = state.done | (stuck & ~converged)
     return _SecantState(
@@ -147,7 +155,7 @@ def _step(state: _SecantState, value: Array, scales: _RootScales) -> _SecantStat
         previous_value=value,
         lower=lower,
         upper=upper,
-        earlier_move=jnp.where(state.steps < 2, jnp.inf, last_move),  # the first moves may be no secant's
+        earlier_move=last_move,
         done=state.done | converged | stuck,
         steps=state.steps + 1,
     )
@@ -187,7 +195,25 @@ def _implicit_root_jvp(
 ) -> tuple[Array, Array]:
     parameters, found = primals
     root = implicit_root(residual, parameters, found)  # not `found` itself, or higher derivatives would miss this rule
-    _, slope = with_slope(lambda x: residual(x, parameters), root)
-    _, shift = jax.jvp(lambda parameters: residual(root, parameters), (parameters,), (tangents[0],))
+    _, slope, shift = _with_partials(residual, root, parameters, tangents[0])
     regular = (slope >= jnp.finfo(root.dtype).tiny) & jnp.isfinite(slope)
     return root, jnp.where(regular, -shift / jnp.where(regular, slope, 1), 0)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def at_root(function: Residual[Tree], parameters: Tree, root: Array) -> Array:
+    """The elementwise `function(root, parameters)`, whose slope in the root is taken forward, even in reverse mode.
+
+    That shares most of its work with the residual's slope, and leaves nothing but a product to be transposed.
+    """
+    return function(root, parameters)
+
+
+@at_root.defjvp
+@with_defaults
+def _at_root_jvp(
+    function: Residual[Tree], primals: tuple[Tree, Array], tangents: tuple[Tree, Array]
+) -> tuple[Array, Array]:
+    parameters, root = primals
+    value, slope, change = _with_partials(function, root, parameters, tangents[0])
+    return value, change + finite_or_zero(slope) * tangents[1]

@@ -11,8 +11,10 @@ defaults whatever the switches say. Three kinds of function need `with_defaults`
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -45,6 +47,18 @@ def with_defaults(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects that last. Python would search all others for garbage, which takes a quarter of it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """A decorator for `jax.jit` under `with_defaults`, given the names of the static arguments.
 
@@ -57,7 +71,7 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
         @functools.wraps(function)
         def call(*arguments: Tree, **keywords: Tree) -> T:
-            with device.following(arguments):
+            with device.following(arguments), _collector_paused():
                 return program(*arguments, **keywords)
 
         return with_defaults(call)

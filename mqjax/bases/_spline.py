@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import ClassVar, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,7 +21,10 @@ from jax.typing import ArrayLike, DTypeLike
 from mqjax._data.arrays import as_count, as_parameter, require
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
+from mqjax._numerics.mixing import mix
 from mqjax._numerics.quadrature import gauss_legendre
+from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.fusion import once
 from mqjax._runtime.pytree import Constant, Parameter, unwrap
 from mqjax._runtime.types import EitherArray, UserInput
 from mqjax.bases._basis import Basis
@@ -46,11 +50,12 @@ def _read_knots(knots: UserInput) -> Parameter:
     return positions
 
 
-def _de_boor(knots: Sequence[EitherArray], past: Sequence[Array], slope: bool) -> list[Array]:
-    """The I-splines, or their slopes, on the last 1, 2, ... of a column's knots. The last of them is the column itself.
+def _de_boor(knots: Sequence[EitherArray], past: Sequence[Array], derivative: int) -> list[Array]:
+    """The I-splines, or a derivative, on the last 1, 2, ... of a column's knots. The last of them is the column itself.
 
     `past` is p − knot for each knot. The recurrence starts from a step at each, and each round blends neighbours into
-    a spline that spans one more interval. M-splines share it with their integrals. No term in it is negative.
+    a spline that spans one more interval. M-splines share it with their integrals. No term in it is negative,
+    but for each derivative beyond the slope the last rounds take differences instead.
     """
     dtype = past[0].dtype
     terms = [((gap >= 0) & (knot < 1)).astype(dtype) for gap, knot in zip(past, knots, strict=True)]
@@ -59,10 +64,10 @@ def _de_boor(knots: Sequence[EitherArray], past: Sequence[Array], slope: bool) -
         blended = []
         for n, (left, right) in enumerate(itertools.pairwise(terms)):
             inverse = _inverse_width(knots[n], knots[n + span], dtype)
-            if not slope:
+            if not derivative:
                 blended.append(right + past[n] * inverse * (left - right))
-            elif span == 1:
-                blended.append(inverse * (left - right))
+            elif span == 1 or span > len(knots) - derivative:
+                blended.append(span * inverse * (left - right))
             else:
                 blended.append(span / (span - 1) * inverse * (past[n] * left - past[n + span] * right))
         terms = blended
@@ -77,9 +82,35 @@ def _inverse_width(first: EitherArray, last: EitherArray, dtype: DTypeLike) -> A
     return (is_open / xp.where(is_open, last - first, 1)).astype(dtype)
 
 
+def _logit(knot: EitherArray, xp: ModuleType) -> EitherArray:
+    return xp.log(knot) - xp.log1p(-knot)
+
+
 def _past(knots: Sequence[EitherArray], p: Array, q: Array) -> list[Array]:
     """p − knot for each knot, by way of 1 − p for the knot at 1."""
     return [jnp.where(knot == 1, -q, p - knot.astype(p.dtype)) for knot in knots]
+
+
+def _column(knots: Sequence[EitherArray], p: Array, q: Array, derivative: int) -> Array:
+    """The column on these knots, or a derivative of it in p."""
+    if derivative >= len(knots):
+        return jnp.zeros_like(p, shape=(len(knots[0]), p.shape[1]))
+
+    def evaluate(p: Array, q: Array) -> Array:
+        return _de_boor(knots, _past(knots, p, q), derivative)[-1]
+
+    if not isinstance(knots[0], np.ndarray):
+        return evaluate(p, q)
+
+    # With constant knots only the level moves. The next derivative's recurrence compiles to far less than JAX's would.
+    on_constant_knots = jax.custom_jvp(evaluate)
+
+    @on_constant_knots.defjvp
+    @with_defaults
+    def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+        return once(on_constant_knots(*primals)), _column(knots, *primals, derivative + 1) * tangents[0]
+
+    return on_constant_knots(p, q)
 
 
 class ISpline(Basis):
@@ -152,7 +183,7 @@ class ISpline(Basis):
 
     def _breakpoints(self, dtype: DTypeLike) -> Array:
         xp, knots = self._interior(dtype)
-        return jnp.asarray(xp.log(knots) - xp.log1p(-knots), dtype)
+        return jnp.asarray(_logit(knots, xp), dtype)
 
     def _own_knots(self, dtype: DTypeLike) -> tuple[ModuleType, list[EitherArray]]:
         """The order + 1 knots of each column, each as (columns, 1)."""
@@ -167,7 +198,7 @@ class ISpline(Basis):
     def _rise(self, p: Array, q: Array, slope: bool) -> Array:
         """Each column's rise since p = 0, or its slope."""
         _, knots = self._own_knots(p.dtype)
-        return _de_boor(knots, _past(knots, p, q), slope)[-1]
+        return _column(knots, p, q, derivative=int(slope))
 
     def _value(self, level: Level) -> Array:
         return self._rise(level.p, level.q, slope=False)
@@ -177,8 +208,15 @@ class ISpline(Basis):
 
     def _slope_terms(self, weights: Array, level: Level) -> tuple[Array, Array]:
         """The columns' slopes are bounded, so they add up to one factor and need no logarithms."""
-        slope = elementary.matmul(weights[None], self._rise(level.p, level.q, slope=True))
+        slope = mix(weights, self._rise(level.p, level.q, slope=True))[None]
         return slope, jnp.zeros_like(slope)
+
+    def _on_stretches(self, probes: Array) -> tuple[Array, Array]:
+        """A column rises between its first and its last knot."""
+        xp, (first, *_, last) = self._own_knots(probes.dtype)
+        with np.errstate(divide="ignore"):  # the knots 0 and 1 have infinite logits
+            has_begun, has_ended = (probes[:1] >= _logit(knot, xp).astype(probes.dtype) for knot in (first, last))
+        return has_begun & ~has_ended, self._starts(probes.dtype) + has_ended
 
     def _ends(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return self._starts(dtype), self._starts(dtype) + 1
@@ -212,7 +250,7 @@ class ISpline(Basis):
         gaps = [1 - knot for knot in knots]
         second_moment = (sum(gaps) ** 2 + sum(gap**2 for gap in gaps)) / (len(knots) * (len(knots) + 1))
         past = _past(knots, level.p, level.q)
-        terms = [gap * spline for gap, spline in zip(reversed(past), _de_boor(knots, past, slope=False), strict=True)]
+        terms = [gap * spline for gap, spline in zip(reversed(past), _de_boor(knots, past, derivative=0), strict=True)]
         return jnp.asarray(second_moment / 2, level.dtype) - sum(terms) / len(knots)
 
     def _work(self, integrate: bool) -> int:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +12,7 @@ from jax.typing import ArrayLike
 from mqjax._data.arrays import as_real, require, to_jax
 from mqjax._data.probability import argument_dtype
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
+from mqjax._numerics.level import Level
 from mqjax._runtime.defaults import with_defaults
 from mqjax.bases._basis import Basis, check_basis
 
@@ -46,7 +46,7 @@ def to_distribution(raw: ArrayLike, basis: Basis, *, lower: ArrayLike | None = N
         )
     valid = jnp.isfinite(values).all(-1)
     values = jnp.where(valid[..., None], values, 0)
-    positive = jax.nn.softplus(values.ravel()).reshape(values.shape)  # one long vector is faster than short rows
+    positive = _softplus(values)
     loc = values[..., 0]
     weights = positive[..., 1:] / _divisor(basis)
     if lower is not None:
@@ -97,6 +97,11 @@ def _least_weight(weights: Array, min_weight: ArrayLike | None) -> Array:
     if least.shape not in ((), weights.shape[-1:]):
         raise ValueError(f"min_weight is one number, or one for each column, but has shape {least.shape}.")
     return least
+
+
+def _softplus(x: Array) -> Array:
+    """log(1 + eˣ). In this form its derivative needs no second exponential."""
+    return -Level.from_logit(x).log_q
 
 
 def _inverse_softplus(y: Array) -> Array:

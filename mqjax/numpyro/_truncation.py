@@ -14,11 +14,12 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from mqjax._distribution import pointwise
-from mqjax._distribution.member import Member, heavy_columns, mix
+from mqjax._distribution.member import Member, heavy_columns
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._distribution.moments import unless_divergent
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level, logit_limit
+from mqjax._numerics.mixing import mix
 from mqjax._numerics.position import Place, log_mass
 from mqjax._numerics.quadrature import Rule, unit_interval_rule
 from mqjax._refine.censoring import both_ends, locate, locate_pair
