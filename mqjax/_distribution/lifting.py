@@ -12,7 +12,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -99,9 +98,24 @@ class _OfMember:
     formula: Callable[..., Array]
     options: tuple[int, ...]
 
-    def __call__(self, given: Member) -> Array:
+    def __call__(self, given: Member | _Prepared) -> Array:
         member, valid = _Prepared.of(given)
         return jnp.where(valid, self.formula(member, *self.options), jnp.nan)
+
+
+@dataclass(frozen=True)
+class _OnTile:
+    """A function on one tile, in steps that are each compiled only once they are needed."""
+
+    function: OfLevel | OfValue | _OfMember
+    fields: Fields = None
+
+    def __call__(self, members: Member, *points: np.ndarray) -> Tree:
+        given = _prepare(members) if _is_slow_to_prepare(members.basis) else members
+        if isinstance(self.function, OfValue):
+            return _of_values(self.function, self.fields, given, *points)
+        results = _on_rows(self.function, given, *points)
+        return results if points else np.asarray(results)[:, None]
 
 
 def elementwise(function: OfLevel | OfValue, members: Member, *points: EitherArray, fields: Fields = None) -> Tree:
@@ -112,14 +126,7 @@ def elementwise(function: OfLevel | OfValue, members: Member, *points: EitherArr
     tile = tiles.for_own_points(*pairing.table, members.basis._work(function.integrates))
     tables = tuple(pairing.to_table(np.asarray(array)) for array in points)
     place = tiles.committed_device((members, points))
-
-    def program(members: Member, *tables: np.ndarray) -> Tree:
-        given = _prepare(members) if _is_slow_to_prepare(members.basis) else members
-        if isinstance(function, OfLevel):
-            return _on_rows(function, given, *tables)
-        return _of_values(function, fields, given, *tables)
-
-    results = tiles.run(program, tile, _rows(members, points[0].dtype), tables, place)
+    results = tiles.run(_OnTile(function, fields), tile, _rows(members, points[0].dtype), tables, place)
     return jax.device_put(jax.tree.map(pairing.from_table, results), place)
 
 
@@ -132,7 +139,6 @@ def _is_slow_to_prepare(basis: Basis) -> bool:
 
 
 def _of_values(function: OfValue, fields: Fields, members: Member | _Prepared, x: np.ndarray) -> Tree:
-    """On one tile, in steps that are each compiled only once they are needed."""
     if isinstance(members, Member) and members.basis._locates_itself:
         results = _on_rows(function, members, x)
         return results if fields is None else _read(results, fields)
@@ -157,7 +163,7 @@ def outer(function: OfLevel, members: Member, p: EitherArray, q: EitherArray) ->
         return elementwise(function, members, *(np.asarray(array).reshape(shape) for array in (p, q)))
     tile = tiles.for_shared_points(members.basis._work(function.integrates))
     levels = (np.ravel(np.asarray(p)), np.ravel(np.asarray(q)))
-    results = tiles.run(partial(_on_rows, function), tile, _rows(members, p.dtype), levels, place)
+    results = tiles.run(_OnTile(function), tile, _rows(members, p.dtype), levels, place)
     return jax.device_put(results.T.reshape(p.shape + batch), place)
 
 
@@ -169,11 +175,8 @@ def summary(formula: Callable[..., Array], members: Member, options: tuple[int, 
         return _summary(function, members)
     work = 1 if is_constant(members.basis) else members.basis._work(integrate=False)  # constant columns are shared
     place = tiles.committed_device(members)
-
-    def program(members: Member) -> np.ndarray:
-        return np.asarray(_on_rows(function, members))[:, None]
-
-    results = tiles.run(program, tiles.for_members(math.prod(batch), work), _rows(members, members.dtype), (), place)
+    tile = tiles.for_members(math.prod(batch), work)
+    results = tiles.run(_OnTile(function), tile, _rows(members, members.dtype), (), place)
     return jax.device_put(results.reshape(batch + results.shape[2:]), place)
 
 
@@ -197,7 +200,7 @@ def _rows(members: Member, dtype: np.dtype) -> Member:
 _uniform_pair = compiled("shape", "dtype")(pointwise.uniform_pair)
 
 
-@compiled()
+@compiled(quickly=True)
 def _prepare(members: Member) -> _Prepared:
     return jax.vmap(_Prepared.of)(members)
 
@@ -214,7 +217,7 @@ def _read_levels(found: Found, valid: Array, fields: tuple[str, ...]) -> tuple[A
     return tuple(jnp.where(valid, position.read(name), jnp.nan) for name in fields)
 
 
-@compiled("function")
+@compiled("function", quickly=True)
 def _on_rows(function: Callable[..., Tree], members: Member | _Prepared, *points: Tree) -> Tree:
     """For one tile. Points are a table with a row for each member, or a vector for all of them."""
     axes = jax.tree.map(lambda array: 0 if array.ndim == 2 else None, points)

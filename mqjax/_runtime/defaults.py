@@ -14,12 +14,13 @@ from __future__ import annotations
 import contextlib
 import functools
 import gc
+import os
 from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
 import jax
 
-from mqjax._runtime import device
+from mqjax._runtime import device, rehearsal
 from mqjax._runtime.types import Tree
 
 P = ParamSpec("P")
@@ -59,20 +60,30 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+def _quick_options() -> dict[str, bool | int]:
+    """For XLA's CPU compiler, less any that the user has set."""
+    options: dict[str, bool | int] = {"xla_backend_optimization_level": 1}
+    if jax.__version_info__ < (0, 11):  # later versions have dropped the older code generator
+        options["xla_cpu_use_fusion_emitters"] = False
+    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+def compiled(*static: str, quickly: bool = False) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """A decorator for `jax.jit` under `with_defaults`, given the names of the static arguments.
 
     The program is laid out for the device that holds its arguments. It takes NumPy arrays and numbers wherever the
-    function is typed for JAX arrays.
+    function is typed for JAX arrays. On a CPU, one that is compiled `quickly` takes half as long to compile, and up
+    to a quarter longer to run. It can't be called from inside another program.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         program = jax.jit(function, static_argnames=static)
+        on_cpu = jax.jit(function, static_argnames=static, compiler_options=_quick_options()) if quickly else program
 
         @functools.wraps(function)
         def call(*arguments: Tree, **keywords: Tree) -> T:
             with device.following(arguments), _collector_paused():
-                return program(*arguments, **keywords)
+                return rehearsal.call(on_cpu if device.is_cpu() else program, *arguments, **keywords)
 
         return with_defaults(call)
 

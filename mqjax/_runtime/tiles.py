@@ -7,8 +7,9 @@ its own than a tile is wide takes several of its rows.
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -16,6 +17,7 @@ import numpy as np
 
 from mqjax._runtime import blocks, device
 from mqjax._runtime.pytree import is_traced
+from mqjax._runtime.rehearsal import rehearse
 from mqjax._runtime.sharding import is_spread
 from mqjax._runtime.types import Tree
 
@@ -97,7 +99,7 @@ def run(
     """`program(members, *points)` on every tile, joined into NumPy arrays of shape (members, points, ...).
 
     Args:
-        program: Compiled, with results of the tile's shape, followed by any further axes.
+        program: Hashable. It calls compiled programs, for results of the tile's shape and any further axes.
         tile: The shape.
         members: NumPy leaves, with the members on their first axis.
         points: Tables of shape (members, points), or vectors that all members share.
@@ -119,19 +121,28 @@ def run(
     place = place or jax.default_device.value
     is_cpu = device.is_cpu() if place is None else getattr(place, "platform", place) == "cpu"
 
+    @contextlib.contextmanager
+    def settings() -> Iterator[None]:
+        with jax.enable_x64(x64), jax.default_device(place), device.forced(cpu=is_cpu):
+            yield
+
     def on_tile(own: np.ndarray) -> T:
         chosen = jax.tree.unflatten(structure, [leaf[own // across] for leaf in leaves])
         arguments = [table[own if points[0].ndim == 2 else own[0] % across] for table in tables]
-        with jax.enable_x64(x64), jax.default_device(place), device.forced(cpu=is_cpu):
-            return jax.tree.map(np.asarray, program(chosen, *arguments))
+        return jax.tree.map(np.asarray, program(chosen, *arguments))
 
-    first = on_tile(strips[0])  # before any thread starts, since it may compile
+    # The first tile may compile, so it runs before any other starts.
+    with settings():
+        key = (program, tile, structure, leaves[0].dtype, x64, place, is_cpu)
+        rehearse(lambda: on_tile(strips[0]), key, settings)
+        first = on_tile(strips[0])
     whole = jax.tree.map(lambda part: np.empty((count * across, *part.shape[1:]), part.dtype), first)
 
     def store(own: np.ndarray, result: T) -> None:
         for target, part in zip(jax.tree.leaves(whole), jax.tree.leaves(result), strict=True):
             target[own] = part
 
+    @settings()
     def on_later_tiles(block: slice) -> None:
         for own in strips[1:][block]:
             store(own, on_tile(own))
@@ -144,8 +155,11 @@ def run(
 
 def _filled(array: np.ndarray, size: int) -> np.ndarray:
     """With the last entry of its last axis repeated, up to a multiple of this size."""
-    repeats = np.repeat(array[..., -1:], -array.shape[-1] % size, axis=-1)
-    return np.concatenate([array, repeats], axis=-1)
+    length = array.shape[-1]
+    filled = np.empty((*array.shape[:-1], length + -length % size), array.dtype)
+    filled[..., :length] = array
+    filled[..., length:] = array[..., -1:]
+    return filled
 
 
 def committed_device(arguments: Tree) -> jax.Device | None:
