@@ -22,7 +22,7 @@ from mqjax._numerics.level import Level, logit_limit
 from mqjax._numerics.position import end_logit
 from mqjax._runtime.fusion import once
 from mqjax._runtime.loops import redo_entries, select, varying_like
-from mqjax._runtime.vmapping import largest_in_batch
+from mqjax._runtime.vmapping import any_in_batch
 from mqjax.bases._basis import Basis, spans
 from mqjax.bases._generic import every_level
 from mqjax.bases._preimage import Root, Sought, Span
@@ -199,7 +199,7 @@ def _completed(
         return redo_entries(is_pending, functools.partial(_by_search, member, parts), target, answer)
 
     # Without the branch, XLA would lift the search's preparations out of its loop, and always pay for them.
-    return lax.cond(largest_in_batch(is_pending.any()), searched, lambda answer: varying_like(answer, target), answer)
+    return lax.cond(any_in_batch(is_pending), searched, lambda answer: varying_like(answer, target), answer)
 
 
 def _by_search(member: Member, parts: _Parts, target: Array, wanted: Array) -> _Answer:

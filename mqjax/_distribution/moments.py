@@ -44,15 +44,15 @@ def _central_moments(member: Member, *powers: int) -> tuple[Array, list[Array]]:
     scale = jnp.where(largest > 0, largest, 1)
     unit = member._replace(weights=member.weights / scale)
     if spline_moments.applies(unit):
-        about_median = spline_moments.about_median(unit, max(powers))
-        return scale, [_about_mean(about_median, power) for power in powers]
+        about_centre = spline_moments.about_centre(unit, max(powers))
+        return scale, [_about_mean(about_centre, power) for power in powers]
     return scale, _by_one_rule(unit, powers)
 
 
-def _about_mean(about_median: Array, power: int) -> Array:
-    """By the binomial theorem. The mean is within a standard deviation of the median, so little cancels."""
-    shift = -about_median[0]
-    terms = [math.comb(power, j) * about_median[j - 1] * shift ** (power - j) for j in range(1, power + 1)]
+def _about_mean(about_centre: Array, power: int) -> Array:
+    """By the binomial theorem. The mean is near the centre, so little cancels."""
+    shift = -about_centre[0]
+    terms = [math.comb(power, j) * about_centre[j - 1] * shift ** (power - j) for j in range(1, power + 1)]
     return sum(terms, start=shift**power)
 
 

@@ -1,16 +1,15 @@
 """Moments of a long spline between Pareto tails, at a cost that hardly grows with the number of knots.
 
 On most stretches Q is a polynomial, and a few of Gauss's nodes are exact. Only the *curved* stretches, where a tail
-rises, need a double exponential rule. How many those are isn't known until the program runs, so they are taken a few
-at a time, in rounds that are skipped once none is left.
+rises, need a double exponential rule. How many those are isn't known until the program runs, so the stretches are taken
+a few at a time from the two ends inward, in rounds that are skipped if they hold none.
 """
 
 from __future__ import annotations
 
-import math
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mqjax._distribution import stretches as cutting
@@ -21,8 +20,9 @@ from mqjax._numerics.level import Level
 from mqjax._numerics.quadrature import Rule, gauss_legendre, segment_rule, upper_tail_rule
 from mqjax._runtime import device
 from mqjax._runtime.loops import select, varying_like
-from mqjax._runtime.vmapping import largest_in_batch
+from mqjax._runtime.vmapping import any_in_batch
 from mqjax.bases._generic import TAIL_DROP
+from mqjax.bases._spline_sum import SplineSum
 
 _CURVED_PER_ROUND = 4  # each tail of `autofit` has two
 
@@ -34,15 +34,23 @@ def applies(member: Member) -> bool:
     return spline is not None and all(part._is_tail and part._is_invertible for part in others)
 
 
-def about_median(member: Member, power: int) -> Array:
-    """E (X − median)ʲ for j from 1 to `power`. Columns that lack that last moment are left out."""
-    median = Level.from_logit(jnp.zeros(1, member.dtype))
-    centre = lax.stop_gradient(member.inner_offset(median)[0])
-    stretches = cutting.cut(member, also_at=median.logit)
+def about_centre(member: Member, power: int) -> Array:
+    """E (X − centre)ʲ for j from 1 to `power`. Columns that lack that last moment are left out.
+
+    The centre is the mean of the spline alone, which the tails move by no more than a few standard deviations.
+    """
+    spline, weight = _spline_and_weight(member)
+    centre = lax.stop_gradient(weight * spline._closed_mean(member.dtype)[0, 0])
+    stretches = cutting.cut(member, also_at=jnp.zeros(1, member.dtype))  # an outer rule must not cross the median
     curved = _curved(member, stretches)
-    return _on_polynomials(member, stretches, ~curved, centre, power) + _on_curves(
-        member, stretches, curved, centre, power
-    )
+    of_polynomials = _on_polynomials(member, stretches, ~curved, centre, power)
+    return of_polynomials + _on_curves(member, stretches, curved, centre, power)
+
+
+def _spline_and_weight(member: Member) -> tuple[SplineSum, Array]:
+    spline = member.main_spline()
+    assert spline is not None
+    return spline, member.weights[[part is spline for part in member.basis._parts].index(True)]
 
 
 def _curved(member: Member, stretches: Stretches) -> Array:
@@ -57,12 +65,10 @@ def _curved(member: Member, stretches: Stretches) -> Array:
 
 
 def _on_polynomials(member: Member, stretches: Stretches, chosen: Array, centre: Array, power: int) -> Array:
-    spline = member.main_spline()
-    assert spline is not None
-    weight = member.weights[[part is spline for part in member.basis._parts].index(True)]
+    spline, weight = _spline_and_weight(member)
     pieces = spline.pieces(stretches.piece)
     edges = Level.from_logit(stretches.edges)
-    mass = jnp.where(chosen, cutting.mass_between(stretches.edges[:-1], stretches.edges[1:]), 0)
+    mass = jnp.where(chosen, cutting.mass_of(edges.at(np.s_[:-1]), edges.at(np.s_[1:])), 0)
 
     nodes, shares = gauss_legendre(spline.order * power // 2 + 1, member.dtype)
     p = edges.p[:-1] + mass * nodes[:, None]
@@ -71,27 +77,31 @@ def _on_polynomials(member: Member, stretches: Stretches, chosen: Array, centre:
     return jnp.stack([(mass * shares[:, None] * deviations**j).sum() for j in range(1, power + 1)])
 
 
-def _on_curves(member: Member, stretches: Stretches, curved: Array, centre: Array, power: int) -> Array:
-    size = _CURVED_PER_ROUND if device.is_cpu() else len(curved)
-    ranks = tables.running_total(curved.astype(member.dtype))
+def _rounds(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The stretches of each round, from the ends inward, and which of them aren't repeats that fill the last."""
+    size = _CURVED_PER_ROUND if device.is_cpu() else count
+    stretches = np.arange(count, dtype=np.int32)
+    inward = stretches[np.argsort(np.minimum(stretches, stretches[::-1]), stable=True)]
+    filled = np.pad(inward, (0, -count % size), mode="edge")
+    return filled.reshape(-1, size), (np.arange(len(filled)) < count).reshape(-1, size)
 
+
+def _on_curves(member: Member, stretches: Stretches, curved: Array, centre: Array, power: int) -> Array:
     @jax.checkpoint
-    def one_round(start: Array) -> Array:
-        numbers = start + jnp.arange(size, dtype=member.dtype)
-        is_left = numbers < ranks[-1]
-        stretch = jnp.where(is_left, tables.count_at_most(ranks, numbers), 0)
+    def one_round(stretch: Array, counts: Array) -> Array:
         rule = _rule(member, stretches.edges, stretch, power)
-        rule = Rule(rule.level, jnp.where(is_left[:, None], rule.log_weight, -jnp.inf))
+        rule = Rule(rule.level, jnp.where(counts[:, None], rule.log_weight, -jnp.inf))
         piece = jnp.broadcast_to(tables.take(stretches.piece, stretch)[:, None], rule.log_weight.shape)
         return _power_sums(member.on_pieces(piece.ravel()), jax.tree.map(jnp.ravel, rule), centre, power)
 
-    most = largest_in_batch(lax.stop_gradient(ranks[-1]))
     nothing = varying_like(jnp.zeros(power, member.dtype), member)
 
-    def add(total: Array, start: Array) -> tuple[Array, None]:
-        return total + lax.cond(start < most, one_round, lambda _: nothing, start), None
+    def add(total: Array, chosen: tuple[Array, Array]) -> tuple[Array, None]:
+        stretch, is_new = chosen
+        counts = is_new & tables.take(curved, stretch)
+        return total + lax.cond(any_in_batch(counts), one_round, lambda *_: nothing, stretch, counts), None
 
-    return lax.scan(add, nothing, size * jnp.arange(math.ceil(len(curved) / size), dtype=member.dtype))[0]
+    return lax.scan(add, nothing, jax.tree.map(jnp.asarray, _rounds(len(curved))))[0]
 
 
 def _rule(member: Member, edges: Array, stretch: Array, power: int) -> Rule:
@@ -106,8 +116,8 @@ def _rule(member: Member, edges: Array, stretch: Array, power: int) -> Rule:
     below, above = (jnp.where(power * index < 1, index, 0).max() for index in member.basis._tail_indices(member.dtype))
     decay_rate = 1 - power * jnp.where(is_first, below, above)
     outer = upper_tail_rule(jnp.where(is_first, -upper, lower), TAIL_DROP / decay_rate, inner.log_weight.shape[1])
-    outer = Rule(select(is_first, outer.level.reflect(), outer.level), outer.log_weight)
-    return select(is_first | is_last, outer, inner)
+    outer = outer._replace(logit=select(is_first, -outer.logit, outer.logit))
+    return select(is_first | is_last, outer, inner).in_p()
 
 
 def _power_sums(member: Member, rule: Rule, centre: Array, power: int) -> Array:

@@ -39,7 +39,7 @@ class Stretches(NamedTuple):
     def mass(self, first: Array, last: Array) -> Array:
         """The probability between the edges with these indices."""
         edges = Level.from_logit(self.edges)
-        return _mass(*(jax.tree.map(functools.partial(tables.take, index=index), edges) for index in (first, last)))
+        return mass_of(*(jax.tree.map(functools.partial(tables.take, index=index), edges) for index in (first, last)))
 
 
 class Terrain(NamedTuple):
@@ -132,9 +132,9 @@ def _rounding(distance: Array) -> Array:
 
 def mass_between(lower: Array, upper: Array) -> Array:
     """The probability between two logits."""
-    return _mass(Level.from_logit(lower), Level.from_logit(upper))
+    return mass_of(Level.from_logit(lower), Level.from_logit(upper))
 
 
-def _mass(first: Level, last: Level) -> Array:
-    """As a difference of whichever of p and 1 − p is smaller."""
+def mass_of(first: Level, last: Level) -> Array:
+    """The probability between two levels, as a difference of whichever of p and 1 − p is smaller."""
     return jnp.where(last.logit <= 0, last.p - first.p, first.q - last.q)

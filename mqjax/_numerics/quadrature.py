@@ -49,6 +49,18 @@ class Rule(NamedTuple):
     log_weight: Array
 
 
+class LogitRule(NamedTuple):
+    """A rule for an integral over the logit. Rules are joined in this form, so that levels are worked out only once."""
+
+    logit: Array
+    log_weight: Array
+
+    def in_p(self) -> Rule:
+        """By dp = p q d(logit)."""
+        level = Level.from_logit(self.logit)
+        return Rule(level, self.log_weight + level.log_p + level.log_q)
+
+
 @cache
 def _gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = np.polynomial.legendre.leggauss(count)
@@ -75,16 +87,11 @@ def half_line(near: ArrayT, far: ArrayT, count: int, xp: ModuleType = jnp) -> tu
     return nodes, weights
 
 
-def _in_logit(level: Level, log_weight: Array) -> Rule:
-    """The rule in p, from weights for an integral over the logit: dp = p q d(logit)."""
-    return Rule(level, log_weight + level.log_p + level.log_q)
-
-
-def upper_tail_rule(start: Array, reach: Array, count: int) -> Rule:
+def upper_tail_rule(start: Array, reach: Array, count: int) -> LogitRule:
     """From the logit `start` ≥ 0 up to p = 1, for an integrand that has died out `reach` logits further on."""
     reach = lax.stop_gradient(reach)
     nodes, weights = half_line(jnp.ones_like(reach), reach, count)
-    return _in_logit(Level.from_logit(start[..., None] + nodes), jnp.log(weights))
+    return LogitRule(*jnp.broadcast_arrays(start[..., None] + nodes, jnp.log(weights)))
 
 
 def _tanh_sinh(dtype: DTypeLike) -> tuple[Array, Array]:
@@ -97,15 +104,14 @@ def _tanh_sinh(dtype: DTypeLike) -> tuple[Array, Array]:
     return jnp.asarray(nodes, dtype), jnp.asarray(weights, dtype)
 
 
-def segment_rule(start: Array, stop: Array) -> Rule:
+def segment_rule(start: Array, stop: Array) -> LogitRule:
     """Between two logits. The integrand may be singular at both, and must be smooth in between."""
     fraction, weights = _tanh_sinh(start.dtype)
     low = jnp.arcsinh(start / _LOGIT_SCALE)[..., None]
     high = jnp.arcsinh(stop / _LOGIT_SCALE)[..., None]
     position = low + (high - low) * fraction
-    level = Level.from_logit(_LOGIT_SCALE * jnp.sinh(position))
     log_weight = elementary.log(high - low) + jnp.log(_LOGIT_SCALE * jnp.cosh(position) * weights)
-    return _in_logit(level, log_weight)
+    return LogitRule(_LOGIT_SCALE * jnp.sinh(position), log_weight)
 
 
 def unit_interval_rule(breakpoints: Array) -> Rule:
@@ -113,14 +119,14 @@ def unit_interval_rule(breakpoints: Array) -> Rule:
     cuts = jnp.sort(jnp.append(breakpoints, 0))
     reach = jnp.asarray(_TAIL_REACH, cuts.dtype)
     mirrored = upper_tail_rule(-cuts[0], reach, _TAIL_NODES)
-    lower_tail = Rule(mirrored.level.reflect().at(np.s_[::-1]), mirrored.log_weight[::-1])
+    lower_tail = LogitRule(-mirrored.logit[::-1], mirrored.log_weight[::-1])
     segments = segment_rule(cuts[:-1], cuts[1:])
     upper_tail = upper_tail_rule(cuts[-1], reach, _TAIL_NODES)
 
     def end_to_end(*pieces: Array) -> Array:
         return jnp.concatenate([piece.ravel() for piece in pieces])
 
-    return jax.tree.map(end_to_end, lower_tail, segments, upper_tail)
+    return jax.tree.map(end_to_end, lower_tail, segments, upper_tail).in_p()
 
 
 def rough_spots(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

@@ -22,7 +22,7 @@ from mqjax._numerics.elementary import finite_or_zero
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.loops import varying_like
 from mqjax._runtime.types import Tree
-from mqjax._runtime.vmapping import largest_in_batch
+from mqjax._runtime.vmapping import any_in_batch
 
 ParametersT = TypeVar("ParametersT")
 Residual: TypeAlias = Callable[[Array, ParametersT], Array]
@@ -104,7 +104,7 @@ def find_root(
     scales = _RootScales(lower, upper, unit, noise, eps=float(jnp.finfo(start.dtype).eps))
 
     def unfinished(state: _SecantState) -> Array:
-        return largest_in_batch(~state.done.all()) & (state.steps < _MAX_STEPS)
+        return any_in_batch(~state.done) & (state.steps < _MAX_STEPS)
 
     def step(state: _SecantState) -> _SecantState:
         return _step(state, residual(state.x, parameters), scales)

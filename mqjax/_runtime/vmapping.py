@@ -129,15 +129,15 @@ def _(size: int, batched: Tree, arguments: Tree) -> tuple[Array, bool]:
 
 
 @custom_vmap
-def largest_in_batch(number: Array) -> Array:
-    """The number itself, and under `vmap` the largest of the batch. A `lax.cond` on it then stays a real branch."""
-    return number
+def any_in_batch(flags: Array) -> Array:
+    """Whether any flag is set, under `vmap` in any member. A `lax.cond` on it then stays a real branch."""
+    return flags.any()
 
 
-@largest_in_batch.def_vmap
+@any_in_batch.def_vmap
 @with_defaults
-def _(size: int, batched: Tree, number: Array) -> tuple[Array, bool]:
-    return largest_in_batch(number.max(0, initial=0)), False
+def _(size: int, batched: Tree, flags: Array) -> tuple[Array, bool]:
+    return any_in_batch(flags.ravel()), False
 
 
 def with_derivative_of(plain: Callable[..., T], fast: Callable[..., T]) -> Callable[..., T]:

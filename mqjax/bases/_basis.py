@@ -98,6 +98,10 @@ class Basis(Pytree, abc.ABC):
         """∫ (1 − p) B above the level, less ∫ p B below it. Its derivative is −B, which often gives a cheaper form."""
         return self._integral(level, 2, upper=True) - self._integral(level, 2, upper=False)
 
+    def _first_crps_term(self, dtype: DTypeLike) -> Array:
+        """`_crps_term` at p = 0, as (columns, 1)."""
+        return self._crps_term(_generic.first_level(dtype))
+
     def _on_stretches(self, probes: Array) -> tuple[Array, Array]:
         """Whether each column rises on each stretch between breakpoints, and its value where it doesn't.
 

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level, logit_limit
-from mqjax._numerics.quadrature import Rule, segment_rule, upper_tail_rule
+from mqjax._numerics.quadrature import LogitRule, segment_rule, upper_tail_rule
 from mqjax.bases._preimage import Root, Run, Sought, Span
 
 if TYPE_CHECKING:
@@ -45,6 +45,11 @@ def end_log_slopes(probes: Array) -> Array:
     return jnp.where(settled, far, jnp.where(far > near, jnp.inf, -jnp.inf))
 
 
+def first_level(dtype: DTypeLike) -> Level:
+    """p = 0, as (1, 1)."""
+    return Level.from_logit(jnp.full((1, 1), -logit_limit(dtype), dtype))
+
+
 def every_level(dtype: DTypeLike) -> Span:
     limit = jnp.asarray(logit_limit(dtype), dtype)
     return Span(-limit, limit)
@@ -68,6 +73,8 @@ def rising_preimage(basis: Basis, weight: Array, sought: Sought) -> tuple[Root, 
 def scaled_values(basis: Basis, level: Level, log_factor: Array) -> Array:
     """B(p) · exp(log_factor), right even where B overflows or the factor underflows."""
     value = basis._integrand(level)
+    if basis._is_bounded:
+        return value * elementary.exp(log_factor)
     magnitude = jnp.abs(value)
     large = magnitude > _LARGE_VALUE
     log_finite = jnp.log(jnp.where(large & jnp.isfinite(value), magnitude, 1))
@@ -103,11 +110,11 @@ def integral(basis: Basis, level: Level, order: int, upper: bool) -> Array:
     if len(cuts) > 1:
         rules.append(segment_rule(cuts[None, :-1], cuts[None, 1:]))
 
-    def totals(rules: list[Rule]) -> list[Array]:
+    def totals(rules: list[LogitRule]) -> list[Array]:
         """Sums over the last axis of rules of shape (1 or columns, intervals, nodes), from one evaluation."""
         nodes, log_weight = jax.tree.map(
             lambda *fields: jnp.hstack([each.reshape(len(each), -1) for each in fields]), *rules
-        )
+        ).in_p()
         log_factor = jnp.where(exists, log_weight + (order - 1) * nodes.log_q, -jnp.inf)
         terms = scaled_values(basis, nodes if upper else nodes.reflect(), log_factor)
         shapes = [rule.log_weight.shape[1:] for rule in rules]
@@ -119,7 +126,7 @@ def integral(basis: Basis, level: Level, order: int, upper: bool) -> Array:
     return total + sum(jnp.where(ahead[..., :-1], each[:, None], 0).sum(-1) for each in segments)
 
 
-def _first_segment_and_tail(start: Array, cuts: Array, ahead: Array, reach: Array) -> Rule:
+def _first_segment_and_tail(start: Array, cuts: Array, ahead: Array, reach: Array) -> LogitRule:
     """From each `start` to the next cut `ahead` of it, and from the last cut to the end: (columns, points, nodes).
 
     They are one rule, so that the basis is evaluated once for both.

@@ -50,7 +50,9 @@ class _Pareto(OneSided):
     def _log_scale(self, dtype: DTypeLike) -> Array:
         """Minus the logarithm of the unscaled interquartile range, (4/3)^ξ (3^ξ − 1) / ξ."""
         xi = self._xi(dtype)
-        return -xi * math.log(4 / 3) - jnp.log(elementary.box_cox(jnp.asarray(math.log(3), dtype), xi))
+        grows = xi > 0  # then 3^ξ is factored out
+        bounded = LOG_3 * elementary.exprel(LOG_3 * jnp.where(grows, -xi, xi))
+        return -xi * jnp.where(grows, math.log(4), math.log(4 / 3)) - jnp.log(bounded)
 
     def _value(self, level: Level) -> Array:
         given = self._shapes["xi"]
@@ -82,10 +84,12 @@ class _Pareto(OneSided):
 
     def _crps_term(self, level: Level) -> Array:
         """Its value at p = 0, less the integral from there."""
-        xi = self._xi(level.dtype)
-        log_scale = self._log_scale(level.dtype)
-        at_zero = jnp.exp(log_scale) / (2 * jnp.where(xi < 2, 2 - xi, 1))
-        return at_zero - _pareto_below(-level.log_q, xi, log_scale, 1)
+        passed = _pareto_below(-level.log_q, self._xi(level.dtype), self._log_scale(level.dtype), 1)
+        return self._first_crps_term(level.dtype) - passed
+
+    def _first_crps_term(self, dtype: DTypeLike) -> Array:
+        xi = self._xi(dtype)
+        return jnp.exp(self._log_scale(dtype)) / (2 * jnp.where(xi < 2, 2 - xi, 1))
 
     @property
     def _is_invertible(self) -> bool:

@@ -16,7 +16,7 @@ from mqjax._numerics import elementary, tables
 from mqjax._numerics.level import Level, logit_limit
 from mqjax._runtime.fusion import once
 from mqjax._runtime.loops import varying_like
-from mqjax._runtime.vmapping import largest_in_batch
+from mqjax._runtime.vmapping import any_in_batch
 from mqjax.bases._basis import Basis
 from mqjax.bases._pieces import Pieces, PieceTable
 from mqjax.bases._preimage import Root, Run, Sought, Span, just_below
@@ -59,7 +59,7 @@ def _trimmed(is_wanted: Array, first: Array, last: Array) -> tuple[Array, Array]
     def trim(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         first, last, _ = state
         up, down = moves((first, last))
-        return first + up, last - down, largest_in_batch((up | down).any())
+        return first + up, last - down, any_in_batch(up | down)
 
     start = varying_like((first, last, jnp.bool(True)), is_wanted, first)
     return lax.while_loop(lambda state: state[2], trim, start)[:2]
@@ -129,6 +129,10 @@ class SplineSum(Basis):
     def _on_stretches(self, probes: Array) -> tuple[Array, Array]:
         pieces = self.pieces(self._piece_of(Level.from_logit(probes[:1])))
         return pieces.rises[None], pieces.lower[None]
+
+    @property
+    def _is_bounded(self) -> bool:
+        return True
 
     @property
     def _is_invertible(self) -> bool:

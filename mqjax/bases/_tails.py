@@ -22,6 +22,7 @@ from mqjax._runtime.pytree import Constant, Parameter, unwrap
 from mqjax._runtime.types import UserInput
 from mqjax.bases._basis import Basis, broadcast_basis, check_basis
 from mqjax.bases._family import column_parameter, folded_level, label, select_columns
+from mqjax.bases._generic import first_level
 
 _RESOLVED_ULPS = 1e3  # nearer an end than this, a level that rounds to the threshold may be well past it
 
@@ -34,11 +35,6 @@ def _check_base(base: Basis, kind: str) -> None:
                 f"{kind} needs a one-sided base, which is 0 at p = 0, but {part.names[0]} is not. "
                 "Use one such as Exponential() or GeneralizedPareto(xi)."
             )
-
-
-def _start(dtype: DTypeLike) -> Level:
-    """The inner level at the threshold."""
-    return Level.from_logit(jnp.full((1, 1), -logit_limit(dtype), dtype))
 
 
 class _Tail(Basis):
@@ -177,13 +173,13 @@ class _Tail(Basis):
 
     def _closed_mean(self, dtype: DTypeLike) -> Array:
         _, inside = self._masses(dtype)
-        return self._sign * elementary.times(inside, self.base._integral(_start(dtype), 1, upper=True))
+        return self._sign * elementary.times(inside, self.base._integral(first_level(dtype), 1, upper=True))
 
     def _crps_term(self, level: Level) -> Array:
         """Its value short of the threshold, less the integral from there. A reflection leaves it as it is."""
         within, inner = self._inner(level)
         _, inside = self._masses(level.dtype)
-        at_start = self.base._crps_term(_start(level.dtype))
+        at_start = self.base._first_crps_term(level.dtype)
         passed = jnp.where(within, at_start - self.base._crps_term(inner), 0)
         return elementary.times(inside, inside * at_start - passed)
 
