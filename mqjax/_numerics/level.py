@@ -37,21 +37,7 @@ class Level(NamedTuple):
     @classmethod
     def from_pair(cls, p: Array, q: Array) -> Level:
         """From p and 1 − p, of which the smaller is trusted."""
-        lower = p < q
-        small = jnp.where(lower, p, q)
-        log_small = jnp.maximum(elementary.log(small), -logit_limit(p.dtype))
-        log_large = jnp.log1p(-small)
-        # Near the median the difference of those logarithms would cancel.
-        central = small > 0.25
-        inner = jnp.where(central, small, 0.5)
-        distance = jnp.where(central, jnp.log1p((1 - 2 * inner) / inner), log_large - log_small)
-        return cls(
-            p=p,
-            q=q,
-            log_p=jnp.where(lower, log_small, log_large),
-            log_q=jnp.where(lower, log_large, log_small),
-            logit=jnp.where(lower, -distance, distance),
-        )
+        return _from_pair(p, q)
 
     @classmethod
     def from_masses(cls, p: Array, q: Array) -> Level:
@@ -91,20 +77,40 @@ class Level(NamedTuple):
         return self.logit >= logit_limit(self.dtype)
 
 
+# The derivatives of these two are short, but JAX's own would compile to several times as much as the values.
+
+
+@jax.custom_jvp
+def _from_pair(p: Array, q: Array) -> Level:
+    is_lower = p < q
+    small = jnp.where(is_lower, p, q)
+    is_inside = small >= jnp.finfo(p.dtype).tiny
+    distance = jnp.where(is_inside, jnp.log1p((1 - 2 * small) / small), logit_limit(p.dtype))
+    return _with_logarithms(p, q, jnp.where(is_lower, -distance, distance), log_large=jnp.log1p(-small))
+
+
+@_from_pair.defjvp
+@with_defaults
+def _from_pair_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Level, Level]:
+    p, q = primals
+    is_lower = p < q
+    small = jnp.where(is_lower, p, q)
+    change = jnp.where(is_lower, *tangents)
+    _, of_log_small = jax.jvp(elementary.log, (small,), (change,))
+    of_log_large = -change / (1 - small)
+    of_log_p = jnp.where(is_lower, of_log_small, of_log_large)
+    of_log_q = jnp.where(is_lower, of_log_large, of_log_small)
+    return _from_pair(p, q), Level(*tangents, of_log_p, of_log_q, logit=of_log_p - of_log_q)
+
+
 @jax.custom_jvp
 def _from_logit(logit: Array) -> Level:
     odds = jnp.exp(-jnp.abs(logit))
     large = 1 / (1 + odds)
     small = odds * large
-    log_large = -jnp.log1p(odds)
-    is_lower = logit < 0
-    return Level(
-        p=lax.select(is_lower, small, large),
-        q=lax.select(is_lower, large, small),
-        log_p=log_large + jnp.minimum(logit, 0),
-        log_q=log_large - jnp.maximum(logit, 0),
-        logit=logit,
-    )
+    p = lax.select(logit < 0, small, large)
+    q = lax.select(logit < 0, large, small)
+    return _with_logarithms(p, q, logit, log_large=-jnp.log1p(odds))
 
 
 @_from_logit.defjvp
@@ -114,3 +120,8 @@ def _from_logit_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Leve
     (change,) = tangents
     of_p = level.p * level.q * change
     return level, Level(p=of_p, q=-of_p, log_p=level.q * change, log_q=-level.p * change, logit=change)
+
+
+def _with_logarithms(p: Array, q: Array, logit: Array, log_large: Array) -> Level:
+    """Given that of the larger of p and q. The other is a sum of two numbers of one sign, so nothing cancels."""
+    return Level(p, q, log_p=log_large + jnp.minimum(logit, 0), log_q=log_large - jnp.maximum(logit, 0), logit=logit)

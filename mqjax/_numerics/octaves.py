@@ -1,7 +1,8 @@
-"""Tables of smooth functions that bend on the scale of their argument x, and in the end fall like 1 / √x.
+"""Tables of smooth functions that bend on the scale of their argument x, over many orders of magnitude.
 
-Such a function is P(x) / √x, and P is held as polynomial pieces, eight to each *octave*, or doubling of x. A float's
+A function is held as P(x) / √x, with P in polynomial pieces, eight to each *octave*, or doubling of x. A float's
 exponent and the first bits of its mantissa are then the index of its piece, so a lookup takes no search or logarithm.
+The other bits are the *share* of the way along the piece. Beyond the last piece, P stays as it is.
 """
 
 from __future__ import annotations
@@ -19,12 +20,13 @@ from mqjax._runtime.fusion import once
 _FIRST_OCTAVE = -2
 START = 2.0**_FIRST_OCTAVE  # the least argument
 _PIECE_BITS = 3
-_SPARE_OCTAVES = 5  # past 1 / eps, so that even P = 1 + 30 / x has settled by the end of its table
+# In float32 a table spans every logit. In float64 it runs until Student's t has overflowed, even at the largest df.
+_END_OCTAVE = {np.dtype(np.float32): 61, np.dtype(np.float64): 78}
 
 
 def _edges(dtype: np.dtype) -> np.ndarray:
     """Of the pieces."""
-    octaves = 2.0 ** np.arange(_FIRST_OCTAVE, np.finfo(dtype).nmant + _SPARE_OCTAVES)
+    octaves = 2.0 ** np.arange(_FIRST_OCTAVE, _END_OCTAVE[dtype])
     within = 1 + np.arange(2**_PIECE_BITS) / 2**_PIECE_BITS
     return np.append(np.outer(octaves, within), 2 * octaves[-1])
 
@@ -45,10 +47,8 @@ def nodes(dtype: np.dtype) -> np.ndarray:
 
 
 def tabulate(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """From a function's values at the `nodes`, polynomials in the distance into each piece: (rising powers, pieces)."""
-    by_share = np.linalg.solve(np.vander(_shares(dtype), increasing=True), values * np.sqrt(nodes(dtype)))
-    powers = np.arange(len(by_share))[:, None]
-    return by_share / np.diff(_edges(dtype)) ** powers
+    """From a function's values at the `nodes`, polynomials in the share: (rising powers, pieces)."""
+    return np.linalg.solve(np.vander(_shares(dtype), increasing=True), values * np.sqrt(nodes(dtype)))
 
 
 def look_up(tables: np.ndarray, x: Array) -> Array:
@@ -76,26 +76,25 @@ def _derivative(tables: np.ndarray, order: int, x: Array) -> Array:
 
 
 def _differentiated(tables: np.ndarray, order: int, dtype: np.dtype) -> np.ndarray:
-    """x P′(x) − (order + 1/2) P(x), where x is a piece's first edge plus the distance into it."""
+    """x P′(x) − (order + 1/2) P(x), where x is a piece's first edge plus the share of its width."""
     powers = np.arange(tables.shape[-2])[:, None]
     slopes = np.roll(powers * tables, -1, axis=-2)
-    return _edges(dtype)[:-1] * slopes + (powers - order - 0.5) * tables
+    edges = _edges(dtype)
+    return edges[:-1] / np.diff(edges) * slopes + (powers - order - 0.5) * tables
 
 
 def _by_horner(tables: np.ndarray, x: Array) -> Array:
-    """Beyond the last piece the polynomials keep their last value."""
     *functions, _, pieces = tables.shape
     integer = np.int32 if x.dtype == np.float32 else np.int64
     dropped = np.finfo(x.dtype).nmant - _PIECE_BITS
     first, end = _edges(x.dtype)[[0, -1]].astype(x.dtype).view(integer)
 
     bits = lax.clamp(first, lax.bitcast_convert_type(x, integer), end - 1)  # which puts a NaN in some piece too
-    edge_bits = bits & -(1 << dropped)
-    into_piece = lax.bitcast_convert_type(bits, x.dtype) - lax.bitcast_convert_type(edge_bits, x.dtype)
+    share = (bits & (2**dropped - 1)).astype(x.dtype) * 2.0**-dropped
     piece = ((bits - first) >> dropped).astype(np.int32)
     index = piece + pieces * np.arange(math.prod(functions), dtype=np.int32).reshape(functions)
 
     total, *lower = (take(row.ravel().astype(x.dtype), index) for row in np.moveaxis(tables, -2, 0)[::-1])
     for coefficient in lower:
-        total = total * into_piece + coefficient
-    return once(total)  # a CPU can't vectorise a loop that gathers, so what follows gets its own
+        total = total * share + coefficient
+    return once(total)

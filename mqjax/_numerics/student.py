@@ -4,8 +4,9 @@ With t = √ν sinh(u), the density of the *angle* u is proportional to cosh(u)^
 quadrature rule, which has no cancellation at any ν and is differentiable in ν to every order. For a traced ν that mass
 is inverted by a root search. For constant ν the inverse is tabulated once, from the same rule.
 
-The table holds radius / |logit|, where the *radius* is √(ν log cosh u). That ratio is smooth at the median, and in the
-tails it tends to 1 / √|logit| whatever ν is, so short polynomials match it everywhere.
+There are two tables. One holds the *radius* √(ν log cosh u), from which the density follows, and the other the
+*factor* t / exp(|logit| / ν). Each is divided by the logit. That leaves it smooth at the median, and like a power of
+the logit in the tails, so short polynomials match it everywhere.
 """
 
 from __future__ import annotations
@@ -28,11 +29,13 @@ from mqjax._runtime.types import EitherArray
 _NORMAL_DF = 1e200  # Student's t equals the normal to rounding here, at every level that a `Level` can hold
 _TABLE_STEPS = 20  # the most secant steps for an entry of the table
 _TABLE_NOISE = 4e-15  # a misfit, or a change in it, that is only the rounding of float64
+_MOST_TABLES = 256  # that are kept, of 50 kB each
+_FAR_SECOND_TERM = 2.0**-28  # the third term is about its square
 _LOG_2 = math.log(2)
 
 
 def normal_quantile(level: Level) -> Array:
-    return math.sqrt(2) * _signed_radius(level, np.asarray(_NORMAL_DF))
+    return math.sqrt(2) * _look_up(_radius_table, level, np.asarray(_NORMAL_DF))
 
 
 def student_quantile(level: Level, df: EitherArray) -> tuple[Array, Array]:
@@ -42,7 +45,7 @@ def student_quantile(level: Level, df: EitherArray) -> tuple[Array, Array]:
     (columns, points). A NumPy `df` is read from a table.
     """
     if isinstance(df, np.ndarray):
-        radius = _signed_radius(level, df)
+        radius = _look_up(_radius_table, level, df)
         rise = radius**2 * (1 / df).astype(level.dtype)
         return radius * jnp.sqrt(2 * elementary.exprel(-2 * rise)), rise  # sinh² = cosh² · (1 − cosh⁻²)
     side, distance = _side_and_distance(level)
@@ -51,6 +54,12 @@ def student_quantile(level: Level, df: EitherArray) -> tuple[Array, Array]:
     root = find_root(_residual, parameters, start=0.9 * guess, lower=0.0, upper=4 * guess, unit=0.0)
     u = implicit_root(_residual, parameters, root)
     return side * jnp.sqrt(df) * jnp.tanh(u), _log_cosh(u, jnp)
+
+
+def tabulated_quantile(level: Level, df: np.ndarray) -> tuple[Array, Array]:
+    """For constant ν, t as factor · exp(exponent). It costs a third of `student_quantile`, and tells no density."""
+    _, distance = _side_and_distance(level)
+    return _look_up(_factor_table, level, df), distance * (1 / df).astype(level.dtype)
 
 
 def student_log_peak(df: ArrayT) -> ArrayT:
@@ -109,6 +118,18 @@ def _outward_rule(tilt: ArrayT, rate: ArrayT, xp: ModuleType) -> tuple[ArrayT, A
 
 def _mills_ratio(u: ArrayT, df: ArrayT, xp: ModuleType) -> ArrayT:
     """The mass beyond u ≥ 0 over the density at u."""
+    if not isinstance(u, np.ndarray):
+        return _mills_by_rule(u, df, xp)
+    # Most entries of a table are so far out that two terms of the asymptotic series are exact.
+    with np.errstate(all="ignore"):
+        second_term = 1 / ((df + 2) * np.sinh(u) ** 2)
+        ratio = np.array((1 - second_term) / (df * np.tanh(u)))
+    is_near = second_term > _FAR_SECOND_TERM
+    ratio[is_near] = _mills_by_rule(u[is_near], np.broadcast_to(df, u.shape)[is_near], np)
+    return ratio
+
+
+def _mills_by_rule(u: ArrayT, df: ArrayT, xp: ModuleType) -> ArrayT:
     drop, weights = _outward_rule(xp.tanh(u), df, xp)
     return (weights * xp.exp(-df[..., None] * drop)).sum(-1)
 
@@ -142,7 +163,7 @@ def _residual(u: Array, parameters: tuple[Array, Array]) -> Array:
     return _logit(u, df, jnp) - distance
 
 
-# From a level to its radius, by table.
+# From a level to its quantile, by table.
 
 
 def _side_and_distance(level: Level) -> tuple[Array, Array]:
@@ -151,26 +172,43 @@ def _side_and_distance(level: Level) -> tuple[Array, Array]:
     return side, side * level.logit
 
 
-def _signed_radius(level: Level, df: np.ndarray) -> Array:
-    """Look up ±√(ν log cosh u), for a column of constant ν."""
-    tables = np.stack([_table(float(each), level.dtype) for each in df.ravel()])
+def _look_up(table_of: Callable[[float, np.dtype], np.ndarray], level: Level, df: np.ndarray) -> Array:
+    """The logit, times a function of its size that is tabulated for each ν."""
+    tables = np.stack([table_of(float(each), level.dtype) for each in df.ravel()])
     _, distance = _side_and_distance(level)
     return level.logit * octaves.look_up(tables.reshape(df.shape + tables.shape[1:]), distance + octaves.START)
 
 
-@lru_cache(maxsize=1024)
-def _table(df: float, dtype: np.dtype) -> np.ndarray:
-    """Of radius / |logit|."""
-    distance = octaves.nodes(dtype) - octaves.START
-    # The search is in −log(4pq), to which radius² is nearly proportional.
-    square = 2 * _log_cosh(distance / 2, np)
+def _distances(dtype: np.dtype) -> np.ndarray:
+    """The sizes of the logits that a table is made from."""
+    return octaves.nodes(dtype) - octaves.START
+
+
+@lru_cache(maxsize=_MOST_TABLES)
+def _radius_table(df: float, dtype: np.dtype) -> np.ndarray:
+    return octaves.tabulate(np.sqrt(df * _rises(df, dtype)) / _distances(dtype), dtype)
+
+
+@lru_cache(maxsize=_MOST_TABLES)
+def _factor_table(df: float, dtype: np.dtype) -> np.ndarray:
+    distance = _distances(dtype)
+    u = _angle(_rises(df, dtype), np)
+    # This is ν · rise − distance, from the tail's mass, since the difference itself would cancel.
+    excess = np.log(_mills_ratio(u, np.asarray(df), np) / (2 * _half_mass(np.asarray(df), np)))
+    excess += np.log1p(np.exp(-distance))
+    return octaves.tabulate(np.sqrt(df) * np.tanh(u) * np.exp(excess / df) / distance, dtype)
+
+
+@lru_cache(maxsize=_MOST_TABLES)
+def _rises(df: float, dtype: np.dtype) -> np.ndarray:
+    """log cosh u at the `_distances`. The search is in its ratio to −log(4pq) / ν, which is near 1."""
+    square = 2 * _log_cosh(_distances(dtype) / 2, np)  # −log(4pq)
 
     def misfit(log_ratio: np.ndarray, square: np.ndarray) -> np.ndarray:
         logit = _logit(_angle(square * np.exp(2 * log_ratio) / df, np), np.asarray(df), np)
         return np.log(2 * _log_cosh(logit / 2, np) / square) / 2
 
-    radius = np.sqrt(square) * np.exp(_secant_root(misfit, square))
-    return octaves.tabulate(radius / distance, dtype)
+    return square * np.exp(2 * _secant_root(misfit, square)) / df
 
 
 def _secant_root(misfit: Callable[[np.ndarray, np.ndarray], np.ndarray], parameter: np.ndarray) -> np.ndarray:

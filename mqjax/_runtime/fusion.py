@@ -38,9 +38,11 @@ def stack_rows(blocks: list[Array]) -> Array:
     """`jnp.concatenate`, with a loop for each block."""
     if _HAS_BARRIER or not device.is_cpu():
         return jnp.concatenate(once(blocks))
-    rows = jnp.zeros_like(blocks[0], shape=(sum(map(len, blocks)), *blocks[0].shape[1:]))
-    start = 0
-    for block in blocks:
+    # Zeros would do as a start, but XLA makes a write into them a padding, which it can't vectorise either.
+    first = once(blocks[0])
+    rows = jnp.broadcast_to(first[:1], (sum(map(len, blocks)), *first.shape[1:]))
+    start = 1
+    for block in filter(len, [first[1:], *blocks[1:]]):
         rows = lax.dynamic_update_slice_in_dim(rows, block, start, axis=0)
         start += len(block)
     return rows

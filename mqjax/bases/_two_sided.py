@@ -19,7 +19,13 @@ from scipy import special
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
 from mqjax._numerics.normal import LOG_SQRT_2PI, logit_of_score
-from mqjax._numerics.student import normal_quantile, student_log_peak, student_quantile, student_tail_moment
+from mqjax._numerics.student import (
+    normal_quantile,
+    student_log_peak,
+    student_quantile,
+    student_tail_moment,
+    tabulated_quantile,
+)
 from mqjax._runtime.pytree import Constant
 from mqjax._runtime.types import EitherArray, UserInput
 from mqjax.bases._family import SOLVED_WORK, Family
@@ -192,7 +198,7 @@ class _Student(_Unbounded):
                 bounded=bounded,
                 rise=rise,
                 df=df.astype(level.dtype),
-                log_scale=(-np.log(2 * special.stdtrit(df, 0.75))).astype(level.dtype),
+                log_scale=_constant_log_scale(df, level.dtype),
                 log_peak=student_log_peak(df).astype(level.dtype),
             )
         bounded, rise = student_quantile(prepend(level, LOG_3), df)  # the upper quartile, first, sets the scale
@@ -209,9 +215,16 @@ class _Student(_Unbounded):
         return jnp.where(level.logit < 0, *self._stretch(level.dtype)).astype(level.dtype)
 
     def _value(self, level: Level) -> Array:
-        t = self._standard(level)
-        root = elementary.exp((t.rise + t.log_scale) / 2)  # in two halves, so that it overflows only if the result does
-        return elementary.times(elementary.times(root, t.bounded * self._factor(level)), root)
+        df = self._df(level.dtype)
+        if isinstance(df, np.ndarray):
+            factor, exponent = tabulated_quantile(level, df)
+            exponent += _constant_log_scale(df, level.dtype)
+        else:
+            t = self._standard(level)
+            factor = t.bounded
+            exponent = t.rise + t.log_scale
+        root = elementary.exp(exponent / 2)  # in two halves, so that it overflows only if the result does
+        return elementary.times(elementary.times(root, factor * self._factor(level)), root)
 
     def _log_slope(self, level: Level) -> Array:
         t = self._standard(level)
@@ -248,6 +261,10 @@ class _Student(_Unbounded):
         log_unit = t.log_scale + t.log_peak
         half = jnp.exp(log_unit + t.log_peak) * student_tail_moment(jnp.zeros_like(df), df)
         return 2 * half - elementary.times(self._factor(level), _from_median(t.rise, df, log_unit))
+
+
+def _constant_log_scale(df: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    return -np.log(2 * special.stdtrit(df, 0.75)).astype(dtype)
 
 
 def _from_median(rise: Array, df: Array, log_unit: EitherArray) -> Array:
