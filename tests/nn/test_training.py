@@ -117,9 +117,10 @@ def test_flax_nnx_trains_it(problem):
     assert_same(train_in_nnx(Model(), loss, optimiser).head, expected)
 
 
-@pytest.mark.parametrize("problem", ["sgd"], indirect=True)
-def test_a_whole_head_in_one_flax_parameter_still_trains_without_momentum(problem):
+def test_a_whole_head_in_one_flax_parameter_trains_if_the_optimisers_state_is_flat(problem):
     head, loss, optimiser, expected = problem
+    if jax.tree.leaves(optimiser.init(head)):
+        optimiser = optax.flatten(optimiser)
 
     class Model(nnx.Module):
         def __init__(self):
