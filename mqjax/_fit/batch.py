@@ -44,7 +44,9 @@ _SMALL_BLOCK = 64
 _LARGE_BLOCK = 1024
 _HUGE_BLOCK = 2560  # from about this size on, the calls no longer show in the time
 
-_DESIGN_COPIES = 4  # that are alive at once, on the way from the basis to the Gram matrix
+# That are alive at once on the way to the Gram matrix. Rows of the basis itself go through more steps, some in float64.
+_TRIANGLE_COPIES = 4
+_DESIGN_COPIES = 8
 
 
 class _Job(NamedTuple):
@@ -111,7 +113,8 @@ def _entries(plan: Plan, job: _Job) -> int:
     columns = len(basis)
     if not is_squared(settings.loss):
         return length + rows * (columns + INTERIOR_VECTORS)
-    of_design = _DESIGN_COPIES * rows * columns if has_own_design or columns > MAX_COLUMNS else 0
+    copies = _TRIANGLE_COPIES if rows <= 1 + columns else _DESIGN_COPIES
+    of_design = copies * rows * columns if has_own_design or columns > MAX_COLUMNS else 0
     return length + of_design + min(columns, MAX_COLUMNS) ** 2
 
 

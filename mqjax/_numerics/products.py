@@ -46,11 +46,12 @@ def column_squares(transposed: Array, weights: Array) -> Array:
 
 @one_at_a_time
 def _tall_gram(transposed: Array, weights: Array) -> Array:
-    return jnp.inner(weights * transposed, transposed, precision="highest")
+    scaled = jnp.sqrt(weights) * transposed  # one operand for both sides saves a copy
+    return jnp.inner(scaled, scaled, precision="highest")
 
 
 def gram(transposed: Array, weights: Array) -> Array:
-    """Σ weight · rowᵀ row. It has no reverse-mode derivative."""
+    """Σ weight · rowᵀ row, for nonnegative weights. It has no reverse-mode derivative."""
     if not _is_short(weights):
         return _tall_gram(transposed, weights)
     return once(_total([jnp.outer(weight * row, row) for weight, row in _rows(transposed, weights)]))

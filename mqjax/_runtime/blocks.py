@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -37,9 +38,32 @@ def for_rows(task: Callable[[slice], T], rows: int, step: int) -> list[T]:
     """The task's result for each block, of which there is at least one."""
     if rows <= step:
         return [task(slice(0, rows))]
-    blocks = [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
-    with ThreadPoolExecutor(min(cores(), len(blocks))) as pool:
-        return list(pool.map(task, blocks))
+    starts = range(0, rows, step)
+    waiting = deque(starts)
+    results: dict[int, T] = {}
+
+    def work() -> None:
+        try:
+            while (start := _next(waiting)) is not None:
+                results[start] = task(slice(start, min(start + step, rows)))
+        finally:
+            waiting.clear()  # after an error, the others stop too
+
+    # This thread works as well. To start another and wait for it takes as long as a small block.
+    helpers = min(cores(), len(starts)) - 1
+    with ThreadPoolExecutor(max(helpers, 1)) as pool:
+        helping = [pool.submit(work) for _ in range(helpers)]
+        work()
+    for helper in helping:
+        helper.result()
+    return [results[start] for start in starts]
+
+
+def _next(waiting: deque[int]) -> int | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 def map_rows(task: Callable[[slice], T], rows: int, step: int) -> T:

@@ -1,8 +1,8 @@
 """The CPU's kernel for squared loss with no constraints: pivoting on the Gram matrix, always in float64.
 
 A pivot costs the same whether or not a batch shares its design, its penalties or its weights. A Gram matrix squares the
-columns' collinearity, which float64 can afford for a float32 problem. For a float64 one, each answer is refined, and
-then checked, against the rows themselves. What can't be certified gets `Status.STEP_LIMIT`.
+columns' collinearity, which float64 can afford for a float32 problem. For a float64 one, each answer is refined and
+checked by its gradient on the rows themselves. What can't be certified gets `Status.STEP_LIMIT`.
 
 A ridge breaks ties. As in `active_set`, it is recentred and weakened, round by round, until it biases nothing.
 """
@@ -156,15 +156,17 @@ def _solve_normal(
         centre = jnp.where(old.rounds > 0, old.x, 0)
         optimum, swept = _sweep_from(normal, opening, old, pull, centre)
 
-        def refine(x: Array, centre: Array) -> Array:
-            step = sweep.solve_swept(*swept, descent(normal, rows, x) + pull * (centre - x))
-            return jnp.maximum(x + step, 0)
+        def refine(x: Array, centre: Array) -> tuple[Array, Array]:
+            """A better x, and the descent there. A Gram matrix errs only in proportion to the step, which is short."""
+            before = descent(normal, rows, x)
+            moved = jnp.maximum(x + sweep.solve_swept(*swept, before + pull * (centre - x)), 0)
+            return moved, before - matmul(moved - x, normal.gram)
 
-        biased = optimum if rows is None else refine(optimum, centre)
-        x = biased if normal.ridge is None else refine(biased, biased)
-        slopes = descent(normal, rows, x)
+        biased, slopes = (optimum, descent(normal, None, optimum)) if rows is None else refine(optimum, centre)
+        x, slopes = (biased, slopes) if normal.ridge is None else refine(biased, biased)
         optimality = jnp.where(x > 0, jnp.abs(slopes), jnp.maximum(slopes, 0)).max()
-        is_optimal = optimality * (1 + x.sum()) <= accuracy.tolerance
+        doubt = np.finfo(np.float64).eps * jnp.abs(x - optimum).sum()  # in case the steps were long after all
+        is_optimal = (optimality + doubt) * (1 + x.sum()) <= accuracy.tolerance
         is_settled = (pull * (x - biased) ** 2).sum() <= accuracy.settled
         rounds = old.rounds + 1
         return _Attempt(x, optimality, is_optimal & (is_settled | (rounds == accuracy.rounds)), rounds)

@@ -24,6 +24,8 @@ FactorsOf = Callable[[Sequence[int]], Iterable[Factored]]  # of some lengths
 _FULL_ROWS = 257
 _ROW_STEP = 128
 
+_COUNTED_TOGETHER = 8  # blocks. Fewer are counted in less time than it takes to start a thread
+
 _SAFE_EXTENT = 1e50  # within this factor of 1, a range leaves its squares, and those of a far smaller scale, much room
 
 
@@ -107,19 +109,15 @@ def _response(projected: _Projected, spread: Spread) -> Response:
     return Response._make((coefficients, mean, unexplained))
 
 
-def _block_rows(rows: np.ndarray) -> int:
-    """Twice the usual number. The work on each row is so short that the calls for a block would be a tenth of it."""
-    return 2 * blocks.rows_in_cache(rows.shape[1])
-
-
 def count_values(rows: np.ndarray, omit: bool) -> np.ndarray:
     def count_missing(block: slice) -> np.ndarray:
-        is_missing = np.isnan(rows[block])
-        return is_missing.sum(1, dtype=np.int32) if is_missing.any() else np.zeros(len(is_missing), np.int32)
+        own = rows[block]
+        has_any = np.isnan(own.max(initial=0))
+        return np.isnan(own).sum(1, dtype=np.int32) if has_any else np.zeros(len(own), np.int32)
 
     lengths = np.full(len(rows), rows.shape[1])
     if omit:
-        lengths -= blocks.map_rows(count_missing, len(rows), _block_rows(rows))
+        lengths -= blocks.map_rows(count_missing, len(rows), _COUNTED_TOGETHER * blocks.rows_in_cache(rows.shape[1]))
     return lengths
 
 
@@ -134,7 +132,7 @@ def shrink(factors_of: FactorsOf, width: int, rows: np.ndarray, lengths: np.ndar
         members = block if order is None else order[block]
         return _project(factors_of, width, rows[members], ranks[members])
 
-    projected = blocks.map_rows(task, len(rows), _block_rows(rows))
+    projected = blocks.map_rows(task, len(rows), blocks.rows_in_cache(rows.shape[1]))
     if order is not None:
         back = np.argsort(order)
         projected = _Projected(*(field[back] for field in projected))

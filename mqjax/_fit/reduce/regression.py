@@ -14,7 +14,7 @@ from mqjax._fit.reduce.targets import Terms
 from mqjax._fit.reduce.weighting import Weighting
 from mqjax._numerics import linalg
 from mqjax._numerics.elementary import matmul
-from mqjax._runtime.fusion import once, stack_rows
+from mqjax._runtime.fusion import once
 from mqjax._runtime.types import EitherArray
 from mqjax._solvers.problem import Unique, positive_or_one
 from mqjax.bases import _generic
@@ -78,16 +78,19 @@ def _centred_columns(basis: Basis, terms: Terms, shares: Array) -> tuple[Array, 
 
     def evaluate(part: Basis) -> Array:
         """With the terms last, along which a CPU vectorises. What has overflowed stays too large to be usable."""
-        return jnp.where(is_present, jnp.clip(_generic.values(part, level.at(None)), -largest, largest), 0)
+        return once(jnp.where(is_present, jnp.clip(_generic.values(part, level.at(None)), -largest, largest), 0))
 
-    columns = stack_rows([evaluate(part) for part in basis._parts])
+    parts = [evaluate(part) for part in basis._parts]
+    columns = jnp.concatenate(parts)
     # No column falls, so its extremes are at the outermost levels.
     low = lax.stop_gradient(columns[:, _position_of_greatest(-level.logit, is_present)])
     high = lax.stop_gradient(columns[:, _position_of_greatest(level.logit, is_present)])
     usable = jnp.isfinite(low * low) & jnp.isfinite(high * high) | ~is_present.any()
     is_moving = once(usable & varies(basis, low, high, float(jnp.finfo(shares.dtype).eps), jnp))
 
-    means = jnp.where(usable, matmul(columns, shares / positive_or_one(shares.sum())), 0)
+    # A product for each part also keeps XLA from fusing them all into one loop, which it couldn't vectorise.
+    fractions = shares / positive_or_one(shares.sum())
+    means = jnp.where(usable, jnp.concatenate([matmul(part, fractions) for part in parts]), 0)
     return jnp.where(is_moving[:, None] & is_present, columns - means[:, None], 0), means, usable
 
 

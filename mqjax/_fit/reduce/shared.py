@@ -45,16 +45,11 @@ class _Table(NamedTuple):
 
     shortest: int
     factors: list[Factored]
-    designs: Design  # flipped
+    designs: Design
 
 
 def _on_device(design: Design, dtype: np.dtype) -> Design:
     return jax.tree.map(jnp.asarray, in_precision(design, dtype))
-
-
-def _flipped(design: Design) -> Design:
-    """With its matrix transposed. A `Problem` holds it that way, and so needn't copy what the host has written."""
-    return design._replace(matrix=design.matrix.T)
 
 
 def sorted_rows(recipe: Recipe, y: Array, callbacks: bool) -> Reduced:
@@ -155,7 +150,7 @@ def _table(recipe: Recipe, longest: int) -> _Table:
     entries = longest * width * (longest / 2 + columns)
     shortest = 1 if entries <= _TABLE_ENTRIES else longest
     factors = list(each_factored(recipe, range(shortest, longest + 1)))
-    designs = jax.tree.map(np.ascontiguousarray, stack([_flipped(widen(each.design, width)) for each in factors]))
+    designs = jax.tree.map(np.ascontiguousarray, stack([widen(each.design, width) for each in factors]))
     return _Table(shortest, factors, in_precision(designs, recipe.dtype))
 
 
@@ -181,11 +176,8 @@ def with_gaps(recipe: Recipe, y: Array, in_jax: Callable[[Array, bool], Reduced]
     def factors_of(lengths: Sequence[int]) -> list[Factored]:
         return [table.factors[length - table.shortest] for length in lengths]
 
-    def flip(reduced: Reduced) -> Reduced:
-        return reduced._replace(design=_flipped(reduced.design))
-
     def from_table(y: Array) -> Reduced:
-        reduced = flip(callback.on_host_if_cpu(fill, lambda y: flip(in_jax(y, False)), y))
+        reduced = callback.on_host_if_cpu(fill, lambda y: in_jax(y, False), y)
         if table.shortest == 1:
             return reduced
         return redo_where(reduced.spread.total < table.shortest, lambda y: in_jax(y, True), (y,), reduced)
