@@ -139,7 +139,7 @@ def main() -> None:
         function = call.function if name == "direct" else jax.jit(jax.vmap(call.function))
         run = partial(function, *map(jnp.asarray, call.arguments))
         first, result = timed(run)
-        times = race({"peer": peer, "own": run}, rounds=15 if call.target < 1.5 else 3)
+        times = race({"peer": peer, "own": run}, rounds=15 if call.target < 1.5 else 7)
         failed, error = "", ""
         if call.oracle:
             share = share_of_tolerance(call, result)

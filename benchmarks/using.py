@@ -2,7 +2,7 @@
 
     python run.py bench using [evaluation] [waiting] [training] [likelihood]
 
-Whatever is timed from a cold start runs in a new process.
+Whatever is timed from a cold start runs in a new process, or for a training step with JAX's caches cleared.
 """
 
 import subprocess
@@ -28,6 +28,7 @@ SERIES = 2000
 POINTS = 100
 PEER_KNOTS = 77
 NEW_LENGTHS = (1, 2, 7, 30, 64, 99, 129, 250, 365, 500, 1000, 2500)
+COLD_ROUNDS = 5  # a wait can't be timed twice in a row, so it is the median of this many fresh starts
 ROWS = 4096
 LAYERS = (16, 64, 64)
 
@@ -62,38 +63,42 @@ def evaluation() -> None:
         print(f"{name:22} {seconds * 1e3:7.1f} ms, {seconds / times[peer]:5.2f} times {peer}")
 
 
-def first_call(name: str) -> None:
+def first_call(name: str) -> float:
     y, new = samples()
     method = getattr(mq.autofit(y).dist, name)
     seconds, _ = timed(method if name == "variance" else partial(method, new))
-    print(f"The first {name}: {seconds:.2f} s")
+    return seconds
 
 
-def new_lengths() -> None:
+def new_lengths() -> float:
     y, _ = samples()
     dist = mq.autofit(y[0]).dist
     seconds, _ = timed(lambda: [dist.cdf(np.linspace(0, 10, length)) for length in NEW_LENGTHS])
-    print(f"cdf of one distribution at {len(NEW_LENGTHS)} lengths, the first call included: {seconds:.2f} s")
+    return seconds
 
 
-def notebook() -> None:
+def notebook() -> float:
     import matplotlib
 
     matplotlib.use("agg")
     y = samples()[0][0]
-    times = {}
-    times["autofit"], fit = timed(lambda: mq.autofit(y))
-    times["summary"], _ = timed(fit.summary)
-    times["scores"], _ = timed(lambda: mq.scores(fit.dist, y))
-    times["plot.panel"], _ = timed(lambda: mq.plot.panel(fit, y))
-    print(", ".join(f"{name} {seconds:.2f}" for name, seconds in times.items()), f"= {sum(times.values()):.2f} s")
+    fitting, fit = timed(lambda: mq.autofit(y))
+    looking, _ = timed(lambda: (fit.summary(), mq.scores(fit.dist, y), mq.plot.panel(fit, y)))
+    return fitting + looking
+
+
+def in_new_process(call: str) -> float:
+    command = [sys.executable, "-c", f"from benchmarks import using; print(using.{call})"]
+    return float(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
 
 
 def waiting() -> None:
-    calls = [f"first_call({name!r})" for name in ("cdf", "log_prob", "crps", "variance")]
-    for call in [*calls, "new_lengths()", "notebook()"]:
-        code = f"from benchmarks import using; using.{call}"
-        subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[1], check=True)
+    calls = {f"The first {name}": f"first_call({name!r})" for name in ("cdf", "log_prob", "crps", "variance")}
+    calls[f"cdf of one distribution at {len(NEW_LENGTHS)} lengths, the first call included"] = "new_lengths()"
+    calls["autofit, summary, scores and plot.panel of one series"] = "notebook()"
+    rounds = np.array([[in_new_process(call) for call in calls.values()] for _ in range(COLD_ROUNDS)])
+    for label, waits in zip(calls, rounds.T, strict=True):
+        print(f"{label}: {np.median(waits):.2f} s, from {waits.min():.2f} to {waits.max():.2f}")
 
 
 def gaussian_loss(raw: Array, y: Array) -> Array:
@@ -135,15 +140,17 @@ def first_training_step(outputs: int, loss: Callable[[Array, Array], Array]) -> 
 
 def training() -> None:
     basis = bases.Normal() + bases.StudentT(4) + bases.ISpline(6)
-    steps = {"Gaussian": first_training_step(2, gaussian_loss)}
-    for name, loss in (("CRPS", mq.nn.crps_loss), ("likelihood", mq.nn.nll_loss)):
-        steps[name] = first_training_step(
-            1 + len(basis), lambda raw, y, loss=loss: loss(mq.nn.to_distribution(raw, basis), y)
-        )
-    times = race({name: step for name, (_, step) in steps.items()}, rounds=30)
-    for name, (compiling, _) in steps.items():
+    heads = {
+        "Gaussian": (2, gaussian_loss),
+        "CRPS": (1 + len(basis), lambda raw, y: mq.nn.crps_loss(mq.nn.to_distribution(raw, basis), y)),
+        "likelihood": (1 + len(basis), lambda raw, y: mq.nn.nll_loss(mq.nn.to_distribution(raw, basis), y)),
+    }
+    rounds = [{name: first_training_step(*head) for name, head in heads.items()} for _ in range(COLD_ROUNDS)]
+    waits = {name: np.median([steps[name][0] for steps in rounds]) for name in heads}
+    times = race({name: step for name, (_, step) in rounds[-1].items()}, rounds=30)
+    for name, compiling in waits.items():
         print(f"{name:10} {times[name] * 1e3:5.2f} ms a step, {times[name] / times['Gaussian']:.1f} times;", end=" ")
-        print(f"compiles in {compiling:.2f} s, {compiling / steps['Gaussian'][0]:.1f} times")
+        print(f"compiles in {compiling:.2f} s, {compiling / waits['Gaussian']:.1f} times")
 
 
 def likelihood() -> None:
