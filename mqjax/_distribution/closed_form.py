@@ -16,7 +16,7 @@ from jax import Array, lax
 from mqjax._distribution import solving
 from mqjax._distribution.found import Found, clear_of_kinks
 from mqjax._distribution.member import Member
-from mqjax._distribution.stretches import ROUNDING_ULPS, Band, is_wider_than_rounding, mass_between
+from mqjax._distribution.stretches import ROUNDING_ULPS, Ends, is_wider_than_rounding, mass_between
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level, logit_limit
 from mqjax._numerics.position import end_logit
@@ -54,14 +54,6 @@ class _Answer(NamedTuple):
     log_density: Array
 
 
-class _Ends(NamedTuple):
-    """Where values stand to the ends of the support. One beyond an end counts as at it."""
-
-    at_top: Array
-    at_either: Array
-    in_support: Array
-
-
 def applies(basis: Basis) -> bool:
     parts = basis._parts
     return all(part._is_invertible for part in parts) and sum(not part._is_tail for part in parts) == 1
@@ -79,7 +71,7 @@ def find(member: Member, x: Array, slack: Array | None, hurried: bool) -> Found:
     answer, is_answered = _in_closed_form(member, parts, root, sought.value)
 
     # At an end the level is known. If the end is a value of the support, its density is a limit, and is left over.
-    ends = _against_ends(member, low, high)
+    ends = Ends.of(member, low, high)
     answer = once(select(ends.at_either, _at_end(member, ends.at_top, x), answer))
     is_pending = ~on_atom & jnp.where(ends.at_either, ends.in_support & jnp.isfinite(x), ~is_answered)
     target = jnp.where(ends.at_either, jnp.where(ends.at_top, jnp.inf, -jnp.inf), sought.value)
@@ -128,13 +120,6 @@ def _offsets(loc: Array, low: Array, x: Array, high: Array) -> Sought:
         return offset + elementary.finite_or_zero(to_next_float / 2 + rounding)
 
     return Sought(widened(low, -1), x - loc, widened(high, 1), reach=x - loc)
-
-
-def _against_ends(member: Member, low: Array, high: Array) -> _Ends:
-    bottom, top = (Band.around(member.loc, offset) for offset in member.end_offsets())
-    at_top = high >= top.low
-    at_bottom = low <= bottom.high
-    return _Ends(at_top, at_top | at_bottom, in_support=(high >= bottom.low) & (low <= top.high))
 
 
 def _in_closed_form(member: Member, parts: _Parts, root: Root, target: Array) -> tuple[_Answer, Array]:

@@ -25,7 +25,7 @@ from jax import Array, lax
 from mqjax._distribution import closed_form, solving
 from mqjax._distribution.found import Found, clear_of_kinks
 from mqjax._distribution.member import Member
-from mqjax._distribution.stretches import ROUNDING_ULPS, Atoms, Band, cut, survey
+from mqjax._distribution.stretches import ROUNDING_ULPS, Atoms, Ends, cut, survey
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level, logit_limit
 from mqjax._numerics.position import Position, end_logit
@@ -40,13 +40,11 @@ _CHUNK = 8192  # points that iterate together; they stay in cache, and a slow on
 
 
 class _Chart(NamedTuple):
-    """All that `find` needs and that doesn't depend on x."""
+    """The tables that `find` makes once, for all chunks of x."""
 
     member: Member
     table: solving.QuantileTable
     atoms: Atoms
-    lower_end: Band
-    upper_end: Band
 
 
 def find(member: Member, x: Array, hurried: bool = False, slack: Array | None = None) -> Found:
@@ -111,13 +109,10 @@ def _as_found(at: Position) -> Found:
 def _chart(member: Member, points: int) -> _Chart:
     stretches = cut(member)
     terrain = survey(member, stretches)
-    lower_end, upper_end = member.end_offsets()
     return _Chart(
         member=member,
         table=solving.tabulate(member, stretches, terrain, points),
         atoms=Atoms.of(member.loc, terrain),
-        lower_end=Band.around(member.loc, lower_end),
-        upper_end=Band.around(member.loc, upper_end),
     )
 
 
@@ -127,8 +122,9 @@ def _find(chart: _Chart, x: Array, slack: Array | None) -> Found:
     low, high = (x, x) if slack is None else (x - slack, x + slack)
     on_atom, first_stretch, last_stretch = chart.atoms.holding(low, high)
     offset = x - member.loc
-    at_bottom = (low <= chart.lower_end.high) | (offset < table.offsets[0])
-    at_top = (high >= chart.upper_end.low) | (offset >= table.offsets[-1])
+    ends = Ends.of(member, low, high)
+    at_bottom = ends.at_bottom | (offset < table.offsets[0])
+    at_top = ends.at_top | (offset >= table.offsets[-1])
     interior = once(~at_bottom & ~at_top & ~on_atom)
 
     root, stretch = solving.solve(member, table, offset, interior)
@@ -147,7 +143,7 @@ def _find(chart: _Chart, x: Array, slack: Array | None) -> Found:
         clear=jnp.where(interior, clear, logit),
         piece=take(table.stretches.piece, stretch),
         is_root=interior & ~in_gap,
-        in_support=(high >= chart.lower_end.low) & (low <= chart.upper_end.high) & ~in_gap,
+        in_support=ends.in_support & ~in_gap,
         on_atom=on_atom,
         edges=(first_stretch, last_stretch + 1),
     )

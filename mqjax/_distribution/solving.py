@@ -95,7 +95,7 @@ def solve(member: Member, table: QuantileTable, target: Array, wanted: Array) ->
 
     # The bracket is the part of the stretch that lies in the target's cell of the grid.
     is_inside = (of_cell.logit > of_stretch.logit[0]) & (of_cell.logit < of_stretch.logit[1])
-    logits, offsets = once(select(is_inside, of_cell, of_stretch))
+    logits, offsets = select(is_inside, of_cell, of_stretch)
     lower, upper = map(_Knot, logits, offsets)
     bracket = _Bracket(lower, upper, take(table.stretches.piece, stretch), target)
     return search(member, bracket, wanted), stretch

@@ -62,6 +62,23 @@ class Band(NamedTuple):
         return cls(loc + (offset - slack), loc + (offset + slack))
 
 
+class Ends(NamedTuple):
+    """Where ranges of values stand to the ends of the support. One beyond an end counts as at it."""
+
+    at_bottom: Array
+    at_top: Array
+    in_support: Array
+
+    @classmethod
+    def of(cls, member: Member, low: Array, high: Array) -> Ends:
+        bottom, top = (Band.around(member.loc, offset) for offset in member.end_offsets())
+        return cls(low <= bottom.high, high >= top.low, in_support=(high >= bottom.low) & (low <= top.high))
+
+    @property
+    def at_either(self) -> Array:
+        return self.at_bottom | self.at_top
+
+
 class Atoms(NamedTuple):
     """The bands of the atoms, with an entry for every stretch. That of any other stretch is empty."""
 

@@ -78,6 +78,21 @@ def _times_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 
 @jax.custom_jvp
+def times_exp(factor: Array, exponent: Array) -> Array:
+    """factor · exp(exponent). The exponential comes in two halves, so that it overflows only if the result does."""
+    root = exp(exponent / 2)
+    return jnp.where((factor == 0) | (root == 0), 0, root * factor * root)
+
+
+@times_exp.defjvp
+@with_defaults
+def _times_exp_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    result = times_exp(*primals)
+    root = finite_or_zero(exp(primals[1] / 2))
+    return result, root * tangents[0] * root + finite_or_zero(result) * tangents[1]
+
+
+@jax.custom_jvp
 def divide(a: Array, b: Array) -> Array:
     """`a / b`. JAX's own derivative squares `b`, which underflows for a small probability."""
     return a / b
@@ -118,10 +133,8 @@ def box_cox(log_x: Array, power: EitherArray, log_scale: EitherArray | float = 0
         power = jnp.asarray(power, log_x.dtype)
     exponent = power * log_x
     grows = exponent > 0
-    # A growing x^power is factored out, and put back in two halves.
-    bounded = log_x * exprel(jnp.where(grows, -exponent, exponent))
-    root = exp((jnp.where(grows, exponent, 0) + log_scale) / 2)
-    return times(times(root, bounded), root)
+    bounded = log_x * exprel(jnp.where(grows, -exponent, exponent))  # a growing x^power is factored out
+    return times_exp(bounded, jnp.where(grows, exponent, 0) + log_scale)
 
 
 def _constant_box_cox(log_x: Array, power: np.ndarray, log_scale: EitherArray | float) -> Array:

@@ -56,21 +56,28 @@ def look_up(tables: np.ndarray, x: Array) -> Array:
 
     `tables` ends in the two axes that `tabulate` gives. Any before those are functions, and broadcast against x.
     """
-    return _derivative(tables, 0, x)
+    function_axes = (1,) * (x.ndim + 2 - tables.ndim) + tables.shape[:-2]
+    return _derivatives(tables.reshape(1, *function_axes, *tables.shape[-2:]), x)[0]
 
 
-def _derivative(tables: np.ndarray, order: int, x: Array) -> Array:
-    """P(x) / x^(order + 1/2). Its own derivative has that form too, and compiles to far less than JAX's would."""
+def _derivatives(tables: np.ndarray, x: Array) -> list[Array]:
+    """The function and its first few derivatives, from one lookup.
+
+    The nth is P(x) / x^(n + 1/2), with P in `tables[n]`. So to differentiate takes only one more table, which compiles
+    to far less than the derivative of a lookup would.
+    """
 
     @jax.custom_jvp
-    def evaluate(x: Array) -> Array:
-        return _by_horner(tables, x) * lax.rsqrt(x) ** (2 * order + 1)
+    def evaluate(x: Array) -> list[Array]:
+        inverse_root = lax.rsqrt(x)
+        return [each * inverse_root ** (2 * order + 1) for order, each in enumerate(_by_horner(tables, x))]
 
     @evaluate.defjvp
     @with_defaults
-    def evaluate_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        slope = _derivative(_differentiated(tables, order, primals[0].dtype), order + 1, *primals)
-        return evaluate(*primals), slope * tangents[0]
+    def evaluate_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[list[Array], list[Array]]:
+        one_more = _differentiated(tables[-1:], len(tables) - 1, primals[0].dtype)
+        values = _derivatives(np.concatenate([tables, one_more]), *primals)
+        return values[:-1], [slope * tangents[0] for slope in values[1:]]
 
     return evaluate(x)
 

@@ -108,7 +108,7 @@ def _column(knots: Sequence[EitherArray], p: Array, q: Array, derivative: int) -
     @on_constant_knots.defjvp
     @with_defaults
     def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-        return once(on_constant_knots(*primals)), _column(knots, *primals, derivative + 1) * tangents[0]
+        return once(on_constant_knots(*primals)), once(_column(knots, *primals, derivative + 1)) * tangents[0]
 
     return on_constant_knots(p, q)
 

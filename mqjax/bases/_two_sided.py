@@ -223,8 +223,7 @@ class _Student(_Unbounded):
             t = self._standard(level)
             factor = t.bounded
             exponent = t.rise + t.log_scale
-        root = elementary.exp(exponent / 2)  # in two halves, so that it overflows only if the result does
-        return elementary.times(elementary.times(root, factor * self._factor(level)), root)
+        return elementary.times_exp(factor * self._factor(level), exponent)
 
     def _log_slope(self, level: Level) -> Array:
         t = self._standard(level)

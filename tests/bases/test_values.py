@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.interpolate import BSpline
 
 import mqjax as mq
 from mqjax import bases
@@ -150,3 +151,20 @@ def test_ends_are_the_limits():
     found = basis([0, 1, -0.1, 1.1, np.nan])
     assert_allclose(found[:2].T, [*ends, [-2, 0], [0, 1]], rtol=1e-12)
     assert np.isnan(found[2:]).all()
+
+
+@pytest.mark.parametrize("order", [1, 2, 4])
+def test_a_splines_derivatives_of_every_order_in_the_level(order, dtype):
+    knots = np.array([0.125, 0.5, 0.625])
+    p = np.linspace(0.01, 0.99, 23).astype(dtype) + dtype(0.001)
+    count = len(knots) + order
+    exact = BSpline(np.r_[[0] * (order + 1), knots, [1] * (order + 1)], np.tri(count + 1)[:, 1:], order)
+
+    def derivative(n):
+        if not n:
+            return bases.ISpline(knots, order)
+        return lambda p: jax.jvp(derivative(n - 1), (p,), (np.ones(p.shape, dtype),))[1]
+
+    for n in range(1, min(order + 1, 3) + 1):
+        wanted = exact(p, n)
+        assert_allclose(jax.jit(derivative(n))(p), wanted, atol=50 * np.finfo(dtype).eps * np.abs(wanted).max())
