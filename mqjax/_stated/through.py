@@ -78,9 +78,12 @@ def _exponential_slope(scores: Array, values: Array) -> Array:
     return jnp.where(is_lower[first], drops[first] / jnp.where(is_lower[first], spans[first], 1), 0)
 
 
-def _with_wider_atoms(scores: Array, values: Array) -> Array:
+def _with_wider_atoms(scores: Array, values: Array, bounds: Array) -> Array:
+    """An atom is a run of tied values, or an outermost value that lies on its bound."""
     is_tied = (values[1:] == values[:-1]) & (scores[1:] > scores[:-1])
-    outward = jnp.pad(is_tied, (1, 0)).astype(scores.dtype) - jnp.pad(is_tied, (0, 1))
+    ends_one = jnp.pad(is_tied, (1, 0)) | ((scores == scores[0]) & (values == bounds[0]))
+    starts_one = jnp.pad(is_tied, (0, 1)) | ((scores == scores[-1]) & (values == bounds[1]))
+    outward = ends_one.astype(scores.dtype) - starts_one
     margin = _ATOM_MARGIN * jnp.finfo(scores.dtype).eps * (1 + jnp.abs(scores))
     fixed = lax.stop_gradient(scores)
     return scores + lax.stop_gradient(lax.cummax(fixed + outward * margin) - fixed)
@@ -89,7 +92,7 @@ def _with_wider_atoms(scores: Array, values: Array) -> Array:
 def curve_through_pairs(pairs: StatedPairs, exponential: bool) -> Curve:
     values = pairs.values
     stated_scores = normal_quantile(Level.from_pair(pairs.p, pairs.q))
-    scores = _with_wider_atoms(stated_scores, values)
+    scores = _with_wider_atoms(stated_scores, values, pairs.bounds)
     from_top = jnp.maximum(pairs.size - 1 - jnp.arange(len(values)), 0)
     sides = [(-scores, -values), (scores[from_top], values[from_top])]
     lower, upper = (_fit_tail(*side) for side in sides)

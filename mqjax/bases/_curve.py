@@ -28,6 +28,7 @@ from mqjax.bases._basis import OneColumn
 from mqjax.bases._curve_tails import CurveTail
 
 _MOST_BEND = 30.0  # a slope at a node is at most this many times its piece's secant, or a fraction as small
+_SCORE_ULPS = 2  # by which two programs may differ on one level's score
 _LEAST_ATOM = 100  # in roundings of 1: a flat stretch of less mass is only a table's rounding, for `entropy`
 
 
@@ -42,8 +43,12 @@ class _Piece(NamedTuple):
     last_bend: Array
 
     def share(self, score: Array) -> Array:
-        t = (score - self.start) / jnp.where(self.width > 0, self.width, 1)
-        return within_unit(t)
+        """A score that is a node's but for rounding is on that node, so that a stated quantile comes back exactly."""
+        width = jnp.where(self.width > 0, self.width, 1)
+        t = within_unit((score - self.start) / width)
+        to_node = lax.stop_gradient(jnp.round(t) - t)
+        rounding = _SCORE_ULPS * jnp.finfo(score.dtype).eps * jnp.abs(score)
+        return t + jnp.where(jnp.abs(to_node) * width <= rounding, to_node, 0)
 
     def _denominator(self, t: Array) -> Array:
         return 1 + (self.first_bend + self.last_bend - 2) * t * (1 - t)

@@ -161,3 +161,13 @@ def test_the_flu_forecasts(data_folder, dtype):
     assert (fit.dist.cdf(0) >= np.where(table == 0, HUB, 0).max(1)).all()
     for score in (fit.dist.log_prob(observed), fit.dist.crps(observed)):
         assert_array_equal(np.isfinite(score), np.isfinite(observed))
+
+
+def test_a_lone_value_on_a_bound_is_returned_exactly_and_keeps_its_mass(dtype):
+    outer = np.linspace(0.005, 0.2, 40).astype(dtype)
+    levels = np.column_stack([outer, np.full_like(outer, 0.5), 1 - outer])
+    dist = mq.autofit_quantiles(levels, np.array([0, 3, 10], dtype), support=(0, 10)).dist
+    assert_array_equal(dist.icdf(levels.T), np.broadcast_to([[0], [3], [10]], (3, 40)))
+    assert (dist.cdf(0) >= outer).all()
+    assert (dist.pdf(10) >= 1 - levels[:, 2]).all()
+    assert_allclose(dist.cdf(0), outer, rtol=1e3 * np.finfo(dtype).eps)
