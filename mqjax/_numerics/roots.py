@@ -106,6 +106,7 @@ def find_root(
     def unfinished(state: _SecantState) -> Array:
         return any_in_batch(~state.done) & (state.steps < _MAX_STEPS)
 
+    @jax.jit  # `vmap` goes over the body of a loop twice, but over a call in it only once
     def step(state: _SecantState) -> _SecantState:
         return _step(state, residual(state.x, parameters), scales)
 

@@ -19,6 +19,7 @@ from types import ModuleType
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from mqjax._numerics import elementary, octaves
 from mqjax._numerics.level import Level
@@ -68,17 +69,19 @@ def student_log_peak(df: ArrayT) -> ArrayT:
     return -xp.log(2 * xp.sqrt(df) * _half_mass(df, xp))
 
 
-def student_tail_moment(tilt: Array, df: Array) -> Array:
+def student_tail_moment(tilt: ArrayT, df: ArrayT) -> ArrayT:
     """∫ (1 − p) t dp beyond the level with tanh(u) = `tilt` ≥ 0, over peak² · cosh(u)^(1 − 2ν). It needs ν > 1/2.
 
     By parts it is the mean, over that tail, of ∫ t dp up to each point, which has a closed form.
     """
-    slower = jnp.where(df < 1, df - 1, 0)  # moved between the two factors, so that neither overflows
-    drop, weights = _outward_rule(tilt, df + slower, jnp)
+    xp: ModuleType = np if isinstance(df, np.ndarray) else jnp
+    exprel = special.exprel if xp is np else elementary.exprel
+    slower = xp.where(df < 1, df - 1, 0)  # moved between the two factors, so that neither overflows
+    drop, weights = _outward_rule(tilt, df + slower, xp)
     df = df[..., None]
     slower = slower[..., None]
-    inner_integral = df * drop * elementary.exprel((1 - df + 2 * slower) * drop)
-    return (jnp.sqrt(df) * weights * jnp.exp(-(df + slower) * drop) * inner_integral).sum(-1)
+    inner_integral = df * drop * exprel((1 - df + 2 * slower) * drop)
+    return (xp.sqrt(df) * weights * xp.exp(-(df + slower) * drop) * inner_integral).sum(-1)
 
 
 # From an angle to its level, by quadrature.

@@ -7,6 +7,7 @@ the lower one is its reflection.
 from __future__ import annotations
 
 import math
+from types import ModuleType
 from typing import ClassVar, NamedTuple, final
 
 import jax
@@ -256,10 +257,11 @@ class _Student(_Unbounded):
     def _crps_term(self, level: Level) -> Array:
         """Its value at the median, less the integral from there. So no level needs a quadrature of its own."""
         t = self._standard(level)
-        df = jnp.where(2 * t.df > 1, t.df, 2)
+        xp: ModuleType = np if isinstance(t.df, np.ndarray) else jnp  # the compiler wouldn't fold a constant quadrature
+        df = xp.where(2 * t.df > 1, t.df, 2)
         log_unit = t.log_scale + t.log_peak
-        half = jnp.exp(log_unit + t.log_peak) * student_tail_moment(jnp.zeros_like(df), df)
-        return 2 * half - elementary.times(self._factor(level), _from_median(t.rise, df, log_unit))
+        half = xp.exp(log_unit + t.log_peak) * student_tail_moment(xp.zeros_like(df), df)
+        return 2 * half - elementary.times(self._factor(level), _from_median(t.rise, jnp.asarray(df), log_unit))
 
 
 def _constant_log_scale(df: np.ndarray, dtype: DTypeLike) -> np.ndarray:
