@@ -21,3 +21,13 @@ jobs:
             3.13
             3.11
       - run: .ci/run
+
+  newest-jax:
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.13"
+      - run: python run.py test
