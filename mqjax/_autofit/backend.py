@@ -7,7 +7,6 @@ A *pair* is an array whose first axis holds the lower side of a distribution, an
 from __future__ import annotations
 
 from collections.abc import Callable
-from types import ModuleType
 from typing import TypeAlias, TypeVar
 
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jax import lax
 from numpy.typing import ArrayLike
 
 from mqjax._numerics import elementary
+from mqjax._runtime.libraries import module
 from mqjax._runtime.loops import varying_like
 from mqjax._runtime.types import EitherArray
 
@@ -24,11 +24,6 @@ State = TypeVar("State")
 
 HOST_CHUNK = 192  # series that share each NumPy call; more would leave the cache, and start BLAS's threads
 FEW_SERIES = 8  # up to this many, a library call for each beats vectorising over them
-
-
-def module(array: Numbers) -> ModuleType:
-    """The library that the array belongs to."""
-    return np if isinstance(array, np.ndarray) else jnp
 
 
 def column(constants: ArrayLike, like: Numbers) -> np.ndarray:

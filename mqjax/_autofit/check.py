@@ -15,7 +15,6 @@ from mqjax._autofit.backend import (
     column,
     differences,
     epsilon,
-    module,
     outward,
     pad,
     running_maximum,
@@ -27,6 +26,7 @@ from mqjax._autofit.nodes import Nodes
 from mqjax._autofit.sketch import Sketch
 from mqjax._autofit.spline import Parameters, pareto_iqr
 from mqjax._autofit.ties import PointMasses
+from mqjax._runtime.libraries import module
 
 # What the CDFs may differ by.
 _DEVIATIONS = 3.2  # of a sample's CDF. At the median this is the 1% point of Kolmogorov's test

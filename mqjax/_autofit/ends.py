@@ -20,7 +20,6 @@ from mqjax._autofit.backend import (
     epsilon,
     largest,
     least_width,
-    module,
     outward,
     pad,
     running_maximum,
@@ -30,6 +29,7 @@ from mqjax._autofit.backend import (
 from mqjax._autofit.points import Marks
 from mqjax._autofit.tails import HEAVIEST, LIGHTEST
 from mqjax._autofit.ties import PointMasses
+from mqjax._runtime.libraries import module
 
 EXTRA = 3  # cells on each side, by which the outermost one is graded into a tail
 

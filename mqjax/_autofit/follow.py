@@ -6,9 +6,10 @@ chance explains the difference, and it changes continuously with the counts.
 
 from __future__ import annotations
 
-from mqjax._autofit.backend import Numbers, largest, logistic, module, outward, ramp, running_total
+from mqjax._autofit.backend import Numbers, largest, logistic, outward, ramp, running_total
 from mqjax._autofit.lookup import interpolate
 from mqjax._autofit.tilt import deviance
+from mqjax._runtime.libraries import module
 
 _WIDEST_GAP = 6.0  # the count expected between two neighbouring values, which chance gives to 1 gap in 400
 _LEFT_IN_GAP = 1.5  # the count that a far wider gap keeps

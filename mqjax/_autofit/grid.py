@@ -19,7 +19,6 @@ from mqjax._autofit.backend import (
     differences,
     divide,
     least_width,
-    module,
     outward,
     ramp,
     running_maximum,
@@ -33,6 +32,7 @@ from mqjax._autofit.pilot import CELLS
 from mqjax._autofit.points import HIGHEST, LOWEST, Marks, Points
 from mqjax._autofit.sketch import PROBES
 from mqjax._autofit.sums import weight_below
+from mqjax._runtime.libraries import module
 
 _BLOCKS = 32  # runs of neighbouring points, each of which asks not to be crowded
 _CELLS_A_PROBE = 0.28  # about half of what an even share would be, so that a smooth sample seldom lacks it

@@ -5,7 +5,8 @@ from __future__ import annotations
 import jax.numpy as jnp
 import numpy as np
 
-from mqjax._autofit.backend import FEW_SERIES, Numbers, differences, divide, module
+from mqjax._autofit.backend import FEW_SERIES, Numbers, differences, divide
+from mqjax._runtime.libraries import module
 
 _SHORT_TABLE = 32  # below this many entries, each x is compared with them all
 _STRIDE = 8  # a longer table is first compared at every so many entries

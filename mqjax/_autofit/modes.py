@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mqjax._autofit.backend import Numbers, column, differences, module, scan, softmax
+from mqjax._autofit.backend import Numbers, column, differences, scan, softmax
 from mqjax._autofit.pilot import NO_MASS
 from mqjax._autofit.sums import weighted_sum
+from mqjax._runtime.libraries import module
 
 # Each mixture starts from the counts between these levels. An empty range leaves two components.
 _CUTS = np.array([[0, 0.2, 1, 1], [0, 0.5, 1, 1], [0, 0.8, 1, 1], [0, 0.2, 0.6, 1], [0, 0.4, 0.8, 1]])

@@ -16,7 +16,6 @@ from mqjax._autofit.backend import (
     epsilon,
     indices,
     least_width,
-    module,
     outward,
     pad,
     running_maximum,
@@ -29,6 +28,7 @@ from mqjax._autofit.ends import EXTRA, Cells
 from mqjax._autofit.lookup import gather, interpolate
 from mqjax._autofit.pilot import CELLS
 from mqjax._autofit.ties import MAX_ATOMS, PointMasses
+from mqjax._runtime.libraries import module
 
 _NODES = CELLS + 2 * EXTRA + 1
 

@@ -24,7 +24,6 @@ from mqjax._autofit.backend import (
     divide,
     epsilon,
     least_width,
-    module,
     pad,
     running_maximum,
     scan,
@@ -32,6 +31,7 @@ from mqjax._autofit.backend import (
 )
 from mqjax._autofit.lookup import gather, interpolate
 from mqjax._autofit.points import Points
+from mqjax._runtime.libraries import module
 
 # Where the thresholds lie. These constants and the prior's were tuned as docs/autofit.md describes.
 PLENTY = 1000.0  # the size beyond which the first threshold's share of the sample falls

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mqjax._autofit.backend import Numbers, column, module, outward, softmax
+from mqjax._autofit.backend import Numbers, column, outward, softmax
 from mqjax._autofit.points import Marks, Points
 from mqjax._autofit.sums import for_cells, sum_in_blocks, weighted_sum
 from mqjax._autofit.transforms import (
@@ -29,6 +29,7 @@ from mqjax._autofit.transforms import (
     standardise,
     with_sums,
 )
+from mqjax._runtime.libraries import module
 
 CELLS = 68
 NO_MASS = 1e-15  # added to every cell's mass, to keep its logarithm finite

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mqjax._autofit.backend import Numbers, between, column, differences, largest, least_width, module, pad, sides
+from mqjax._autofit.backend import Numbers, between, column, differences, largest, least_width, pad, sides
 from mqjax._autofit.lookup import first_and_last, gather
 from mqjax._autofit.sketch import Sketch
 from mqjax._autofit.sums import weight_below
 from mqjax._autofit.ties import HEAP, Split, neighbours, next_steps
+from mqjax._runtime.libraries import module
 
 _MARK_LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 _ROUNDING = 3e-6  # of a running total in float32, which must not decide between two values

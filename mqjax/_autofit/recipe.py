@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from mqjax._autofit import ends, pilot
-from mqjax._autofit.backend import Numbers, column, module, pad, power_of_two, sides, stop_gradient
+from mqjax._autofit.backend import Numbers, column, pad, power_of_two, sides, stop_gradient
 from mqjax._autofit.check import Verdict, check
 from mqjax._autofit.follow import follow_counts
 from mqjax._autofit.grid import refine_grid
@@ -25,6 +25,7 @@ from mqjax._autofit.ties import find_atoms
 from mqjax._autofit.tilt import deviance, tilt
 from mqjax._autofit.transforms import standardise
 from mqjax._fit.reduce.spread import Spread
+from mqjax._runtime.libraries import module
 from mqjax._solvers.status import Status
 
 _WIDEST = 2.0**80  # the most units from end to end of a series, which leaves float32 room for its tails

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mqjax._autofit.backend import Numbers, divide, module, pad
+from mqjax._autofit.backend import Numbers, divide, pad
 from mqjax._runtime import sorting
+from mqjax._runtime.libraries import module
 from mqjax._solvers.status import Status
 
 PROBES = 128

@@ -22,7 +22,6 @@ from mqjax._autofit.backend import (
     divide,
     epsilon,
     least_width,
-    module,
     outward,
     pad,
     power_of_two,
@@ -36,6 +35,7 @@ from mqjax._autofit.lookup import gather
 from mqjax._autofit.nodes import Nodes, find_nodes, least_gaps
 from mqjax._autofit.ties import PointMasses
 from mqjax._distribution.mixture import MixtureQuantile
+from mqjax._runtime.libraries import module
 from mqjax.bases import GeneralizedPareto, LowerTail, UpperTail
 from mqjax.bases._spline import AnchoredSpline
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mqjax._autofit.backend import HOST_CHUNK, Numbers, divide, module
+from mqjax._autofit.backend import HOST_CHUNK, Numbers, divide
 from mqjax._numerics import elementary
+from mqjax._runtime.libraries import module
 from mqjax._runtime.loops import varying_like
 
 _ENTRIES_IN_CACHE = 2**17  # of one temporary

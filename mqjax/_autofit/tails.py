@@ -9,9 +9,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from mqjax._autofit.backend import Numbers, column, differences, divide, logistic, module, pad, ramp
+from mqjax._autofit.backend import Numbers, column, differences, divide, logistic, pad, ramp
 from mqjax._autofit.peaks import LEAST_DEPTH, PLENTY, ParetoLaw, Rungs, as_upper_tails, find_rungs, fit_laws, log1p_over
 from mqjax._autofit.points import Points
+from mqjax._runtime.libraries import module
 
 HEAVIEST = 0.45  # the greatest shape of a tail beyond the sample, within which the variance is finite too
 LIGHTEST = 0.02  # and the least, so that no value is absurdly unlikely

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mqjax._autofit.backend import Numbers, differences, indices, largest, module, outward, pad, sides
+from mqjax._autofit.backend import Numbers, differences, indices, largest, outward, pad, sides
 from mqjax._autofit.lookup import gather, top_positions
 from mqjax._autofit.sketch import PROBES, Sketch
+from mqjax._runtime.libraries import module
 
 MAX_ATOMS = 8
 HEAP = 3  # a value's peers are the neighbours that are at least 1 / HEAP as common

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mqjax._autofit.backend import Numbers, column, largest, module, scan, softmax
+from mqjax._autofit.backend import Numbers, column, largest, scan, softmax
 from mqjax._autofit.cholesky import solve
 from mqjax._autofit.pilot import CELLS
 from mqjax._autofit.sums import apply_matrix
+from mqjax._runtime.libraries import module
 
 # The prior.
 _WAVES = 20  # cosines over the grid, of which g is a sum

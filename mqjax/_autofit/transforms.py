@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mqjax._autofit.backend import Numbers, column, indices, module, sides, stop_gradient
+from mqjax._autofit.backend import Numbers, column, indices, sides, stop_gradient
 from mqjax._autofit.lookup import first_and_last, gather
 from mqjax._autofit.points import (
     HIGHEST,
@@ -27,6 +27,7 @@ from mqjax._autofit.points import (
     Marks,
     Points,
 )
+from mqjax._runtime.libraries import module
 
 FARTHEST = 1e8  # the greatest standard value; its fourth power is finite in float32
 TAMED = 30.0  # outliers are drawn in to this standard value, so that they don't choose the model
