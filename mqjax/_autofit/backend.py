@@ -15,7 +15,7 @@ from jax import lax
 from numpy.typing import ArrayLike
 
 from mqjax._numerics import elementary
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.loops import varying_like
 from mqjax._runtime.types import EitherArray
 
@@ -56,12 +56,12 @@ def pad(array: Numbers, before: int, after: int) -> Numbers:
     rest = array.shape[1:]
     leading = np.zeros((before, *rest), array.dtype)
     trailing = np.zeros((after, *rest), array.dtype)
-    return module(array).concatenate([leading, array, trailing])
+    return module_of(array).concatenate([leading, array, trailing])
 
 
 def between(pair: Numbers, inner: Numbers) -> Numbers:
     """The array, with the pair's lower entry before it and its upper entry after."""
-    return module(inner).concatenate([pair[:1], inner, pair[1:]])
+    return module_of(inner).concatenate([pair[:1], inner, pair[1:]])
 
 
 def differences(array: Numbers) -> Numbers:
@@ -71,7 +71,7 @@ def differences(array: Numbers) -> Numbers:
 
 def running_total(array: Numbers) -> Numbers:
     """The sums of the first 0, 1, 2, ... entries."""
-    return pad(module(array).cumsum(array, axis=0), 1, 0)
+    return pad(module_of(array).cumsum(array, axis=0), 1, 0)
 
 
 def running_maximum(array: Numbers) -> Numbers:
@@ -89,7 +89,7 @@ def sides(array: Numbers, depth: int = 0) -> Numbers:
 
 def with_sides(array: Numbers, pair: Numbers, depth: int = 0) -> Numbers:
     """The array, with the entries that `sides` picks replaced."""
-    xp = module(array)
+    xp = module_of(array)
     position = np.arange(len(array))[:, None]
     array = xp.where(position == depth, pair[0], array)
     return xp.where(position == len(array) - 1 - depth, pair[1], array)
@@ -112,18 +112,18 @@ def ramp(x: Numbers, start: float, stop: float) -> Numbers:
 
 
 def logistic(x: Numbers) -> Numbers:
-    return 0.5 + 0.5 * module(x).tanh(x / 2)
+    return 0.5 + 0.5 * module_of(x).tanh(x / 2)
 
 
 def softmax(logs: Numbers) -> Numbers:
-    odds = module(logs).exp(logs - stop_gradient(logs).max(0))
+    odds = module_of(logs).exp(logs - stop_gradient(logs).max(0))
     return odds / odds.sum(0)
 
 
 def power_of_two(x: Numbers) -> Numbers:
     """The greatest one that is at most x, as a constant."""
     x = stop_gradient(x)
-    return x / (2 * module(x).frexp(x)[0])
+    return x / (2 * module_of(x).frexp(x)[0])
 
 
 def largest(array: Numbers, axis: int) -> Numbers:

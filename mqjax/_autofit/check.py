@@ -26,7 +26,7 @@ from mqjax._autofit.nodes import Nodes
 from mqjax._autofit.sketch import Sketch
 from mqjax._autofit.spline import Parameters, pareto_iqr
 from mqjax._autofit.ties import PointMasses
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 
 # What the CDFs may differ by.
 _DEVIATIONS = 3.2  # of a sample's CDF. At the median this is the 1% point of Kolmogorov's test
@@ -51,7 +51,7 @@ class Verdict(NamedTuple):
 
 def _curve(parameters: Parameters) -> Nodes:
     """The level and the value at each knot and at both ends, without the tails' columns."""
-    xp = module(parameters.knots)
+    xp = module_of(parameters.knots)
     levels = pad(parameters.knots, 1, 0)
     levels = xp.concatenate([levels, xp.ones_like(levels[:1])])
 
@@ -70,14 +70,14 @@ def _curve(parameters: Parameters) -> Nodes:
 def _slack(sketch: Sketch, atoms: PointMasses, widths: Numbers, underflow: Numbers) -> Numbers:
     """How far the fit may miss each value: by the range that a rounded one stands for, and by rounding of our own."""
     is_atom = ((sketch.values == atoms.values[:, None]) & (atoms.masses[:, None] > 0)).any(0)
-    xp = module(widths)
+    xp = module_of(widths)
     in_data = xp.where((sketch.copies > 1) & ~is_atom, widths, 0)
     return in_data + _VALUE_ROUNDINGS * epsilon(widths) * xp.abs(sketch.values) + underflow
 
 
 def _allowed_misses(seen: Numbers, fitted: Numbers, sketch: Sketch) -> Numbers:
     """By how much the two CDFs may differ: for sampling noise, the cells' resolution, and ties nearby."""
-    xp = module(seen)
+    xp = module_of(seen)
     total = sketch.total
     level = xp.clip((seen + fitted) / 2, 0, 1)
     variance = level * (1 - level)
@@ -93,7 +93,7 @@ def _allowed_misses(seen: Numbers, fitted: Numbers, sketch: Sketch) -> Numbers:
 
 def _reaches_extremes(fitted: Numbers, sketch: Sketch) -> Numbers:
     """Whether the fit finds the least and the greatest value possible."""
-    xp = module(fitted)
+    xp = module_of(fitted)
     expected = sketch.total * xp.stack([fitted[1, 0], 1 - fitted[0, -1]])
     copies_of_greatest = xp.where(sketch.values == sketch.values[-1], sketch.copies, 0).sum(0)
     copies = xp.stack([sketch.copies[0], copies_of_greatest])
@@ -105,7 +105,7 @@ def _cdf_follows(curve: Nodes, sketch: Sketch, slack: Numbers) -> Verdict:
 
     A rounded value stands for a range: the fit must not have passed it before that, nor fall short of it after.
     """
-    xp = module(slack)
+    xp = module_of(slack)
     away = outward(slack)[:, None]
     through = sketch.count_through()
     seen = xp.stack([through - sketch.copies, through]) / sketch.total
@@ -117,7 +117,7 @@ def _cdf_follows(curve: Nodes, sketch: Sketch, slack: Numbers) -> Verdict:
 
 def _mean_distances(curve: Nodes, parameters: Parameters, median: Numbers) -> Numbers:
     """The fit's mean distance below its median and above it: trapezoids for the spline, and each tail's own mean."""
-    xp = module(median)
+    xp = module_of(median)
     distances = xp.maximum(outward(median)[:, None] * (curve.values - median), 0)
     in_body = (differences(curve.levels) * (distances[:, 1:] + distances[:, :-1])).sum(1) / 2
     tail_masses = xp.stack([parameters.thresholds[0], 1 - parameters.thresholds[1]])
@@ -128,7 +128,7 @@ def _mean_distances(curve: Nodes, parameters: Parameters, median: Numbers) -> Nu
 
 def _means_follow(curve: Nodes, parameters: Parameters, sketch: Sketch, slack: Numbers) -> Numbers:
     """Whether each side has about the sample's mean. An invented tail has little mass, and only this shows it."""
-    xp = module(slack)
+    xp = module_of(slack)
     total = sketch.total
     median = interpolate(xp.full_like(curve.levels[:1], 0.5), curve.levels, curve.values)
     shares = (sketch.copies + sketch.borrowed()) / total

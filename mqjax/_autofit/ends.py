@@ -29,7 +29,7 @@ from mqjax._autofit.backend import (
 from mqjax._autofit.points import Marks
 from mqjax._autofit.tails import HEAVIEST, LIGHTEST
 from mqjax._autofit.ties import PointMasses
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 
 EXTRA = 3  # cells on each side, by which the outermost one is graded into a tail
 
@@ -69,19 +69,19 @@ class Cells(NamedTuple):
 
 def _outer_widths(edges: Numbers, depth: int) -> Numbers:
     """Of the pair of cells at this depth from the ends."""
-    return module(edges).maximum(sides(differences(edges), depth), least_width(edges))
+    return module_of(edges).maximum(sides(differences(edges), depth), least_width(edges))
 
 
 def openness(edges: Numbers, bounds: Numbers) -> Numbers:
     """From 0 where the grid ends on its bound, to 1 where there is room for another cell."""
     width = _outer_widths(edges, 0)
     to_bound = outward(edges) * (bounds - sides(edges))
-    return divide(module(edges).clip(to_bound, 0, width), width)
+    return divide(module_of(edges).clip(to_bound, 0, width), width)
 
 
 def with_mass_beyond(masses: Numbers, size: Numbers, room: Numbers) -> Numbers:
     """The masses, between those that the last two cells on each side leave for the rest of a geometric series."""
-    xp = module(masses)
+    xp = module_of(masses)
     decay = xp.clip(divide(sides(masses), sides(masses, 1)), *_DECAYS)
     rest_of_series = sides(masses) * decay / (1 - decay)
     beyond = room * xp.minimum(rest_of_series, _UNSEEN / (size + 1))
@@ -91,7 +91,7 @@ def with_mass_beyond(masses: Numbers, size: Numbers, room: Numbers) -> Numbers:
 
 def _extrapolate(edges: Numbers, masses: Numbers, marks: Marks, size: Numbers) -> tuple[Numbers, Numbers]:
     """The scale and the shape of the Pareto tail that starts with the outermost cell, and continues the last two."""
-    xp = module(edges)
+    xp = module_of(edges)
     beyond = sides(masses) + _NO_SHARE
     from_last = beyond + (sides(masses, 1) + _NO_SHARE)
     from_previous = from_last + (sides(masses, 2) + _NO_SHARE)
@@ -111,7 +111,7 @@ def _extrapolate(edges: Numbers, masses: Numbers, marks: Marks, size: Numbers) -
 
 def _to_farthest_atom(start: Numbers, atoms: PointMasses) -> Numbers:
     """The distance outward from each of a pair of places. An empty slot counts as 0."""
-    offsets = module(start).where(atoms.masses > 0, atoms.values - start[:, None], 0)
+    offsets = module_of(start).where(atoms.masses > 0, atoms.values - start[:, None], 0)
     return largest(outward(start)[:, None] * offsets, 1)
 
 
@@ -120,7 +120,7 @@ def _graded_distances(scale: Numbers, length: Numbers, reached: Numbers) -> Numb
 
     On a side that is not reached, the last cell is left for the Pareto column, so one edge fewer covers the length.
     """
-    xp = module(scale)
+    xp = module_of(scale)
     to_bound = column(_STEPS / (EXTRA + 1), scale)
     to_tail = column(np.minimum(_STEPS / EXTRA, 1), scale)
     progress = xp.where(reached, to_bound, to_tail)
@@ -131,7 +131,7 @@ def _graded_distances(scale: Numbers, length: Numbers, reached: Numbers) -> Numb
 
 def _pareto_shares(distances: Numbers, scale: Numbers, shape: Numbers, is_tail: Numbers) -> Numbers:
     """The share of a Pareto law in each new cell. A cell that is a tail takes all that is left."""
-    xp = module(scale)
+    xp = module_of(scale)
     in_scales = divide(xp.minimum(distances, _MOST_SCALES * scale), scale)
     hazard = pad(xp.log1p(shape * in_scales) / shape, 1, 0)
     surviving = xp.exp(-hazard[:-1])
@@ -142,7 +142,7 @@ def _pareto_shares(distances: Numbers, scale: Numbers, shape: Numbers, is_tail: 
 
 def _around(outer: Numbers, inner: Numbers) -> Numbers:
     """The inner rows, between the two sides of `outer`, which has shape (rows, sides, batch) and runs outward."""
-    return module(inner).concatenate([outer[::-1, 0], inner, outer[:, 1]])
+    return module_of(inner).concatenate([outer[::-1, 0], inner, outer[:, 1]])
 
 
 def extend(edges: Numbers, masses: Numbers, atoms: PointMasses, marks: Marks, size: Numbers, bounds: Numbers) -> Cells:
@@ -151,7 +151,7 @@ def extend(edges: Numbers, masses: Numbers, atoms: PointMasses, marks: Marks, si
     These run to a bound that is within reach, or that holds an atom. An open side's bound is beyond both. `masses` has
     a row a cell, and one for what lies beyond the grid on each side.
     """
-    xp = module(edges)
+    xp = module_of(edges)
     away = outward(edges)
     start = sides(edges, 1)
     width = _outer_widths(edges, 0)
@@ -187,12 +187,12 @@ def extend(edges: Numbers, masses: Numbers, atoms: PointMasses, marks: Marks, si
 def _edges_with_even_tails(cells: Cells) -> Numbers:
     """A tail's cell is as wide as its scale, and has the mean of an even one that is 2 / (1 − shape) times as wide."""
     tail_ends = sides(cells.edges, 1) + outward(cells.edges) * cells.scale * 2 / (1 - cells.shape)
-    return with_sides(cells.edges, module(cells.edges).where(cells.reached, sides(cells.edges), tail_ends))
+    return with_sides(cells.edges, module_of(cells.edges).where(cells.reached, sides(cells.edges), tail_ends))
 
 
 def restrain(cells: Cells, marks: Marks, size: Numbers) -> Cells:
     """Lower the mass beyond each extreme, if it would add more to the mean than another such value or two."""
-    xp = module(cells.edges)
+    xp = module_of(cells.edges)
     extremes = marks.extremes
     edges = _edges_with_even_tails(cells)
     widths = xp.maximum(differences(edges), least_width(edges))

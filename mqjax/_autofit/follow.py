@@ -9,7 +9,7 @@ from __future__ import annotations
 from mqjax._autofit.backend import Numbers, largest, logistic, outward, ramp, running_total
 from mqjax._autofit.lookup import interpolate
 from mqjax._autofit.tilt import deviance
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 
 _WIDEST_GAP = 6.0  # the count expected between two neighbouring values, which chance gives to 1 gap in 400
 _LEFT_IN_GAP = 1.5  # the count that a far wider gap keeps
@@ -27,7 +27,7 @@ _TINY = 1e-15  # a count that keeps logarithms and quotients finite
 
 def _thin_gaps(expected: Numbers, counts: Numbers) -> Numbers:
     """Lower the expected counts in a run of empty cells, which may be too many in all though few in each."""
-    xp = module(counts)
+    xp = module_of(counts)
     seen = running_total(counts)
     middles = (seen[:-1] + seen[1:]) / 2
     half_a_value_away = middles + outward(counts)[:, None] / 2
@@ -40,7 +40,7 @@ def _thin_gaps(expected: Numbers, counts: Numbers) -> Numbers:
 
 def _kept_among_neighbours(deviances: Numbers) -> Numbers:
     """The share that a cell keeps, given how badly it and the cells beside it fit, as at a sharp edge."""
-    xp = module(deviances)
+    xp = module_of(deviances)
     before = xp.concatenate([deviances[:1], deviances[:-1]])
     after = xp.concatenate([deviances[1:], deviances[-1:]])
     local_mean = deviances / 2 + (before + after) / 4
@@ -49,14 +49,14 @@ def _kept_among_neighbours(deviances: Numbers) -> Numbers:
 
 def _odds_against_outlier(deviances: Numbers, expected: Numbers, counts: Numbers) -> Numbers:
     """As a logarithm. An outlier that two cells share is as surprising as one that is whole."""
-    xp = module(counts)
+    xp = module_of(counts)
     part = xp.where(counts > expected, xp.clip(counts, _LEAST_PART, 1), 1)
     return _SURPRISE - deviances / 2 / part
 
 
 def _odds_against_cluster(first_guess: Numbers, counts: Numbers, size: Numbers) -> Numbers:
     """As a logarithm. Where the first guess saw no chance of a value, the counts are all there is to go on."""
-    xp = module(counts)
+    xp = module_of(counts)
     unforeseen = xp.log((counts + _TINY) / (size * first_guess + _TINY)) * ramp(counts, 0, _OCCUPIED)
     unforeseen -= _OVERCONFIDENCE * xp.log1p(size / _MANY)
     return 2 * (_UNFORESEEN - unforeseen)
@@ -64,14 +64,14 @@ def _odds_against_cluster(first_guess: Numbers, counts: Numbers, size: Numbers) 
 
 def _kept_overall(masses: Numbers, counts: Numbers, size: Numbers) -> Numbers:
     """The share that every cell keeps, by Kolmogorov's distance, since small misfits of one sign may still add up."""
-    xp = module(counts)
+    xp = module_of(counts)
     distance = largest(xp.abs(xp.cumsum(masses - counts / size, axis=0)), 0) * xp.sqrt(size)
     return _CLOSE / xp.maximum(distance, _CLOSE)
 
 
 def follow_counts(masses: Numbers, first_guess: Numbers, counts: Numbers) -> Numbers:
     """The masses, moved towards the counts wherever chance can't explain those. Each array has a row a cell."""
-    xp = module(counts)
+    xp = module_of(counts)
     size = counts.sum(0)
     expected = _thin_gaps(size * masses, counts) + _TINY
     observed = counts + _EMPTY * expected / (1 + expected)

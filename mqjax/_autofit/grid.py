@@ -32,7 +32,7 @@ from mqjax._autofit.pilot import CELLS
 from mqjax._autofit.points import HIGHEST, LOWEST, Marks, Points
 from mqjax._autofit.sketch import PROBES
 from mqjax._autofit.sums import weight_below
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 
 _BLOCKS = 32  # runs of neighbouring points, each of which asks not to be crowded
 _CELLS_A_PROBE = 0.28  # about half of what an even share would be, so that a smooth sample seldom lacks it
@@ -56,19 +56,19 @@ class _Requests(NamedTuple):
     cells: Numbers
 
     def followed_by(self, other: _Requests) -> _Requests:
-        xp = module(self.starts)
+        xp = module_of(self.starts)
         return _Requests(*(xp.concatenate(both) for both in zip(self, other, strict=True)))
 
     def lacking(self, given: Numbers) -> Numbers:
         """The cells that each needs beyond those it is given. One with no width needs none."""
-        xp = module(given)
+        xp = module_of(given)
         is_wide = self.stops - self.starts > least_width(given)
         return xp.where(is_wide, xp.maximum(self.cells - given, 0), 0)
 
 
 def _blocks(values: Numbers, points: Points) -> _Requests:
     """Cells in proportion to the points, where a heavily tied one counts as several."""
-    xp = module(values)
+    xp = module_of(values)
     total = points.weights.sum(0)
     as_probes = points.weights * (xp.minimum(total, PROBES) / (2 * total))
     worth = xp.where(points.weights > 0, xp.maximum(as_probes, 1), 0)
@@ -81,7 +81,7 @@ def _blocks(values: Numbers, points: Points) -> _Requests:
 
 def _local_scales(values: Numbers, points: Points, marks: Marks) -> Numbers:
     """The span of the points behind each one, as (2, points, batch): first looking down the sample, then up it."""
-    xp = module(values)
+    xp = module_of(values)
     position = np.arange(len(values), dtype=np.int32)
     above = values[np.minimum(position + _RUN, position[-1])]
     below = values[np.maximum(position - _RUN, 0)]
@@ -98,7 +98,7 @@ def _local_scales(values: Numbers, points: Points, marks: Marks) -> Numbers:
 
 def _corners_facing(sign: int, gaps: Numbers, values: Numbers, scales: Numbers) -> _Requests:
     """For the values that have these gaps below them (sign −1) or above them (+1), where those are widest."""
-    ratios = divide(module(gaps).minimum(gaps, _MOST_GAP_RATIO * scales), scales)
+    ratios = divide(module_of(gaps).minimum(gaps, _MOST_GAP_RATIO * scales), scales)
     widest = top_positions(ratios, _CORNERS)
     corner = gather(values, widest)
     past = corner + sign * gather(scales, widest)
@@ -118,12 +118,12 @@ def _scale_at_extremes(values: Numbers, scales: Numbers) -> Numbers:
     """The local scale at the innermost copy of each extreme."""
     last_lowest = (values > values[0]).argmax(0) - 1
     first_highest = (values == values[-1]).argmax(0)
-    return module(values).stack([gather(scales[0], last_lowest), gather(scales[1], first_highest)])
+    return module_of(values).stack([gather(scales[0], last_lowest), gather(scales[1], first_highest)])
 
 
 def _ends(values: Numbers, scales: Numbers, proposal: Numbers, bounds: Numbers) -> tuple[Numbers, _Requests]:
     """The pair of places where the grid ends. It asks for an edge just past each extreme, and for cells beyond that."""
-    xp = module(values)
+    xp = module_of(values)
     away = outward(values)
     extremes = sides(values)
     scale = _scale_at_extremes(values, scales)
@@ -142,7 +142,7 @@ def _ends(values: Numbers, scales: Numbers, proposal: Numbers, bounds: Numbers) 
 
 def _stretched(proposal: Numbers, extremes: Numbers, ends: Numbers) -> Numbers:
     """The proposal, with the cells beyond each extreme widened alike to reach the ends. Their ratios set the tails."""
-    xp = module(proposal)
+    xp = module_of(proposal)
     beyond = xp.maximum(outward(proposal)[:, None] * (proposal - extremes[:, None]), 0)
     farthest = xp.maximum(xp.stack([beyond[0, 0], beyond[1, -1]]), least_width(proposal))
     moves = divide(beyond, farthest[:, None]) * (ends - sides(proposal))[:, None]
@@ -154,7 +154,7 @@ def _cells_below(proposal: Numbers, numbering: Numbers, blocks: _Requests, exact
 
     The exact requests get what they lack in full. The blocks and the proposal share what is left.
     """
-    xp = module(proposal)
+    xp = module_of(proposal)
     cuts = xp.concatenate([blocks.starts, blocks.stops[-1:]])
     requested = xp.concatenate([cuts, exact.starts, exact.stops])
     proposed = interpolate(requested, proposal, numbering)
@@ -174,7 +174,7 @@ def _cells_below(proposal: Numbers, numbering: Numbers, blocks: _Requests, exact
 
 def refine_grid(proposal: Numbers, points: Points, marks: Marks, bounds: Numbers) -> Numbers:
     """From the `CELLS` + 1 edges that the pilot proposes, to as many that suit the sample."""
-    xp = module(proposal)
+    xp = module_of(proposal)
     values = xp.clip(points.values, marks.values[LOWEST], marks.values[HIGHEST])  # an atom beyond the rest has no say
     scales = _local_scales(values, points, marks)
     ends, at_ends = _ends(values, scales, proposal, bounds)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mqjax._autofit.backend import FEW_SERIES, Numbers, differences, divide
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 
 _SHORT_TABLE = 32  # below this many entries, each x is compared with them all
 _STRIDE = 8  # a longer table is first compared at every so many entries
@@ -46,7 +46,7 @@ def first_and_last(mask: Numbers) -> Numbers:
     """The positions of each series' first and last true entry, as a pair."""
     first = mask.argmax(0)
     last = len(mask) - 1 - mask[::-1].argmax(0)
-    return module(mask).stack([first, last])
+    return module_of(mask).stack([first, last])
 
 
 def _count_at_most(table: Numbers, x: Numbers) -> Numbers:
@@ -75,7 +75,7 @@ def _count_by_bisection(table: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 def interpolate(x: Numbers, nodes: Numbers, values: Numbers) -> Numbers:
     """Each series' broken line through its nondecreasing nodes, which is level beyond them."""
-    xp = module(nodes)
+    xp = module_of(nodes)
     piece = _count_at_most(nodes[1:-1], x)
     start, width, base, rise = _gather_each((nodes, differences(nodes), values, differences(values)), piece)
     past = xp.minimum(xp.maximum(x - start, 0), width)

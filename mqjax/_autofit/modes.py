@@ -13,7 +13,7 @@ import numpy as np
 from mqjax._autofit.backend import Numbers, column, differences, scan, softmax
 from mqjax._autofit.pilot import NO_MASS
 from mqjax._autofit.sums import weighted_sum
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 
 # Each mixture starts from the counts between these levels. An empty range leaves two components.
 _CUTS = np.array([[0, 0.2, 1, 1], [0, 0.5, 1, 1], [0, 0.8, 1, 1], [0, 0.2, 0.6, 1], [0, 0.4, 0.8, 1]])
@@ -67,7 +67,7 @@ def _join_in_pairs(cells: _Bins) -> _Bins:
 
 def _share_by_cuts(bins: _Bins, size: Numbers) -> Numbers:
     """The count that each component starts with in each bin, as (mixtures, 3, bins, batch)."""
-    xp = module(size)
+    xp = module_of(size)
     through = xp.cumsum(bins.counts, axis=0)
     cuts = size * column(_CUTS, size)[..., None]
     overlap = xp.minimum(through, cuts[:, 1:]) - xp.maximum(through - bins.counts, cuts[:, :-1])
@@ -76,7 +76,7 @@ def _share_by_cuts(bins: _Bins, size: Numbers) -> Numbers:
 
 def _share_by_density(bins: _Bins, components: _Components) -> Numbers:
     """The expectation step: the count that each component owns in each bin."""
-    xp = module(bins.counts)
+    xp = module_of(bins.counts)
     alive = column(_ALIVE, bins.counts)[..., None]
     exponent = xp.maximum((bins.mean - components.mean) ** 2 * (-0.5 / components.variance), _LEAST_EXPONENT)
     density = alive * components.size / xp.sqrt(components.variance) * xp.exp(exponent)
@@ -104,7 +104,7 @@ def _fit_normals(bins: _Bins) -> _Components:
 
 def _predict(components: _Components, middles: Numbers, widths: Numbers) -> Numbers:
     """The masses, as (mixtures, cells, batch). As in the first guess, a component predicts by Student's t."""
-    xp = module(middles)
+    xp = module_of(middles)
     df = xp.minimum(components.size + _EXTRA_DF, _MOST_DF)
     variance = components.variance * (1 + _INFLATE / (components.size + 1))
     shape = xp.exp(-(df + 1) / 2 * xp.log(1 + (middles - components.mean) ** 2 * (1 / (variance * df))))
@@ -115,7 +115,7 @@ def _predict(components: _Components, middles: Numbers, widths: Numbers) -> Numb
 
 def add_modes(guess: Numbers, edges: Numbers, counts: Numbers) -> Numbers:
     """The masses between standard edges: an average of the guess and the mixtures, by their evidence."""
-    xp = module(counts)
+    xp = module_of(counts)
     middles = (edges[1:] + edges[:-1]) / 2
     widths = xp.maximum(differences(edges), 0)  # XLA may round the two copies of an edge differently
     cells = _Bins(counts, mean=middles, variance=widths**2 / 12)

@@ -28,7 +28,7 @@ from mqjax._autofit.ends import EXTRA, Cells
 from mqjax._autofit.lookup import gather, interpolate
 from mqjax._autofit.pilot import CELLS
 from mqjax._autofit.ties import MAX_ATOMS, PointMasses
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 
 _NODES = CELLS + 2 * EXTRA + 1
 
@@ -61,7 +61,7 @@ def least_gaps(levels: Numbers) -> Numbers:
 
 def _grid_nodes(cells: Cells, atoms: PointMasses, bounds: Numbers) -> Nodes:
     """The cells' edges, with what rounding may have undone: they end on a bound that they reach, and pass each atom."""
-    xp = module(bounds)
+    xp = module_of(bounds)
     inner_edges = sides(cells.edges, 1)  # where the tails begin
     is_used = atoms.masses > 0
     first = xp.minimum(inner_edges[0], xp.where(is_used, atoms.values, inner_edges[0]).min(0))
@@ -76,7 +76,7 @@ def _grid_nodes(cells: Cells, atoms: PointMasses, bounds: Numbers) -> Nodes:
 
 def _least_missed(nodes: Nodes) -> Numbers:
     """The order of the spare nodes by how little mass would move, against sampling noise, if a line passed them by."""
-    xp = module(nodes.levels)
+    xp = module_of(nodes.levels)
     levels = stop_gradient(nodes.levels)
     values = stop_gradient(nodes.values)
     before = Nodes(levels[_SPARE - 1], values[_SPARE - 1])
@@ -92,7 +92,7 @@ def _least_missed(nodes: Nodes) -> Numbers:
 
 def _give_spares_to_atoms(grid: Nodes, atoms: PointMasses) -> tuple[Nodes, Numbers]:
     """The spare nodes, with two moved onto each atom; and the jump in level at each, which is that atom's mass."""
-    xp = module(grid.levels)
+    xp = module_of(grid.levels)
     order = _least_missed(grid)
     is_taken = _HAS_OWNER & (atoms.masses[_OWNER] > 0)
     atom_levels = interpolate(atoms.values, grid.values, grid.levels)
@@ -105,7 +105,7 @@ def _give_spares_to_atoms(grid: Nodes, atoms: PointMasses) -> tuple[Nodes, Numbe
 
 def _held_in(nodes: Nodes, grid: Nodes, atoms: PointMasses) -> Numbers:
     """The nodes' levels, once any excess of mass beyond an atom at the edge of the data has moved just inside it."""
-    xp = module(nodes.levels)
+    xp = module_of(nodes.levels)
     at_extremes = interpolate(atoms.extremes, grid.values, grid.levels)
     beyond = xp.stack([at_extremes[0], 1 - at_extremes[1]])
     removed_share = 1 - atoms.most_beyond / xp.maximum(beyond, atoms.most_beyond)
@@ -116,7 +116,7 @@ def _held_in(nodes: Nodes, grid: Nodes, atoms: PointMasses) -> Numbers:
 
 def _insert_atoms(grid: Nodes, atoms: PointMasses) -> Nodes:
     """From the nodes of the continuous part to as many nodes of the whole distribution. The two ends stay."""
-    xp = module(grid.levels)
+    xp = module_of(grid.levels)
     spares, spare_jumps = _give_spares_to_atoms(grid, atoms)
     inner = Nodes(
         levels=xp.concatenate([grid.levels[_FIXED], spares.levels]),
@@ -135,7 +135,7 @@ def _insert_atoms(grid: Nodes, atoms: PointMasses) -> Nodes:
 
 def _spaced(levels: Numbers) -> Numbers:
     """The levels, moved apart where a cell has no room for a knot inside it. Every cell pays its share of that."""
-    xp = module(levels)
+    xp = module_of(levels)
     levels = running_maximum(levels)
     lacking = xp.maximum(_GAPS_A_CELL * least_gaps(levels) - stop_gradient(differences(levels)), 0)
     added_below = running_total(lacking)

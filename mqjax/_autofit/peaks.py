@@ -31,7 +31,7 @@ from mqjax._autofit.backend import (
 )
 from mqjax._autofit.lookup import gather, interpolate
 from mqjax._autofit.points import Points
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 
 # Where the thresholds lie. These constants and the prior's were tuned as docs/autofit.md describes.
 PLENTY = 1000.0  # the size beyond which the first threshold's share of the sample falls
@@ -74,11 +74,11 @@ class Rungs(NamedTuple):
     @property
     def span(self) -> Numbers:
         """Of the log depths, which is the cumulative hazard from the threshold to the last rung."""
-        return module(self.depths).log(self.depths[0] / self.depths[-1])
+        return module_of(self.depths).log(self.depths[0] / self.depths[-1])
 
     def excess_at(self, depth: float) -> Numbers:
         """Over the threshold. It is read at least a third of the way out, so that it isn't 0 in a small sample."""
-        xp = module(self.values)
+        xp = module_of(self.values)
         share = xp.log(self.depths[0] / depth) / self.span
         position = (_RUNGS - 1) * xp.maximum(share, 1 / 3)
         nearness = xp.maximum(1 - xp.abs(column(np.arange(_RUNGS), position)[..., None] - position), 0)
@@ -125,12 +125,12 @@ class _GrowthRange(NamedTuple):
 
 def as_upper_tails(array: Numbers, sign: int = 1) -> Numbers:
     """From (entries, batch) in increasing order, to (entries, 2 · batch): the mirror image, and then the array."""
-    return module(array).concatenate([sign * array[::-1], array], axis=-1)
+    return module_of(array).concatenate([sign * array[::-1], array], axis=-1)
 
 
 def log1p_over(theta: Numbers, x: Numbers) -> Numbers:
     """log(1 + θx) / θ, which is x at θ = 0. θ is kept away from there, where the derivative would be all rounding."""
-    xp = module(x)
+    xp = module_of(x)
     least = epsilon(x) ** 0.5
     theta = xp.where(xp.abs(theta) < least, least, theta)
     return xp.log1p(theta * x) * (1 / theta)
@@ -139,14 +139,14 @@ def log1p_over(theta: Numbers, x: Numbers) -> Numbers:
 def _rung_depths(size: Numbers) -> Numbers:
     first_threshold = _SHARE * size * (1 + size / PLENTY) ** -_DECAY
     ratios = column(_DEEPER ** -np.arange(_THRESHOLDS, dtype=float), size)
-    thresholds = module(size).maximum(first_threshold * ratios, LEAST_DEPTH)
+    thresholds = module_of(size).maximum(first_threshold * ratios, LEAST_DEPTH)
     progress = column(np.linspace(0, 1, _RUNGS), size)[..., None]
     return thresholds ** (1 - progress) * _TOP**progress
 
 
 def find_rungs(points: Points, size: Numbers) -> Rungs:
     """The sample is interpolated between the middles of its ties, which undoes rounding. `size` is for both sides."""
-    xp = module(size)
+    xp = module_of(size)
     weights = as_upper_tails(points.weights)
     values = as_upper_tails(points.values, -1)
     at_or_beyond = xp.cumsum(weights[::-1], axis=0)[::-1]
@@ -166,7 +166,7 @@ def _spacings(rungs: Rungs, x: Numbers) -> _Spacings:
     span = rungs.span
     return _Spacings(
         starts=x[:-1],
-        steps=module(x).maximum(differences(x), _LEAST_STEP),
+        steps=module_of(x).maximum(differences(x), _LEAST_STEP),
         counts=counts,
         exposure=counts * ((_RUNGS - 1) / span),
         total=counts.sum(0),
@@ -176,7 +176,7 @@ def _spacings(rungs: Rungs, x: Numbers) -> _Spacings:
 
 def _profile(growth: Numbers, spacings: _Spacings) -> _Profile:
     """For log(1 + θ) = growth, which may have a first axis for the grid."""
-    xp = module(growth)
+    xp = module_of(growth)
     theta = xp.expm1(growth)
     at_start = (1 - spacings.starts) + spacings.starts * xp.exp(growth)[..., None, :, :]  # 1 + θx, with no cancellation
     hazards = log1p_over(theta[..., None, :, :], spacings.steps / at_start)
@@ -186,7 +186,7 @@ def _profile(growth: Numbers, spacings: _Spacings) -> _Profile:
 
 def _posterior(growth: Numbers, grid_step: Numbers, spacings: _Spacings) -> Numbers:
     """The weight of each node of the grid. It is tempered wherever it would be narrower than the grid can resolve."""
-    xp = module(growth)
+    xp = module_of(growth)
     theta, rate, hazards = _profile(growth, spacings)
     shape = theta / rate
     log_likelihood = (spacings.counts * xp.log(hazards)).sum(-3) + spacings.total * xp.log(rate)
@@ -203,7 +203,7 @@ def _posterior(growth: Numbers, grid_step: Numbers, spacings: _Spacings) -> Numb
 def _mean_growth(spacings: _Spacings) -> Numbers:
     """The posterior mean, from a grid that narrows about it at each pass."""
     span = spacings.span
-    xp = module(span)
+    xp = module_of(span)
 
     def narrow(search: _GrowthRange, _: Numbers) -> tuple[_GrowthRange, tuple[()]]:
         growth = xp.clip(search.centre + search.reach * column(_GRID, span)[..., None], *_GROWTH_LIMITS)
@@ -221,7 +221,7 @@ def _mean_growth(spacings: _Spacings) -> Numbers:
 
 def fit_laws(rungs: Rungs) -> ParetoLaw:
     """The law above each threshold."""
-    xp = module(rungs.values)
+    xp = module_of(rungs.values)
     excess = xp.minimum(rungs.values - rungs.values[0], _FENCE * rungs.excess_at(_FENCE_DEPTH))
     extent = xp.maximum(excess[-1], least_width(excess))
     even = column(np.linspace(0, 1, _RUNGS), excess)[..., None]

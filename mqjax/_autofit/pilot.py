@@ -29,7 +29,7 @@ from mqjax._autofit.transforms import (
     standardise,
     with_sums,
 )
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 
 CELLS = 68
 NO_MASS = 1e-15  # added to every cell's mass, to keep its logarithm finite
@@ -79,12 +79,12 @@ class _TypicalModel(NamedTuple):
 
     def at_score(self, score: Numbers) -> Numbers:
         """The standard value with this normal score."""
-        return self.a + self.b * module(score).sinh(self.mean + self.deviation * score)
+        return self.a + self.b * module_of(score).sinh(self.mean + self.deviation * score)
 
 
 def _fit_models(transforms: Transforms, standard: Numbers, shares: Numbers) -> tuple[Numbers, Numbers, Numbers]:
     """Each model's mean and deviation of u, and its mean of log u′, over standard values with these shares."""
-    xp = module(standard)
+    xp = module_of(standard)
     steepness = 1 / transforms.b[:, None]
 
     def transformed(standard: Numbers) -> tuple[Numbers, Numbers]:
@@ -107,7 +107,7 @@ def _fit_models(transforms: Transforms, standard: Numbers, shares: Numbers) -> t
 
 def fit_pilot(points: Points, marks: Marks) -> Pilot:
     """Fit every model, and weigh it by its evidence. The result has a row for each model."""
-    xp = module(points.values)
+    xp = module_of(points.values)
     total = points.weights.sum(0)
     size = xp.maximum(total, 2)
     transforms = choose_transforms(points, marks)
@@ -125,7 +125,7 @@ def predict(pilot: Pilot, edges: Numbers) -> Numbers:
 
     A cell's mass is its width in u times the density at its middle.
     """
-    xp = module(edges)
+    xp = module_of(edges)
     a, b = pilot.transforms
     df = xp.minimum(pilot.size - 0.5, _MOST_DF)
     scale = pilot.deviation * xp.sqrt(df * (1 + 0.5 / (pilot.size - 1)))  # with the t's own √df
@@ -143,7 +143,7 @@ def predict(pilot: Pilot, edges: Numbers) -> Numbers:
 
 def _typical_model(pilot: Pilot, points: Points, marks: Marks) -> _TypicalModel:
     """One transform in the midst of the likely ones, fitted. The sharper of them have more say in where it bends."""
-    xp = module(pilot.posterior)
+    xp = module_of(pilot.posterior)
     each_a = pilot.transforms.a[LEADING]
     each_b = pilot.transforms.b[LEADING]
     say = pilot.posterior / each_b
@@ -162,7 +162,7 @@ def _grid_ends(model: _TypicalModel, size: Numbers, marks: Marks, bounds: Number
 
     They pass the extremes by a margin in normal scores, kept within limits in the data's own units, and within bounds.
     """
-    xp = module(bounds)
+    xp = module_of(bounds)
     away = outward(bounds)
     extremes = standardise(marks.extremes, marks)
     least_margin = _NEAREST / size
@@ -178,7 +178,7 @@ def _grid_ends(model: _TypicalModel, size: Numbers, marks: Marks, bounds: Number
 
 def propose_grid(pilot: Pilot, points: Points, marks: Marks, bounds: Numbers) -> PilotGrid:
     """Edges that are even in asinh of the typical model's normal scores: fine near the middle, and coarser far out."""
-    xp = module(bounds)
+    xp = module_of(bounds)
     model = _typical_model(pilot, points, marks)
     first, last = _grid_ends(model, pilot.size, marks, bounds)
     length = last - first

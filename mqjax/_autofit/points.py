@@ -15,7 +15,7 @@ from mqjax._autofit.lookup import first_and_last, gather
 from mqjax._autofit.sketch import Sketch
 from mqjax._autofit.sums import weight_below
 from mqjax._autofit.ties import HEAP, Split, neighbours, next_steps
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 
 _MARK_LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 _ROUNDING = 3e-6  # of a running total in float32, which must not decide between two values
@@ -54,12 +54,12 @@ class Marks(NamedTuple):
         """The interdecile range, or the whole range where that is 0."""
         middle = self.values[UPPER_DECILE] - self.values[LOWER_DECILE]
         whole = self.values[HIGHEST] - self.values[LOWEST]
-        return module(middle).where(middle > 0, middle, whole)
+        return module_of(middle).where(middle > 0, middle, whole)
 
 
 def find_marks(values: Numbers, weights: Numbers) -> Marks:
     """Of sorted values. A quantile is the middle of the values at which the weights pass its level."""
-    through = module(values).cumsum(weights, axis=0)
+    through = module_of(values).cumsum(weights, axis=0)
     goal = column(_MARK_LEVELS, values)[:, None] * through[-1]
     slack = _ROUNDING * through[-1]
     first = (through < goal - slack).sum(1)
@@ -71,7 +71,7 @@ def find_marks(values: Numbers, weights: Numbers) -> Marks:
 
 def _distance_to_peer(sketch: Sketch, widest: Numbers) -> Numbers:
     """From each value to its nearest neighbour that is about as common, or `widest` if that is nearer."""
-    xp = module(sketch.values)
+    xp = module_of(sketch.values)
     is_peer = neighbours(sketch.copies) >= xp.maximum(sketch.copies, _ANY_COUNT) / HEAP
     nearest = -largest(xp.where(is_peer, -xp.abs(neighbours(sketch.values) - sketch.values), -widest), 0)
     return xp.minimum(nearest, widest)
@@ -79,7 +79,7 @@ def _distance_to_peer(sketch: Sketch, widest: Numbers) -> Numbers:
 
 def _reaches(sketch: Sketch, spread: Numbers) -> tuple[Numbers, Numbers]:
     """How far each value reaches behind and ahead: half way to its neighbour, within limits set by the local step."""
-    xp = module(sketch.values)
+    xp = module_of(sketch.values)
     gaps = pad(differences(sketch.values), 1, 1)
     gap_behind = gaps[:-1]
     gap_ahead = gaps[1:]
@@ -96,7 +96,7 @@ def _reaches(sketch: Sketch, spread: Numbers) -> tuple[Numbers, Numbers]:
 
 def spread_out(sketch: Sketch, split: Split) -> Points:
     """The sketch's continuous part, between two further points for what a discrete series has not yet shown."""
-    xp = module(sketch.values)
+    xp = module_of(sketch.values)
     behind, ahead = _reaches(sketch, find_marks(sketch.values, split.weights).spread)
     extremes = sides(sketch.values)
     beyond = xp.where(split.unseen > 0, next_steps(sketch), extremes)
@@ -112,7 +112,7 @@ def spread_out(sketch: Sketch, split: Split) -> Points:
 
 def count_in_cells(points: Points, edges: Numbers) -> Numbers:
     """The weight between neighbouring edges. The outermost cells take whatever lies beyond them."""
-    xp = module(edges)
+    xp = module_of(edges)
     below_inner_edges = weight_below(edges[1:-1], points.left, points.width, points.weights)
     total = points.weights.sum(0)
     below = pad(xp.concatenate([below_inner_edges, total[None]]), 1, 0)

@@ -25,7 +25,7 @@ from mqjax._autofit.ties import find_atoms
 from mqjax._autofit.tilt import deviance, tilt
 from mqjax._autofit.transforms import standardise
 from mqjax._fit.reduce.spread import Spread
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 from mqjax._solvers.status import Status
 
 _WIDEST = 2.0**80  # the most units from end to end of a series, which leaves float32 room for its tails
@@ -101,7 +101,7 @@ def _estimate(sketch: Sketch, bounds: Numbers, finest: Numbers) -> _Draft:
 
 def _input_status(sketch: Sketch, bounds: Numbers) -> Numbers:
     """The sketch's own status; or else whether its range is beyond this precision, or beyond its bounds."""
-    xp = module(bounds)
+    xp = module_of(bounds)
     lowest, highest = sides(sketch.values)
     is_inside = (bounds[0] <= lowest) & (highest <= bounds[1]) & (bounds[0] < bounds[1])
     extent = highest - lowest
@@ -115,7 +115,7 @@ def _input_status(sketch: Sketch, bounds: Numbers) -> Numbers:
 
 def _stand_in(sketch: Sketch, usable: Numbers) -> Sketch:
     """A series with nothing to estimate goes through as evenly spaced values, so that no NaN reaches a derivative."""
-    xp = module(usable)
+    xp = module_of(usable)
     return Sketch(
         values=xp.where(usable, sketch.values, column(np.arange(PROBES), sketch.values)),
         copies=xp.where(usable, sketch.copies, 1),
@@ -127,7 +127,7 @@ def _stand_in(sketch: Sketch, usable: Numbers) -> Sketch:
 
 def _unit(sketch: Sketch) -> Numbers:
     """A power of two near the spread. Derivatives would overflow in extreme units, and this change of them is exact."""
-    xp = module(sketch.values)
+    xp = module_of(sketch.values)
     values = stop_gradient(sketch.values)
     spread = find_marks(values, (sketch.copies > 0).astype(values.dtype)).spread
     return power_of_two(xp.maximum(spread, (values[-1] - values[0]) / _WIDEST))
@@ -135,7 +135,7 @@ def _unit(sketch: Sketch) -> Numbers:
 
 def _bounds_in_units(bounds: Numbers, unit: Numbers, usable: Numbers) -> Numbers:
     """A stand-in has open bounds. No infinity is scaled, since the derivative of that would be NaN."""
-    xp = module(bounds)
+    xp = module_of(bounds)
     is_closed = usable & xp.isfinite(bounds)
     scaled = xp.clip(xp.where(is_closed, bounds, 0) * (1 / unit), -_FARTHEST_BOUND, _FARTHEST_BOUND)
     return xp.where(is_closed, scaled, column([-np.inf, np.inf], bounds))
@@ -145,7 +145,7 @@ def _estimate_in_units(sketch: Sketch, bounds: Numbers, usable: Numbers) -> tupl
     """A draft for every series, usable or not, and the unit that it is in."""
     sketch = _stand_in(sketch, usable)
     unit = _unit(sketch)
-    finest = _SMALLEST_WEIGHT * float(np.finfo(bounds.dtype).tiny) / module(unit).minimum(unit, 1)
+    finest = _SMALLEST_WEIGHT * float(np.finfo(bounds.dtype).tiny) / module_of(unit).minimum(unit, 1)
     scaled = sketch._replace(values=sketch.values * (1 / unit))
     return _estimate(scaled, _bounds_in_units(bounds, unit, usable), finest), unit
 
@@ -154,14 +154,14 @@ def _is_sound(parameters: Parameters) -> Numbers:
     """Whether they describe a distribution at all."""
     weights = parameters.weights
     knots = parameters.knots
-    has_weights = module(weights).isfinite(parameters.loc + weights.sum(0)) & (weights >= 0).all(0)
+    has_weights = module_of(weights).isfinite(parameters.loc + weights.sum(0)) & (weights >= 0).all(0)
     has_knots = (knots[1:] > knots[:-1]).all(0) & (knots[-1] < 1)
     return has_weights & has_knots
 
 
 def _point_mass(value: Numbers, like: Parameters) -> Parameters:
     """With NaN for a value, it is what a series with no answer gets. Its basis is arbitrary, but valid."""
-    xp = module(value)
+    xp = module_of(value)
     knots = column(np.linspace(0.1, 0.9, len(like.knots)), value)
     return Parameters(
         loc=value,
@@ -175,7 +175,7 @@ def _point_mass(value: Numbers, like: Parameters) -> Parameters:
 
 def fit_sketches(sketch: Sketch, bounds: Numbers) -> Estimate:
     """The estimate of each series, within its pair of bounds. A constant gets a point mass, and a failure NaN."""
-    xp = module(bounds)
+    xp = module_of(bounds)
     input_status = _input_status(sketch, bounds)
     is_valid = input_status == Status.OK.value
     lowest, highest = xp.where(is_valid, sides(sketch.values), 0)

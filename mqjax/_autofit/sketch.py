@@ -15,7 +15,7 @@ import numpy as np
 
 from mqjax._autofit.backend import Numbers, divide, pad
 from mqjax._runtime import sorting
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 from mqjax._solvers.status import Status
 
 PROBES = 128
@@ -47,7 +47,7 @@ class Sketch(NamedTuple):
 
     def count_through(self) -> Numbers:
         """The count at or below each value."""
-        return module(self.copies).cumsum(self.copies + self.skipped, axis=0)
+        return module_of(self.copies).cumsum(self.copies + self.skipped, axis=0)
 
     def borrowed(self) -> Numbers:
         """Each value's share of the skipped counts on both sides of it. Sharing them so keeps their mean."""
@@ -78,12 +78,12 @@ def _take(rows: Numbers, index: Numbers) -> Numbers:
 
 def _shifted(rows: Numbers) -> Numbers:
     """Each entry's predecessor in its row, and 0 for the first."""
-    return module(rows).pad(rows[:, :-1], ((0, 0), (1, 0)))
+    return module_of(rows).pad(rows[:, :-1], ((0, 0), (1, 0)))
 
 
 def _usable_counts(counts: Numbers, present: Numbers, length: Numbers) -> tuple[Numbers, Numbers]:
     """The counts, with 0 for an absent value and 1 for an invalid count; and whether each row is invalid."""
-    xp = module(present)
+    xp = module_of(present)
     is_usable = (counts > 0) & (counts < np.inf)
     counts = xp.where(present, xp.where(is_usable, counts, 1), 0)
     total = counts.sum(-1)
@@ -93,7 +93,7 @@ def _usable_counts(counts: Numbers, present: Numbers, length: Numbers) -> tuple[
 
 def _sort(rows: Numbers, counts: Numbers | None, omit: bool, callbacks: bool) -> _SortedRows:
     """Each row in increasing order with its counts, and whether it can be fitted. Absent values come last."""
-    xp = module(rows)
+    xp = module_of(rows)
     present = ~xp.isnan(rows) if omit else xp.ones(rows.shape, bool)
     if counts is not None:
         present &= (counts != 0) & ~(omit & xp.isnan(counts))
@@ -118,7 +118,7 @@ def _sort(rows: Numbers, counts: Numbers | None, omit: bool, callbacks: bool) ->
 
 def _probe_ranks(size: Numbers) -> Numbers:
     """Ranks from 0 to size − 1, distinct if there are enough. Rounding is the same in every precision."""
-    xp = module(size)
+    xp = module_of(size)
     spare = xp.maximum(size - PROBES, 0).astype(np.float32)
     depth = xp.minimum(_FROM_END, (size - 1) // 2) + (spare * _SHARE).astype(np.int32)
     return xp.where(_LOWER_HALF, depth, size - 1 - depth)
@@ -129,7 +129,7 @@ def _probe_counted(running: Numbers, size: Numbers) -> Numbers:
 
     Whole counts are probed exactly as the repeated values would be, and small ones in finer steps.
     """
-    xp = module(running)
+    xp = module_of(running)
     total = running[:, -1:]
     steps = xp.maximum(xp.round(xp.minimum(total, _MOST_RANKS)).astype(np.int32), size)
     ranks = (_probe_ranks(steps).astype(total.dtype) + 0.5) * (total / steps.astype(total.dtype))
@@ -140,7 +140,7 @@ def _probe_counted(running: Numbers, size: Numbers) -> Numbers:
 
 def _step_off_ties(ordered: Numbers, index: Numbers, size: Numbers) -> Numbers:
     """Move spare probes in a run of ties to the values on either side, which show where the rest resumes."""
-    xp = module(ordered)
+    xp = module_of(ordered)
     values = _take(ordered, index)
     ties = xp.pad(values[:, 1:] == values[:, :-1], ((0, 0), (2, 2)))  # between neighbouring probes
     two_behind = ties[:, :PROBES]
@@ -159,7 +159,7 @@ def _step_off_ties(ordered: Numbers, index: Numbers, size: Numbers) -> Numbers:
 
 def _each_once(values: Numbers) -> Numbers:
     """Each row's distinct values, and then its greatest again to fill the row."""
-    xp = module(values)
+    xp = module_of(values)
     is_new = xp.pad(values[:, 1:] != values[:, :-1], ((0, 0), (1, 0)))
     changes = xp.cumsum(is_new, axis=-1, dtype=np.int32)
     wanted = xp.minimum(np.arange(PROBES, dtype=np.int32), changes[:, -1:])
@@ -194,7 +194,7 @@ def _excess_of_row(
 
 def _lean(series: _SortedRows, values: Numbers, skipped: Numbers, starts: Numbers, stops: Numbers) -> Numbers:
     """Where the mean of the skipped values lies, from their ranges of positions. It is ½ where that isn't known."""
-    xp = module(values)
+    xp = module_of(values)
     previous = xp.where(skipped > 0, _shifted(values), 0)
     if xp is np:
         excess = _excess_on_host(series, previous, starts, stops)
@@ -208,7 +208,7 @@ def _lean(series: _SortedRows, values: Numbers, skipped: Numbers, starts: Number
 
 def sketch(rows: Numbers, counts: Numbers | None, omit: bool, callbacks: bool = True) -> Sketch:
     """Of each row of (batch, length), with the batch moved last. It means nothing where the status is not OK."""
-    xp = module(rows)
+    xp = module_of(rows)
     dtype = np.float64 if xp is np else rows.dtype  # of the ranks, which float32 can't count beyond 2²⁴
     series = _sort(rows, counts, omit, callbacks)
     if series.counts is None:

@@ -35,7 +35,7 @@ from mqjax._autofit.lookup import gather
 from mqjax._autofit.nodes import Nodes, find_nodes, least_gaps
 from mqjax._autofit.ties import PointMasses
 from mqjax._distribution.mixture import MixtureQuantile
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 from mqjax.bases import GeneralizedPareto, LowerTail, UpperTail
 from mqjax.bases._spline import AnchoredSpline
 
@@ -67,12 +67,12 @@ class Parameters(NamedTuple):
 
 def _interleave(first: Numbers, second: Numbers) -> Numbers:
     """first[0], second[0], first[1], second[1], ..."""
-    return module(first).stack([first, second], axis=1).reshape(-1, first.shape[-1])
+    return module_of(first).stack([first, second], axis=1).reshape(-1, first.shape[-1])
 
 
 def _inner_knots(levels: Numbers, is_flat: Numbers, reached: Numbers) -> Numbers:
     """The knot inside each cell: in its middle, or close to a node at which Q′ must change abruptly."""
-    xp = module(levels)
+    xp = module_of(levels)
     padded = pad(is_flat, 1, 1)
     follows_atom = padded[:-2]
     precedes_atom = padded[2:]
@@ -92,7 +92,7 @@ def _node_slopes(runs: Numbers, rises: Numbers) -> tuple[Numbers, Numbers]:
 
     The density at a node is interpolated from the two cells, which is exact in an exponential tail.
     """
-    xp = module(runs)
+    xp = module_of(runs)
     is_flat = rises == 0
     log_density = xp.log(runs) - xp.log(xp.where(is_flat, 1, rises))
     contrast = xp.clip(differences(log_density), -_MOST_CONTRAST, _MOST_CONTRAST)
@@ -122,7 +122,7 @@ def _control_points(nodes: Nodes, inner_knots: Numbers, rises: Numbers) -> Numbe
     share = divide(inner_knots - levels[:-1], runs)
     after_left = values[:-1] + rises * (left_slope * share / 2)
     before_right = values[1:] - rises * (right_slope * (1 - share) / 2)
-    return module(values).concatenate([values[:1], _interleave(after_left, before_right), values[-1:]])
+    return module_of(values).concatenate([values[:1], _interleave(after_left, before_right), values[-1:]])
 
 
 def _rounded_points(points: Numbers, reached: Numbers) -> Numbers:
@@ -130,7 +130,7 @@ def _rounded_points(points: Numbers, reached: Numbers) -> Numbers:
 
     They go to multiples of a unit so coarse that sums out to the farthest atom or bound need no rounding.
     """
-    xp = module(points)
+    xp = module_of(points)
     fixed = stop_gradient(points)
     steps = pad(differences(fixed), 1, 1)
     clearance = xp.minimum(steps[:-1], steps[1:])
@@ -146,7 +146,7 @@ def _rounded_points(points: Numbers, reached: Numbers) -> Numbers:
 
 def _level_in_tails(points: Numbers, reached: Numbers) -> Numbers:
     """In a tail's cell the spline only hands over to the Pareto column, and is level beyond that."""
-    xp = module(points)
+    xp = module_of(points)
     handed_over = sides(points, 2)
     for depth in (0, 1):
         points = with_sides(points, xp.where(reached, sides(points, depth), handed_over), depth)
@@ -155,13 +155,13 @@ def _level_in_tails(points: Numbers, reached: Numbers) -> Numbers:
 
 def pareto_iqr(shape: Numbers) -> Numbers:
     """The interquartile range of a generalised Pareto law of scale 1, which is the weight of its column."""
-    xp = module(shape)
+    xp = module_of(shape)
     return xp.exp(shape * math.log(4 / 3)) * xp.expm1(shape * math.log(3)) / shape
 
 
 def _tail_columns(cells: Cells, starts: Numbers, bounds: Numbers) -> tuple[Numbers, Numbers]:
     """The shape and weight of each tail. One that faces a distant bound is nearly exponential, and ends just inside."""
-    xp = module(bounds)
+    xp = module_of(bounds)
     is_bounded = xp.isfinite(bounds) & ~cells.reached
     to_bound = outward(bounds) * (xp.where(is_bounded, bounds, starts) - starts)
     to_end = to_bound * (1 - _ROUNDINGS_INSIDE * epsilon(bounds))
@@ -178,7 +178,7 @@ def assemble(cells: Cells, atoms: PointMasses, bounds: Numbers, finest: Numbers)
 
     A rise of less than `finest` would underflow, and counts as none.
     """
-    xp = module(bounds)
+    xp = module_of(bounds)
     nodes = find_nodes(cells, atoms, bounds)
     rises = differences(nodes.values)
     rises = xp.where(rises > finest, rises, 0)

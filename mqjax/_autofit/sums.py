@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from mqjax._autofit.backend import HOST_CHUNK, Numbers, divide
 from mqjax._numerics import elementary
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.loops import varying_like
 
 _ENTRIES_IN_CACHE = 2**17  # of one temporary
@@ -70,7 +70,7 @@ def weight_below(x: Numbers, starts: Numbers, widths: Numbers, weights: Numbers)
     """How much lies below each x, when each weight is spread evenly over a positive width from its start."""
 
     def below(starts: Numbers, widths: Numbers, density: Numbers) -> Numbers:
-        xp = module(x)
+        xp = module_of(x)
         covered = xp.minimum(xp.maximum(x[:, None] - starts, 0), widths)
         return weighted_sum(density, covered)
 

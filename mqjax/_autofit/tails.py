@@ -12,7 +12,7 @@ from typing import NamedTuple
 from mqjax._autofit.backend import Numbers, column, differences, divide, logistic, pad, ramp
 from mqjax._autofit.peaks import LEAST_DEPTH, PLENTY, ParetoLaw, Rungs, as_upper_tails, find_rungs, fit_laws, log1p_over
 from mqjax._autofit.points import Points
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 
 HEAVIEST = 0.45  # the greatest shape of a tail beyond the sample, within which the variance is finite too
 LIGHTEST = 0.02  # and the least, so that no value is absurdly unlikely
@@ -47,7 +47,7 @@ class Tails(NamedTuple):
 
 def _depths_beyond(law: ParetoLaw, edges: Numbers) -> Numbers:
     """The count that one law expects beyond each edge. Past the last rung, its shape is kept within our limits."""
-    xp = module(edges)
+    xp = module_of(edges)
     x = divide(xp.clip(edges - law.threshold, 0, _FARTHEST * law.extent), law.extent)
     hazard_within = log1p_over(law.theta, xp.minimum(x, 1)) * law.rate
 
@@ -62,7 +62,7 @@ def _blend_in(
     law: ParetoLaw, prior_odds: Numbers, expected: Numbers, seen: Numbers, edges: Numbers, room: Numbers
 ) -> Numbers:
     """Move the expected counts, of the cells and of what lies beyond them, towards one law's."""
-    xp = module(edges)
+    xp = module_of(edges)
     beyond = _depths_beyond(law, edges)
     by_law = xp.concatenate([xp.maximum(-differences(beyond), 0), room * beyond[-1:]])
     hazard = xp.log(law.depth / beyond)
@@ -80,7 +80,7 @@ def _blend_all(
     """The expected counts after every law, from those of the body."""
     seen = as_upper_tails(counts)[1:]
     outward_edges = as_upper_tails(edges, -1)
-    prior_odds = column(_ODDS, size) + column(_ODDS_BY_SIZE, size) * module(size).log(size / PLENTY)
+    prior_odds = column(_ODDS, size) + column(_ODDS_BY_SIZE, size) * module_of(size).log(size / PLENTY)
     expected = body
     for threshold in range(len(_ODDS)):
         law = ParetoLaw(*(field[threshold] for field in laws))
@@ -94,7 +94,7 @@ def _is_too_heavy(laws: ParetoLaw, rungs: Rungs) -> Numbers:
     A pile near the threshold, or a far cluster, also gives a large shape. But a pile has a lighter tail above the next
     threshold, and a cluster's values are bunched.
     """
-    xp = module(laws.depth)
+    xp = module_of(laws.depth)
     excess = (laws.shape - HEAVIEST) * xp.sqrt(laws.depth) / (1 + HEAVIEST)  # in standard errors
     is_borne_out = xp.concatenate([excess[1:] > 0, xp.ones_like(excess[:1], bool)])
     is_spread = rungs.values[-1] - rungs.values[0] > (1 + _BUNCHED) * rungs.excess_at(_FIFTH_DEPTH)
@@ -107,7 +107,7 @@ def fit_tails(masses: Numbers, counts: Numbers, edges: Numbers, points: Points, 
     `masses` and `counts` have a row a cell, and one for what lies beyond the grid on each side. `room` is a pair, which
     is 0 where nothing can lie there.
     """
-    xp = module(edges)
+    xp = module_of(edges)
     size = xp.tile(points.weights.sum(0), 2)
     rungs = find_rungs(points, size)
     laws = fit_laws(rungs)

@@ -13,7 +13,7 @@ import numpy as np
 from mqjax._autofit.backend import Numbers, differences, indices, largest, outward, pad, sides
 from mqjax._autofit.lookup import gather, top_positions
 from mqjax._autofit.sketch import PROBES, Sketch
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 
 MAX_ATOMS = 8
 HEAP = 3  # a value's peers are the neighbours that are at least 1 / HEAP as common
@@ -56,7 +56,7 @@ def neighbours(array: Numbers) -> Numbers:
 
 def next_steps(sketch: Sketch) -> Numbers:
     """The values one step beyond each extreme, where a step is the least distance between two values."""
-    xp = module(sketch.values)
+    xp = module_of(sketch.values)
     gaps = differences(sketch.values)
     step = -largest(xp.where(gaps > 0, -gaps, sketch.values[0] - sketch.values[-1]), 0)
     return sides(sketch.values) + outward(step) * step
@@ -64,14 +64,14 @@ def next_steps(sketch: Sketch) -> Numbers:
 
 def _outermost(sketch: Sketch) -> Numbers:
     """The positions of the least value, and of the first copy of the greatest."""
-    xp = module(sketch.values)
+    xp = module_of(sketch.values)
     last = (sketch.values < sketch.values[-1]).sum(0, dtype=np.int32)
     return xp.stack([xp.zeros_like(last), last])
 
 
 def _is_heaped(sketch: Sketch) -> Numbers:
     """Whether a value recurs far more often than its neighbours. Rounding would tie those too."""
-    xp = module(sketch.copies)
+    xp = module_of(sketch.copies)
     copies = sketch.copies
     total = sketch.total
     peers = (neighbours(copies) >= copies / HEAP).sum(0, dtype=np.int8)
@@ -86,7 +86,7 @@ def _is_heaped(sketch: Sketch) -> Numbers:
 
 def _is_discrete(sketch: Sketch, set_aside: Numbers) -> Numbers:
     """Whether a few values hold most of the mass that is not already set aside."""
-    xp = module(sketch.copies)
+    xp = module_of(sketch.copies)
     total = sketch.total
     shares = xp.where(set_aside, 0, sketch.copies) / total
     chance_of_tie = (shares * xp.maximum(shares - 1 / total, 0)).sum(0)
@@ -96,7 +96,7 @@ def _is_discrete(sketch: Sketch, set_aside: Numbers) -> Numbers:
 
 def _fill_slots(sketch: Sketch, is_atom: Numbers, on_bound: Numbers) -> Numbers:
     """The probe in each slot. Atoms on a bound come first, then the commonest, then the most central."""
-    xp = module(sketch.copies)
+    xp = module_of(sketch.copies)
     total = sketch.total
     middle_ranks = sketch.count_through() - sketch.copies / 2
     off_centre = xp.abs(middle_ranks / total - 0.5)
@@ -106,7 +106,7 @@ def _fill_slots(sketch: Sketch, is_atom: Numbers, on_bound: Numbers) -> Numbers:
 
 def _unseen_steps(sketch: Sketch, is_discrete: Numbers, bounds: Numbers) -> Numbers:
     """Counts that taper off go on beyond the greatest one seen, and a common extreme is more likely the end."""
-    xp = module(bounds)
+    xp = module_of(bounds)
     has_room = outward(bounds) * (bounds - next_steps(sketch)) > 0
     extreme_counts = xp.maximum(gather(sketch.copies, _outermost(sketch)), 1)
     return xp.where(is_discrete & has_room, _NEXT_STEP / extreme_counts, 0)
@@ -114,7 +114,7 @@ def _unseen_steps(sketch: Sketch, is_discrete: Numbers, bounds: Numbers) -> Numb
 
 def _joined_by_atoms(weights: Numbers, is_chosen: Numbers) -> Numbers:
     """The continuous part's weights. If it has too few values, the atoms join it with a weight of 1 between them."""
-    xp = module(weights)
+    xp = module_of(weights)
     is_sparse = (weights > 0).sum(0) < _LEAST_CONTINUOUS
     joined = xp.where(is_chosen & is_sparse, xp.ones_like(weights), 0)
     return weights + joined / xp.maximum(joined.sum(0), 1)
@@ -122,7 +122,7 @@ def _joined_by_atoms(weights: Numbers, is_chosen: Numbers) -> Numbers:
 
 def find_atoms(sketch: Sketch, bounds: Numbers) -> Split:
     """Choose the atoms and their masses. `bounds` is a pair, and the weights that are left have a row a probe."""
-    xp = module(sketch.copies)
+    xp = module_of(sketch.copies)
     copies = sketch.copies
     on_bound = ((sketch.values == bounds[0]) | (sketch.values == bounds[1])) & (copies > 0)
     is_certain = _is_heaped(sketch) | on_bound

@@ -15,7 +15,7 @@ from mqjax._autofit.backend import Numbers, column, largest, scan, softmax
 from mqjax._autofit.cholesky import solve
 from mqjax._autofit.pilot import CELLS
 from mqjax._autofit.sums import apply_matrix
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 
 # The prior.
 _WAVES = 20  # cosines over the grid, of which g is a sum
@@ -46,7 +46,7 @@ class _Mode(NamedTuple):
 
 def deviance(counts: Numbers, expected: Numbers) -> Numbers:
     """Twice the Poisson log likelihood that each cell loses by its expected count."""
-    xp = module(counts)
+    xp = module_of(counts)
     log_ratio = xp.log(xp.where(counts > _NO_COUNT, counts, expected) / expected)
     return 2 * (counts * log_ratio - counts + expected)
 
@@ -57,7 +57,7 @@ def _prior_precision(progress: Numbers, length: Numbers) -> Numbers:
     reach = _REACHES[0] ** (1 - progress) * _REACHES[1] ** progress
     frequency = column(np.pi * _ORDER, length) / length
     precision = (1 + (reach * frequency) ** 2) ** _DECAY / (size**2 * reach / length)
-    return module(length).where(_ORDER[:, None] == 0, 1, precision)
+    return module_of(length).where(_ORDER[:, None] == 0, 1, precision)
 
 
 def _hessian(expected: Numbers, precision: Numbers) -> Numbers:
@@ -70,7 +70,7 @@ def _hessian(expected: Numbers, precision: Numbers) -> Numbers:
 
 def _newton_step(mode: _Mode, precision: Numbers, guess: Numbers, counts: Numbers) -> tuple[_Mode, Numbers]:
     """One step towards the posterior mode under this prior, and the log evidence there."""
-    xp = module(counts)
+    xp = module_of(counts)
     gradient = apply_matrix(_WAVE_VALUES.T, counts - mode.expected) - precision * mode.coefficients
     direction, half_log_determinant = solve(_hessian(mode.expected, precision), gradient)
 
@@ -91,7 +91,7 @@ def _smooth(length: Numbers, guess: Numbers, counts: Numbers) -> Numbers:
         mode, evidence = _newton_step(mode, _prior_precision(progress, length), guess, counts)
         return mode, (mode.expected, evidence)
 
-    start = _Mode(module(counts).zeros_like(counts[:_WAVES]), guess)
+    start = _Mode(module_of(counts).zeros_like(counts[:_WAVES]), guess)
     _, (expected, evidence) = scan(widen, start, _PATH.astype(counts.dtype), counts)
     posterior = softmax(_SHARPEN * evidence - _RELUCTANCE * column(_PATH, counts))
     return (posterior[:, None] * expected).sum(0)

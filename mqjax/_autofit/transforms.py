@@ -27,7 +27,7 @@ from mqjax._autofit.points import (
     Marks,
     Points,
 )
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 
 FARTHEST = 1e8  # the greatest standard value; its fourth power is finite in float32
 TAMED = 30.0  # outliers are drawn in to this standard value, so that they don't choose the model
@@ -76,12 +76,12 @@ def standardise(x: Numbers, marks: Marks, limit: float = FARTHEST) -> Numbers:
     """The distance from the median in spreads, up to the limit."""
     spread = marks.spread
     reach = limit * spread
-    return module(x).clip(x - marks.median, -reach, reach) / spread
+    return module_of(x).clip(x - marks.median, -reach, reach) / spread
 
 
 def asinh_and_root(x: Numbers) -> tuple[Numbers, Numbers]:
     """asinh(x), and √(1 + x²), the reciprocal of its slope. It is several times faster than the library function."""
-    xp = module(x)
+    xp = module_of(x)
     sign = xp.copysign(xp.ones((), x.dtype), stop_gradient(x))
     root = xp.sqrt(1 + x * x)
     return sign * xp.log(root + sign * x), root
@@ -93,7 +93,7 @@ def asinh(x: Numbers) -> Numbers:
 
 def _edge_distances(standard_marks: Numbers, points: Points, spread: Numbers) -> Numbers:
     """How far beyond the data each edge's `a` lies, as (sides, bluntness, batch). They are even in the logarithm."""
-    xp = module(standard_marks)
+    xp = module_of(standard_marks)
     rounding = gather(points.width, first_and_last(points.weights > 0)) / spread
     decile_to_extreme = xp.abs(sides(standard_marks, 1) - sides(standard_marks))
     outer_tenth = xp.clip(decile_to_extreme + rounding, _NARROWEST_TENTH, 1)
@@ -103,7 +103,7 @@ def _edge_distances(standard_marks: Numbers, points: Points, spread: Numbers) ->
 
 def choose_transforms(points: Points, marks: Marks) -> Transforms:
     """Every transform, placed and scaled to suit each series."""
-    xp = module(points.values)
+    xp = module_of(points.values)
     standard = standardise(marks.values, marks, TAMED)
     below, above = _edge_distances(standard, points, marks.spread)
     iqr = xp.maximum(standard[UPPER_QUARTILE] - standard[LOWER_QUARTILE], _NARROWEST_IQR)
@@ -122,4 +122,4 @@ def with_sums(u: Numbers) -> Numbers:
     lower = u[:_SUMMED]
     upper = u[_EDGES : _EDGES + _SUMMED]
     line = _STRAIGHT * u[_LINE]  # of slope 1
-    return module(u).concatenate([u, lower + line, upper + line, lower + upper])
+    return module_of(u).concatenate([u, lower + line, upper + line, lower + upper])

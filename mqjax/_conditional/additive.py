@@ -17,9 +17,9 @@ from typing import ClassVar, NamedTuple, final
 import jax
 import numpy as np
 
-from mqjax._data.arrays import module_of
 from mqjax._data.features import Features, as_categories, as_quantities
 from mqjax._data.labels import Names, listed
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import Constant, Pytree, is_traced
 from mqjax._runtime.types import EitherArray, Shape, Tree, UserInput
 

@@ -26,8 +26,8 @@ from jax.typing import DTypeLike
 
 from mqjax._conditional.problem import Columns, Regression, columns_at
 from mqjax._conditional.rough_hessian import RoughHessian
-from mqjax._data.arrays import module_of
 from mqjax._numerics.cholesky import Factor, factorise
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.loops import select, until_done
 from mqjax._runtime.types import EitherArray
 from mqjax._solvers.problem import by_precision

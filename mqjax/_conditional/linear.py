@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from mqjax._data.arrays import as_real, module_of, require
+from mqjax._data.arrays import as_real, require
 from mqjax._data.features import Features, as_quantities, indexed_like, is_categorical
 from mqjax._data.groups import check_aligned
 from mqjax._runtime.batching import broadcast_shapes
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import Pytree, is_traced
 from mqjax._runtime.types import EitherArray, Shape, Tree, UserInput
 

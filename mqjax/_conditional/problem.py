@@ -23,10 +23,10 @@ import numpy as np
 from jax import Array
 
 from mqjax._conditional.lookup import Lookup
-from mqjax._data.arrays import module_of
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
 from mqjax._runtime.defaults import compiled
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.types import EitherArray
 from mqjax.bases._basis import Basis
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable
-from types import ModuleType
 from typing import overload
 
 import jax
@@ -17,11 +16,6 @@ from mqjax._data import columns
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.pytree import Constant, Parameter, is_traced
 from mqjax._runtime.types import EitherArray, UserInput
-
-
-def module_of(*arrays: object) -> ModuleType:
-    """NumPy, unless any of the arrays belongs to JAX."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def as_real(value: UserInput, name: str) -> EitherArray:

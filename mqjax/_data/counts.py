@@ -7,11 +7,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from mqjax._data import columns, cubes
-from mqjax._data.arrays import as_real, module_of, require
+from mqjax._data.arrays import as_real, require
 from mqjax._data.containers import Contents, is_ragged, separate_series
 from mqjax._data.groups import Grouped, check_aligned, gather
 from mqjax._data.layouts import Layout, pad_series
 from mqjax._data.windows import windows_of
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, UserInput
 

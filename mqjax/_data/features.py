@@ -11,10 +11,11 @@ import jax
 import numpy as np
 
 from mqjax._data import columns
-from mqjax._data.arrays import as_real, module_of
+from mqjax._data.arrays import as_real
 from mqjax._data.groups import check_aligned
 from mqjax._data.labels import Names, listed, names_of_index
 from mqjax._runtime.batching import broadcast_shapes
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, UserInput
 

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, final
 import numpy as np
 
 from mqjax._data import columns, keys
-from mqjax._data.arrays import as_real, module_of, private
+from mqjax._data.arrays import as_real, private
 from mqjax._data.labels import Names, names_of_index
 from mqjax._data.padding import check_padding
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.types import EitherArray, UserInput
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from mqjax._data.arrays import module_of, to_jax
+from mqjax._data.arrays import to_jax
 from mqjax._data.containers import Contents, real_rows, unpack
 from mqjax._data.counts import counts_of_table, in_order_of, separate_counts
 from mqjax._data.groups import Grouped, check_aligned, gather
@@ -23,6 +23,7 @@ from mqjax._data.padding import check_padding, group_by_length, is_wasteful
 from mqjax._data.samples import Samples, check_nan_policy, read_padded, refuse_nan, to_samples
 from mqjax._data.windows import Windows
 from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, SampleAxis, Shape, UserInput
 

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from mqjax._data import cubes
-from mqjax._data.arrays import float_dtype, module_of
+from mqjax._data.arrays import float_dtype
 from mqjax._data.containers import Contents, unpack
 from mqjax._data.counts import check_counts, read_counts
 from mqjax._data.groups import check_aligned
 from mqjax._data.labels import Names
 from mqjax._data.layouts import Layout, lay_out
 from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.sharding import is_spread
 from mqjax._runtime.types import EitherArray, SampleAxis, UserInput

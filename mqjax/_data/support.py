@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from mqjax._data.arrays import as_real, module_of
+from mqjax._data.arrays import as_real
 from mqjax._data.axes import check_paired
 from mqjax._data.labels import Names, label_batch
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, Shape, UserInput
 

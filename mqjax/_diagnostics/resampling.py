@@ -13,7 +13,7 @@ from jax import Array
 from mqjax._autofit.api import prepare as prepare_autofit
 from mqjax._autofit.dispatch import run as run_autofit
 from mqjax._data.arrays import as_count, as_real, private, require
-from mqjax._data.samples import Samples, module_of, refuse_nan
+from mqjax._data.samples import Samples, refuse_nan
 from mqjax._diagnostics.replicates import resample, resample_and_simulate
 from mqjax._diagnostics.scores import mean_where, ordered, pointwise_score
 from mqjax._distribution.mixture import MixtureQuantile
@@ -25,6 +25,7 @@ from mqjax._fit.settings import Settings, spline_columns
 from mqjax._numerics.level import Level
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled, with_defaults
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.types import UserInput
 from mqjax.bases._basis import Basis
 

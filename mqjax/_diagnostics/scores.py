@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mqjax._data.arrays import as_real, module_of, private, require
+from mqjax._data.arrays import as_real, private, require
 from mqjax._data.axes import check_names
 from mqjax._data.probability import level_names
 from mqjax._data.samples import read_samples, refuse_nan
@@ -21,6 +21,7 @@ from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._runtime import sorting, tiles
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled, with_defaults
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.types import EitherArray, SampleAxis, Tree, UserInput
 from mqjax._runtime.vmapping import in_precision
 

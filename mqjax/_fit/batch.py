@@ -30,6 +30,7 @@ from mqjax._runtime import batching, blocks, device, sharding
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled, with_defaults
 from mqjax._runtime.host import call_in_float64
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, Shape, Tree
 from mqjax._runtime.vmapping import in_bounded_memory, in_precision, separate
@@ -79,7 +80,7 @@ def _one_batch_axis(job: _Job, ranks: _Job, batch: Shape) -> _Job:
     def flatten(leaf: EitherArray, rank: int) -> EitherArray:
         if not rank:
             return leaf
-        xp = jnp if isinstance(leaf, jax.Array) else np
+        xp = module_of(leaf)
         core = leaf.shape[rank:]
         try:
             return xp.broadcast_to(leaf, batch + core).reshape(math.prod(batch), *core)
@@ -121,7 +122,7 @@ def _entries(plan: Plan, job: _Job) -> int:
 def _path_first(fit: Fit, job: _Job, batch: Shape) -> Fit:
     if job.path is None:
         return fit
-    return jax.tree.map(lambda leaf: (jnp if isinstance(leaf, jax.Array) else np).moveaxis(leaf, len(batch), 0), fit)
+    return jax.tree.map(lambda leaf: module_of(leaf).moveaxis(leaf, len(batch), 0), fit)
 
 
 @compiled("plan", "batch")

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mqjax._data.arrays import module_of
 from mqjax._numerics import linalg
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.types import EitherArray
 
 _JITTER_ROUNDINGS = 16

@@ -25,7 +25,7 @@ from mqjax._numerics import elementary, octaves
 from mqjax._numerics.level import Level
 from mqjax._numerics.quadrature import NEGLIGIBLE_DROP, ArrayT, decay_node_count, gauss_legendre, half_line
 from mqjax._numerics.roots import find_root, implicit_root
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.types import EitherArray
 
 _NORMAL_DF = 1e200  # Student's t equals the normal to rounding here, at every level that a `Level` can hold
@@ -66,7 +66,7 @@ def tabulated_quantile(level: Level, df: np.ndarray) -> tuple[Array, Array]:
 
 def student_log_peak(df: ArrayT) -> ArrayT:
     """The log density at 0."""
-    xp = module(df)
+    xp = module_of(df)
     return -xp.log(2 * xp.sqrt(df) * _half_mass(df, xp))
 
 
@@ -75,7 +75,7 @@ def student_tail_moment(tilt: ArrayT, df: ArrayT) -> ArrayT:
 
     By parts it is the mean, over that tail, of ∫ t dp up to each point, which has a closed form.
     """
-    xp = module(df)
+    xp = module_of(df)
     exprel = special.exprel if xp is np else elementary.exprel
     slower = xp.where(df < 1, df - 1, 0)  # moved between the two factors, so that neither overflows
     drop, weights = _outward_rule(tilt, df + slower, xp)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.types import Shape, Tree
 
 T = TypeVar("T")
@@ -63,7 +63,7 @@ class Pairing:
         self.table = (math.prod(batch_shape), math.prod(self.shape[axis] for axis in point_axes))
 
     def to_table(self, points: ArrayT) -> ArrayT:
-        xp = module(points)
+        xp = module_of(points)
         return xp.broadcast_to(points, self.shape).transpose(self.order).reshape(self.table)
 
     def from_table(self, results: ArrayT) -> ArrayT:

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from types import ModuleType
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mqjax._runtime.types import EitherArray
 
-
-def module(array: EitherArray) -> ModuleType:
-    """The library that the array belongs to."""
-    return np if isinstance(array, np.ndarray) else jnp
+def module_of(*arrays: object) -> ModuleType:
+    """NumPy, unless any of the arrays belongs to JAX."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from mqjax._data import columns
-from mqjax._data.arrays import as_real, float_dtype, module_of, require
+from mqjax._data.arrays import as_real, float_dtype, require
 from mqjax._data.labels import names_in
 from mqjax._data.probability import with_complement
 from mqjax._data.samples import check_nan_policy, refuse_nan
@@ -15,6 +15,7 @@ from mqjax._data.support import read_support
 from mqjax._fit.result import Fit, labelled, warn_of_failures
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, Shape, UserInput
 from mqjax._solvers.status import Status

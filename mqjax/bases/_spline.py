@@ -25,7 +25,7 @@ from mqjax._numerics.mixing import mix
 from mqjax._numerics.quadrature import gauss_legendre
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.fusion import once
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import Constant, Parameter, unwrap
 from mqjax._runtime.types import EitherArray, UserInput
 from mqjax.bases._basis import Basis
@@ -78,7 +78,7 @@ def _de_boor(knots: Sequence[EitherArray], past: Sequence[Array], derivative: in
 
 def _inverse_width(first: EitherArray, last: EitherArray, dtype: DTypeLike) -> Array:
     """1 / (last − first), or 0 between repeated knots. Constant knots are subtracted before they are rounded."""
-    xp = module(first)
+    xp = module_of(first)
     is_open = last > first
     return (is_open / xp.where(is_open, last - first, 1)).astype(dtype)
 

@@ -26,7 +26,7 @@ from mqjax._numerics.student import (
     student_tail_moment,
     tabulated_quantile,
 )
-from mqjax._runtime.libraries import module
+from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import Constant
 from mqjax._runtime.types import EitherArray, UserInput
 from mqjax.bases._family import SOLVED_WORK, Family
@@ -257,7 +257,7 @@ class _Student(_Unbounded):
     def _crps_term(self, level: Level) -> Array:
         """Its value at the median, less the integral from there. So no level needs a quadrature of its own."""
         t = self._standard(level)
-        xp = module(t.df)  # the compiler wouldn't fold a constant quadrature
+        xp = module_of(t.df)  # the compiler wouldn't fold a constant quadrature
         df = xp.where(2 * t.df > 1, t.df, 2)  # the integral diverges for ν ≤ 1/2, so a harmless ν stands in
         log_unit = t.log_scale + t.log_peak
         half = xp.exp(log_unit + t.log_peak) * student_tail_moment(xp.zeros_like(df), df)
