@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mqjax._distribution import closed_form, solving
-from mqjax._distribution.found import Found, clear_of_kinks
+from mqjax._distribution.found import Found
 from mqjax._distribution.member import Member
 from mqjax._distribution.stretches import ROUNDING_ULPS, Atoms, Ends, cut, survey
 from mqjax._numerics import elementary
@@ -123,12 +123,11 @@ def _find(chart: _Chart, x: Array, slack: Array | None) -> Found:
     on_atom, first_stretch, last_stretch = chart.atoms.holding(low, high)
     offset = x - member.loc
     ends = Ends.of(member, low, high)
-    at_bottom = ends.at_bottom | (offset < table.offsets[0])
-    at_top = ends.at_top | (offset >= table.offsets[-1])
+    at_bottom = ends.at_bottom | (offset < table.edges.offset[0])
+    at_top = ends.at_top | (offset >= table.edges.offset[-1])
     interior = once(~at_bottom & ~at_top & ~on_atom)
 
-    root, stretch = solving.solve(member, table, offset, interior)
-    clear = clear_of_kinks(root, take(edges, stretch), take(edges, stretch + 1))
+    root, clear, stretch = solving.solve(member, table, offset, interior)
     in_gap = jnp.zeros_like(interior)
     if member.basis._may_jump:
         in_gap = interior & _in_gap(member, offset, root, clear)

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
-from mqjax._numerics.mixing import mix, mix_logs
+from mqjax._numerics.mixing import mix, mix_logs, mix_parts
 from mqjax._numerics.quadrature import Rule
 from mqjax._runtime import batching
 from mqjax._runtime.fusion import once
@@ -82,8 +82,7 @@ class Member(NamedTuple):
 
     def combine(self, evaluate: Callable[[Basis], Array]) -> Array:
         """The weighted sum of the columns that `evaluate` gives for each part of the basis."""
-        sums = [mix(self.weights[span], evaluate(part)) for part, span in spans(self.basis)]
-        return sum(sums[1:], start=sums[0])
+        return mix_parts([(self.weights[span], evaluate(part)) for part, span in spans(self.basis)])
 
     def inner_offset(self, level: Level) -> Array:
         """Q(p) − loc, for 0 < p < 1."""

@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from mqjax._distribution.found import clear_of_kinks
 from mqjax._distribution.member import Member
 from mqjax._distribution.stretches import Stretches, Terrain
 from mqjax._numerics.level import Level, logit_limit
 from mqjax._numerics.roots import find_root
-from mqjax._numerics.tables import count_at_most, take
+from mqjax._numerics.tables import count_at_most, count_in_one_pass, take
 from mqjax._runtime.fusion import once
 from mqjax._runtime.loops import select, varying_like
 
@@ -25,6 +26,7 @@ _BODY_REACH = 4.3  # the body of the grid ends at its sinh, a logit of 37, about
 _FAR_LOGITS = (64, 128, 256, 512, 1024, 1e4, 1e6, 1e10, 1e30)
 # From this many targets on, the body of the grid has this many logits on each side: more targets pay for a finer table.
 _GRID_SIZES = ((0, 24), (64, 96), (8192, 768))
+_FEW_TARGETS = 4  # to compare these many with every entry of a table costs less than it did to make the table
 
 
 class _Knot(NamedTuple):
@@ -45,10 +47,14 @@ class _Bracket(NamedTuple):
 
 class QuantileTable(NamedTuple):
     stretches: Stretches
-    terrain: Terrain
-    logits: Array  # the stretches' edges, with finite levels in place of 0 and 1
-    offsets: Array
+    edges: _Knot  # of the stretches, with finite levels in place of 0 and 1
     grid: _Knot
+
+
+class Solution(NamedTuple):
+    root: Array
+    clear: Array  # see `Found.clear`
+    stretch: Array
 
 
 def farthest_logit(dtype: DTypeLike) -> float:
@@ -73,7 +79,7 @@ def tabulate(member: Member, stretches: Stretches, terrain: Terrain, targets: in
     # An edge's level may have rounded into a neighbouring stretch. A flat stretch knows its offset exactly.
     starts = jnp.concatenate([jnp.where(terrain.is_flat, terrain.resting, offsets[:-1]), offsets[-1:]])
     offsets = jnp.concatenate([starts[:1], jnp.where(terrain.is_flat, terrain.resting, starts[1:])])
-    return QuantileTable(stretches, terrain, logits, offsets, grid)
+    return QuantileTable(stretches, _Knot(logits, offsets), grid)
 
 
 def _grid(dtype: DTypeLike, targets: int) -> Array:
@@ -87,18 +93,27 @@ def _grid(dtype: DTypeLike, targets: int) -> Array:
     return lax.optimization_barrier(logits) if count == _GRID_SIZES[-1][1] else logits
 
 
-def solve(member: Member, table: QuantileTable, target: Array, wanted: Array) -> tuple[Array, Array]:
-    """The root for each target that is `wanted`, and its stretch. Any other gets some level in some stretch."""
+def solve(member: Member, table: QuantileTable, target: Array, wanted: Array) -> Solution:
+    """The root for each target that is `wanted`. Any other gets some level in some stretch."""
     target = jnp.where(wanted, target, 0)
-    stretch, of_stretch = _look_up(_Knot(table.logits, table.offsets), target)
-    _, of_cell = _look_up(table.grid, target)
+    stretch = _cell(table.edges.offset, target)
+    of_stretch = _ends_of(stretch)
+    of_cell = _ends_of(_cell(table.grid.offset, target))
 
     # The bracket is the part of the stretch that lies in the target's cell of the grid.
-    is_inside = (of_cell.logit > of_stretch.logit[0]) & (of_cell.logit < of_stretch.logit[1])
-    logits, offsets = select(is_inside, of_cell, of_stretch)
-    lower, upper = map(_Knot, logits, offsets)
+    first_edge, last_edge = take(table.edges.logit, of_stretch)
+    cell_logits = take(table.grid.logit, of_cell)
+    is_inside = (cell_logits > first_edge) & (cell_logits < last_edge)
+
+    # To choose indices into both tables, and then look up, compiles to less than to look up in both and then choose.
+    both = _Knot(*map(jnp.concatenate, zip(table.edges, table.grid, strict=True)))
+    ends = once(jnp.where(is_inside, len(table.edges.logit) + of_cell, of_stretch))
+    logits = [take(both.logit, end) for end in ends]
+    lower, upper = map(_Knot, logits, take(both.offset, ends))
+
     bracket = _Bracket(lower, upper, take(table.stretches.piece, stretch), target)
-    return search(member, bracket, wanted), stretch
+    root = search(member, bracket, wanted)
+    return Solution(root, clear_of_kinks(root, first_edge, last_edge), stretch)
 
 
 def bracket_among(member: Member, knots: Array, others: list[Array], target: Array) -> _Bracket:
@@ -130,11 +145,15 @@ def bracket_among(member: Member, knots: Array, others: list[Array], target: Arr
     return lax.fori_loop(jnp.int32(0), jnp.int32(steps), try_edge, varying_like(whole, member))
 
 
-def _look_up(table: _Knot, target: Array) -> tuple[Array, _Knot]:
-    """The cell of the table that holds each target, and its two ends, as (2, targets)."""
-    cell = once(count_at_most(table.offset[1:-1], target))
-    ends = cell + np.arange(2, dtype=np.int32)[:, None]
-    return cell, _Knot(take(table.logit, ends), take(table.offset, ends))
+def _cell(offsets: Array, target: Array) -> Array:
+    """Of each target, among a table's offsets. The two outermost cells take in all that lies beyond."""
+    count = count_in_one_pass if len(target) <= _FEW_TARGETS else count_at_most
+    return once(count(offsets[1:-1], target))
+
+
+def _ends_of(cell: Array) -> Array:
+    """The indices of each cell's two ends, as (2, cells)."""
+    return cell + np.arange(2, dtype=np.int32)[:, None]
 
 
 def search(member: Member, bracket: _Bracket, wanted: Array) -> Array:
@@ -142,7 +161,7 @@ def search(member: Member, bracket: _Bracket, wanted: Array) -> Array:
     lower, upper, piece, target = bracket
     share = (target - lower.offset) / (upper.offset - lower.offset)
     start = lower.logit + jnp.where((share >= 0) & (share <= 1), share, 0.5) * (upper.logit - lower.logit)
-    nearer = select(share < 0.5, lower, upper)
+    nearer = select(target - lower.offset < upper.offset - target, lower, upper)
     known = (nearer.logit, nearer.offset - target)
 
     eps = float(jnp.finfo(member.dtype).eps)

@@ -121,7 +121,7 @@ def survey(member: Member, stretches: Stretches) -> Terrain:
     for part, span in spans(member.on_pieces(stretches.piece).basis):
         weights = member.weights[span]
         column_rises, column_values = part._on_stretches(inside)
-        rises = mix_table(part, (weights > 0).astype(member.dtype), column_rises.astype(member.dtype)) > 0
+        rises = mix_table(part, weights, column_rises.astype(member.dtype)) > 0
         rising.append(rises)
         resting += jnp.where(rises, 0, mix_table(part, weights, column_values))
     is_flat = ~functools.reduce(jnp.logical_or, rising)

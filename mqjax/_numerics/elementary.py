@@ -41,9 +41,18 @@ def within_unit(x: Array) -> Array:
     return jnp.where(x < 0, 0, jnp.where(x > 1, 1, x))
 
 
+@jax.custom_jvp
+@jax.jit
 def exp(x: Array) -> Array:
     overflows = x > math.log(jnp.finfo(x.dtype).max) - _OVERFLOW_MARGIN
-    return jnp.where(overflows, jnp.inf, jnp.exp(jnp.where(overflows, 0, x)))
+    return jnp.where(overflows, jnp.inf, jnp.exp(x))
+
+
+@exp.defjvp
+@with_defaults
+def _exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = exp(*primals)
+    return result, finite_or_zero(result) * tangents[0]
 
 
 @jax.custom_jvp
@@ -63,9 +72,11 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
 
 
 @jax.custom_jvp
+@jax.jit
 def times(a: Array, b: Array) -> Array:
     """`a * b`, where zero times infinity is zero."""
-    return jnp.where((a == 0) | (b == 0), 0, a * b)
+    factor = jnp.where(b == 0, 0, a)  # XLA would lift a test of `a` alone out of a loop, and compile it apart
+    return jnp.where(factor == 0, 0, factor * b)
 
 
 @partial(times.defjvp, symbolic_zeros=True)
@@ -78,6 +89,7 @@ def _times_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 
 @jax.custom_jvp
+@jax.jit
 def times_exp(factor: Array, exponent: Array) -> Array:
     """factor · exp(exponent). The exponential comes in two halves, so that it overflows only if the result does."""
     root = exp(exponent / 2)

@@ -104,6 +104,7 @@ def _from_pair_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) 
 
 
 @jax.custom_jvp
+@jax.jit
 def _from_logit(logit: Array) -> Level:
     odds = jnp.exp(-jnp.abs(logit))
     large = 1 / (1 + odds)

@@ -8,6 +8,8 @@ The other bits are the *share* of the way along the piece. Beyond the last piece
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -16,6 +18,7 @@ from jax import Array, lax
 from mqjax._numerics.tables import take
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.fusion import once
+from mqjax._runtime.types import EitherArray
 
 _FIRST_OCTAVE = -2
 START = 2.0**_FIRST_OCTAVE  # the least argument
@@ -69,8 +72,8 @@ def _derivatives(tables: np.ndarray, x: Array) -> list[Array]:
 
     @jax.custom_jvp
     def evaluate(x: Array) -> list[Array]:
-        inverse_root = lax.rsqrt(x)
-        return [each * inverse_root ** (2 * order + 1) for order, each in enumerate(_by_horner(tables, x))]
+        by_power = [row.astype(x.dtype).ravel() for row in np.moveaxis(tables, -2, 0)]
+        return _evaluated(tables.shape[:-2], by_power, x)
 
     @evaluate.defjvp
     @with_defaults
@@ -90,8 +93,16 @@ def _differentiated(tables: np.ndarray, order: int, dtype: np.dtype) -> np.ndarr
     return edges[:-1] / np.diff(edges) * slopes + (powers - order - 0.5) * tables
 
 
-def _by_horner(tables: np.ndarray, x: Array) -> Array:
-    *functions, _, pieces = tables.shape
+@partial(jax.jit, static_argnums=0)
+def _evaluated(functions: tuple[int, ...], by_power: Sequence[EitherArray], x: Array) -> list[Array]:
+    """`functions` is the shape of the tables before their last two axes. `by_power` has a flat array for each power."""
+    inverse_root = lax.rsqrt(x)
+    polynomials = _by_horner(functions, by_power, x)
+    return [each * inverse_root ** (2 * order + 1) for order, each in enumerate(polynomials)]
+
+
+def _by_horner(functions: tuple[int, ...], by_power: Sequence[EitherArray], x: Array) -> Array:
+    pieces = len(by_power[0]) // math.prod(functions)
     integer = np.int32 if x.dtype == np.float32 else np.int64
     dropped = np.finfo(x.dtype).nmant - _PIECE_BITS
     first, end = _edges(x.dtype)[[0, -1]].astype(x.dtype).view(integer)
@@ -101,7 +112,7 @@ def _by_horner(tables: np.ndarray, x: Array) -> Array:
     piece = ((bits - first) >> dropped).astype(np.int32)
     index = piece + pieces * np.arange(math.prod(functions), dtype=np.int32).reshape(functions)
 
-    total, *lower = (take(row.ravel().astype(x.dtype), index) for row in np.moveaxis(tables, -2, 0)[::-1])
+    total, *lower = (take(row, index) for row in by_power[::-1])
     for coefficient in lower:
         total = total * share + coefficient
     return once(total)

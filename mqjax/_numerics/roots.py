@@ -48,7 +48,7 @@ class _SecantState(NamedTuple):
     lower: Array
     upper: Array
     earlier_move: Array  # the length of the step that led to `previous`
-    done: Array
+    moving: Array  # 1 or 0. As a float it is stored and tested with the other fields, in fewer kernels
     steps: Array
 
 
@@ -104,7 +104,7 @@ def find_root(
     scales = _RootScales(lower, upper, unit, noise, eps=float(jnp.finfo(start.dtype).eps))
 
     def unfinished(state: _SecantState) -> Array:
-        return any_in_batch(~state.done) & (state.steps < _MAX_STEPS)
+        return any_in_batch(state.moving) & (state.steps < _MAX_STEPS)
 
     @jax.jit  # `vmap` goes over the body of a loop twice, but over a call in it only once
     def step(state: _SecantState) -> _SecantState:
@@ -118,7 +118,7 @@ def find_root(
         lower=zero + lower,
         upper=zero + upper,
         earlier_move=start,  # it isn't read yet. A constant would make `vmap` trace the step a second time
-        done=jnp.isnan(start),
+        moving=(~jnp.isnan(start)).astype(start.dtype),
         steps=jnp.int32(0),
     )
     return lax.while_loop(unfinished, step, varying_like(first, parameters, first)).x
@@ -149,7 +149,8 @@ def _step(state: _SecantState, value: Array, scales: _RootScales) -> _SecantStat
     misfit = jnp.abs(value) * jnp.where(trusted, 1, 1 / _STALLED_NOISE)
     stuck = (misfit <= scales.noise) | (width <= _CLOSED_ULPS * scales.eps * size) | jnp.isnan(value)
     proposal = jnp.where(trusted, secant, _middle(lower, upper, scales.unit))
-    stays = state.done | (stuck & ~converged)
+    was_done = state.moving == 0
+    stays = was_done | (stuck & ~converged)
     return _SecantState(
         x=jnp.where(stays, x, proposal),
         previous=x,
@@ -157,7 +158,7 @@ def _step(state: _SecantState, value: Array, scales: _RootScales) -> _SecantStat
         lower=lower,
         upper=upper,
         earlier_move=last_move,
-        done=state.done | converged | stuck,
+        moving=jnp.where(converged | stuck, 0, state.moving),
         steps=state.steps + 1,
     )
 

@@ -54,6 +54,14 @@ def count_at_most(table: Array, x: Array) -> Array:
     return lax.fori_loop(0, halvings, halve, (table[pivot] <= x) * jnp.int32(pivot + 1))
 
 
+def count_in_one_pass(table: Array, x: Array) -> Array:
+    """`count_at_most` for a short vector x. It compares with every entry, which compiles faster than a loop does."""
+    if len(table) <= _SHORT:
+        return count_at_most(table, x)
+    counts = jnp.arange(1, len(table) + 1, dtype=jnp.int32)
+    return jnp.where(table <= x[:, None], counts, 0).max(1)
+
+
 def last_at_most(table: Array, x: Array) -> Array:
     """The index of the last entry that is at most x, or −1, for each of a vector x. The table may be in any order."""
     if len(table) <= _SHORT:

@@ -130,8 +130,11 @@ def _(size: int, batched: Tree, arguments: Tree) -> tuple[Array, bool]:
 
 @custom_vmap
 def any_in_batch(flags: Array) -> Array:
-    """Whether any flag is set, under `vmap` in any member. A `lax.cond` on it then stays a real branch."""
-    return flags.any()
+    """Whether any flag is set, under `vmap` in any member. A `lax.cond` on it then stays a real branch.
+
+    Flags are booleans, or floats that are 0 or 1.
+    """
+    return flags.any() if flags.dtype == bool else flags.sum() > 0
 
 
 @any_in_batch.def_vmap

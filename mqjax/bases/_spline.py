@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 import numbers
 from collections.abc import Sequence
+from functools import partial
 from types import ModuleType
 from typing import ClassVar, final
 
@@ -97,21 +98,27 @@ def _column(knots: Sequence[EitherArray], p: Array, q: Array, derivative: int) -
     if derivative >= len(knots):
         return jnp.zeros_like(p, shape=(len(knots[0]), p.shape[1]))
 
-    def evaluate(p: Array, q: Array) -> Array:
-        return _de_boor(knots, _past(knots, p, q), derivative)[-1]
+    if isinstance(knots[0], np.ndarray):
+        return _on_constant_knots(Constant(np.stack(knots)), derivative, p, q)
+    return _de_boor(knots, _past(knots, p, q), derivative)[-1]
 
-    if not isinstance(knots[0], np.ndarray):
-        return evaluate(p, q)
 
-    # With constant knots only the level moves. The next derivative's recurrence compiles to far less than JAX's would.
-    on_constant_knots = jax.custom_jvp(evaluate)
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1))
+def _on_constant_knots(constant: Constant, derivative: int, p: Array, q: Array) -> Array:
+    knots = list(constant.value)
+    return _de_boor(knots, _past(knots, p, q), derivative)[-1]
 
-    @on_constant_knots.defjvp
-    @with_defaults
-    def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-        return once(on_constant_knots(*primals)), once(_column(knots, *primals, derivative + 1)) * tangents[0]
 
-    return on_constant_knots(p, q)
+@_on_constant_knots.defjvp
+@with_defaults
+def _on_constant_knots_jvp(
+    knots: Constant, derivative: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Only the level moves. The next derivative's recurrence compiles to far less than JAX's would."""
+    value = _on_constant_knots(knots, derivative, *primals)
+    slope = _column(list(knots.value), *primals, derivative + 1)
+    return once(value), once(slope) * tangents[0]
 
 
 class ISpline(Basis):
