@@ -22,7 +22,8 @@ def either_device(request):
 def test_searching_and_merging_with_ties(size):
     rng = np.random.default_rng(size)
     table, other = np.sort(rng.integers(0, 40, size)).astype(float), np.sort(rng.integers(-2, 43, 20)).astype(float)
-    assert_array_equal(jax.jit(tables.count_at_most)(table, other), np.searchsorted(table, other, "right"))
+    for count in (tables.count_at_most, tables.count_in_one_pass):
+        assert_array_equal(jax.jit(count)(table, other), np.searchsorted(table, other, "right"))
     merged = jax.jit(tables.merge)(table, other)
     order = np.argsort(np.concatenate([table, other]), stable=True)
     assert_array_equal(merged.values, np.concatenate([table, other])[order])
@@ -43,3 +44,14 @@ def test_the_last_entry_at_most_a_value_in_a_table_with_gaps(size):
     x = np.arange(-1.0, 42)
     expected = [max(np.flatnonzero(table <= value), default=-1) for value in x]
     assert_array_equal(jax.jit(tables.last_at_most)(table, x), expected)
+
+
+@pytest.mark.parametrize("count", [tables.count_at_most, tables.count_in_one_pass])
+def test_a_count_brackets_its_value_in_a_table_that_is_out_of_order(count):
+    rng = np.random.default_rng(0)
+    table = np.arange(60) + rng.normal(size=60)
+    x = np.linspace(-5, 65, 200)
+    counts = np.asarray(jax.jit(count)(table, x))
+    bounds = np.concatenate([[-np.inf], table, [np.inf]])
+    assert (bounds[counts] <= x).all()
+    assert (x < bounds[counts + 1]).all()
