@@ -29,6 +29,7 @@ POINTS = 100
 PEER_KNOTS = 77
 NEW_LENGTHS = (1, 2, 7, 30, 64, 99, 129, 250, 365, 500, 1000, 2500)
 COLD_ROUNDS = 5  # a wait can't be timed twice in a row, so it is the median of this many fresh starts
+COMPILING_ROUNDS = 15  # a ratio of two waits has the noise of both, so it takes more
 ROWS = 4096
 LAYERS = (16, 64, 64)
 
@@ -145,12 +146,13 @@ def training() -> None:
         "CRPS": (1 + len(basis), lambda raw, y: mq.nn.crps_loss(mq.nn.to_distribution(raw, basis), y)),
         "likelihood": (1 + len(basis), lambda raw, y: mq.nn.nll_loss(mq.nn.to_distribution(raw, basis), y)),
     }
-    rounds = [{name: first_training_step(*head) for name, head in heads.items()} for _ in range(COLD_ROUNDS)]
-    waits = {name: np.median([steps[name][0] for steps in rounds]) for name in heads}
+    rounds = [{name: first_training_step(*head) for name, head in heads.items()} for _ in range(COMPILING_ROUNDS)]
+    waits = {name: np.array([steps[name][0] for steps in rounds]) for name in heads}
     times = race({name: step for name, (_, step) in rounds[-1].items()}, rounds=30)
     for name, compiling in waits.items():
+        lower, median, upper = np.quantile(compiling / waits["Gaussian"], [0.25, 0.5, 0.75])
         print(f"{name:10} {times[name] * 1e3:5.2f} ms a step, {times[name] / times['Gaussian']:.1f} times;", end=" ")
-        print(f"compiles in {compiling:.2f} s, {compiling / waits['Gaussian']:.1f} times")
+        print(f"compiles in {np.median(compiling):.2f} s, {median:.1f} times (quartiles {lower:.1f} and {upper:.1f})")
 
 
 def likelihood() -> None:
