@@ -1,12 +1,13 @@
 """Training a head in plain JAX, Equinox and Flax NNX."""
 
+import importlib
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import mqjax as mq
@@ -93,7 +94,15 @@ def test_equinox_trains_it(problem):
     assert_same(model.head, expected)
 
 
-def train_in_nnx(model, loss, optimiser):
+@pytest.fixture
+def nnx():
+    """Flax 0.12.12 imports a private name that jax 0.12.2 has dropped. With an earlier JAX these tests never skip."""
+    if jax.__version_info__ >= (0, 12, 2):
+        return pytest.importorskip("flax.nnx", exc_type=ImportError)
+    return importlib.import_module("flax.nnx")
+
+
+def train_in_nnx(nnx, model, loss, optimiser):
     @nnx.jit
     def step(model, optimiser):
         optimiser.update(model, nnx.grad(loss)(model))
@@ -104,7 +113,7 @@ def train_in_nnx(model, loss, optimiser):
     return model
 
 
-def test_flax_nnx_trains_it(problem):
+def test_flax_nnx_trains_it(nnx, problem):
     head, loss, optimiser, expected = problem
 
     class Model(nnx.Module):
@@ -114,10 +123,10 @@ def test_flax_nnx_trains_it(problem):
         def __call__(self, x):
             return self.head(x)
 
-    assert_same(train_in_nnx(Model(), loss, optimiser).head, expected)
+    assert_same(train_in_nnx(nnx, Model(), loss, optimiser).head, expected)
 
 
-def test_a_whole_head_in_one_flax_parameter_trains_if_the_optimisers_state_is_flat(problem):
+def test_a_whole_head_in_one_flax_parameter_trains_if_the_optimisers_state_is_flat(nnx, problem):
     head, loss, optimiser, expected = problem
     if jax.tree.leaves(optimiser.init(head)):
         optimiser = optax.flatten(optimiser)
@@ -129,7 +138,7 @@ def test_a_whole_head_in_one_flax_parameter_trains_if_the_optimisers_state_is_fl
         def __call__(self, x):
             return self.head.get_value()(x)
 
-    assert_same(train_in_nnx(Model(), loss, optimiser).head.get_value(), expected)
+    assert_same(train_in_nnx(nnx, Model(), loss, optimiser).head.get_value(), expected)
 
 
 @pytest.mark.parametrize("lower", [None, 0.0])
