@@ -142,8 +142,7 @@ def weighted_columns(member: Member, rule: Rule, power: int) -> Array:
 def weighted_offsets(member: Member, rule: Rule, power: int) -> Array:
     """The weighted sum of `weighted_columns`, taken part by part: the compiler can't vectorise across a join."""
     parts = [Member(part, member.loc, member.weights[span]) for part, span in spans(member.basis)]
-    sums = [mix(part.weights, weighted_columns(part, rule, power)) for part in parts]
-    return sum(sums[1:], start=sums[0])
+    return mix_parts([(part.weights, weighted_columns(part, rule, power)) for part in parts])
 
 
 def mix_table(part: Basis, weights: Array, columns: Array) -> Array:

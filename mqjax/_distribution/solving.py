@@ -107,9 +107,11 @@ def solve(member: Member, table: QuantileTable, target: Array, wanted: Array) ->
 
     # To choose indices into both tables, and then look up, compiles to less than to look up in both and then choose.
     both = _Knot(*map(jnp.concatenate, zip(table.edges, table.grid, strict=True)))
-    ends = once(jnp.where(is_inside, len(table.edges.logit) + of_cell, of_stretch))
-    logits = [take(both.logit, end) for end in ends]
-    lower, upper = map(_Knot, logits, take(both.offset, ends))
+    grid_start = len(table.edges.logit)
+    ends = once(jnp.where(is_inside, grid_start + of_cell, of_stretch))
+    offsets = take(both.offset, ends)
+    lower = _Knot(take(both.logit, ends[0]), offsets[0])
+    upper = _Knot(take(both.logit, ends[1]), offsets[1])
 
     bracket = _Bracket(lower, upper, take(table.stretches.piece, stretch), target)
     root = search(member, bracket, wanted)
@@ -161,7 +163,8 @@ def search(member: Member, bracket: _Bracket, wanted: Array) -> Array:
     lower, upper, piece, target = bracket
     share = (target - lower.offset) / (upper.offset - lower.offset)
     start = lower.logit + jnp.where((share >= 0) & (share <= 1), share, 0.5) * (upper.logit - lower.logit)
-    nearer = select(target - lower.offset < upper.offset - target, lower, upper)
+    lower_is_nearer = target - lower.offset < upper.offset - target
+    nearer = select(lower_is_nearer, lower, upper)
     known = (nearer.logit, nearer.offset - target)
 
     eps = float(jnp.finfo(member.dtype).eps)

@@ -86,7 +86,7 @@ class _Shield(NamedTuple):
     @staticmethod
     @jax.jit
     def of(weights: Array, columns: Array) -> _Shield:
-        cap = float(jnp.finfo(columns.dtype).max) ** 0.5
+        cap = float(jnp.finfo(columns.dtype).max) ** 0.5  # the product of two numbers under it is finite
         is_up = (weights == 0) & (jnp.abs(columns) > cap)
         return _Shield(is_up, is_up | ~jnp.isfinite(columns), jnp.clip(finite_or_zero(columns), -cap, cap))
 

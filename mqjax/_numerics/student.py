@@ -47,7 +47,8 @@ def student_quantile(level: Level, df: EitherArray) -> tuple[Array, Array]:
     (columns, points). A NumPy `df` is read from a table.
     """
     if isinstance(df, np.ndarray):
-        radius, rise = tabulated_radius_and_rise(level, df)
+        radius = _look_up(_radius_table, level, df)
+        rise = radius**2 * (1 / df).astype(level.dtype)
         return radius * jnp.sqrt(2 * elementary.exprel(-2 * rise)), rise  # sinh² = cosh² · (1 − cosh⁻²)
     side, distance = _side_and_distance(level)
     guess = _angle(2 * _log_cosh(distance / 2, jnp) / df, jnp)  # radius² never exceeds −log(4pq) by much
@@ -61,12 +62,6 @@ def tabulated_quantile(level: Level, df: np.ndarray) -> tuple[Array, Array]:
     """For constant ν, t as factor · exp(exponent). It costs a third of `student_quantile`, and tells no density."""
     _, distance = _side_and_distance(level)
     return _look_up(_factor_table, level, df), distance * (1 / df).astype(level.dtype)
-
-
-def tabulated_radius_and_rise(level: Level, df: np.ndarray) -> tuple[Array, Array]:
-    """For constant ν. The density needs no more than the rise."""
-    radius = _look_up(_radius_table, level, df)
-    return radius, radius**2 * (1 / df).astype(level.dtype)
 
 
 def student_log_peak(df: ArrayT) -> ArrayT:

@@ -58,17 +58,21 @@ def count_in_one_pass(table: Array, x: Array) -> Array:
     """`count_at_most` for a short vector x. It compares with every entry, which compiles faster than a loop does."""
     if len(table) <= _SHORT:
         return count_at_most(table, x)
-    counts = jnp.arange(1, len(table) + 1, dtype=jnp.int32)
-    return jnp.where(table <= x[:, None], counts, 0).max(1)
+    return _last_by_comparing(table, x) + 1
 
 
 def last_at_most(table: Array, x: Array) -> Array:
     """The index of the last entry that is at most x, or −1, for each of a vector x. The table may be in any order."""
     if len(table) <= _SHORT:
-        indices = jnp.arange(len(table), dtype=jnp.int32)
-        return once(jnp.where(table[:, None] <= x, indices[:, None], -1).max(0))
+        return once(_last_by_comparing(table, x))
     least_from_here = -running_maximum(-table[::-1])[::-1]
     return count_at_most(least_from_here, x) - 1
+
+
+def _last_by_comparing(table: Array, x: Array) -> Array:
+    """`last_at_most`, from a comparison of every entry with every x."""
+    indices = jnp.arange(len(table), dtype=jnp.int32)
+    return jnp.where(table[:, None] <= x, indices[:, None], -1).max(0)
 
 
 def merge(first: Array, second: Array) -> Merged:

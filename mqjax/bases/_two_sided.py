@@ -25,7 +25,6 @@ from mqjax._numerics.student import (
     student_quantile,
     student_tail_moment,
     tabulated_quantile,
-    tabulated_radius_and_rise,
 )
 from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import Constant
@@ -228,16 +227,8 @@ class _Student(_Unbounded):
         return elementary.times_exp(factor * self._factor(level), exponent)
 
     def _log_slope(self, level: Level) -> Array:
-        df = self._df(level.dtype)
-        if isinstance(df, np.ndarray):
-            _, rise = tabulated_radius_and_rise(level, df)
-            at_median = _constant_log_scale(df, level.dtype) - student_log_peak(df).astype(level.dtype)
-            df = df.astype(level.dtype)
-        else:
-            t = self._standard(level)
-            rise = t.rise
-            at_median = t.log_scale - t.log_peak
-        return (df + 1) * rise + at_median + jnp.log(self._factor(level))
+        t = self._standard(level)
+        return (t.df + 1) * t.rise + (t.log_scale - t.log_peak) + jnp.log(self._factor(level))
 
     def _tail_indices(self, dtype: DTypeLike) -> tuple[Array, Array]:
         index = 1 / self._shape("df", dtype)
