@@ -155,7 +155,7 @@ def _is_sound(parameters: Parameters) -> Numbers:
     weights = parameters.weights
     knots = parameters.knots
     has_weights = module_of(weights).isfinite(parameters.loc + weights.sum(0)) & (weights >= 0).all(0)
-    has_knots = (knots[1:] > knots[:-1]).all(0) & (knots[-1] < 1)
+    has_knots = (knots[2:] > knots[:-2]).all(0) & (knots[-1] < 1)  # they are in order, and may be double
     return has_weights & has_knots
 
 

@@ -3,7 +3,8 @@
 Q passes through every node exactly. So no mass leaves its cell, however unlike its neighbours that is. Q′ is
 continuous, and linear from each node to a further knot inside the cell (Schumaker's shape-preserving quadratic spline).
 Q is therefore an I-spline of order 2, with a column for each knot, whose weights are the steps of its control polygon.
-An atom is a cell that doesn't rise, and a generalised Pareto column adds each tail.
+An atom is a cell that doesn't rise. A generalised Pareto column adds each tail, and at its threshold the spline stops
+short on a double knot. So the two never rise together, and F is in closed form everywhere.
 
 A cell's *run* is its range of levels, which is its mass, and its *rise* is its range of values.
 
@@ -41,7 +42,7 @@ from mqjax.bases._spline import AnchoredSpline
 
 _STEEPEST = 1.8  # Q′ at a node, over its mean in a cell beside it. Below 2, Q′ stays positive inside the cell
 _MOST_CONTRAST = 30  # in the log density of two neighbouring cells, so that its exponential is finite
-_ABRUPT = 0.01  # the share of a cell in which Q′ falls to zero at an atom, or hands over to a tail
+_ABRUPT = 0.01  # the share of a cell in which Q′ falls to zero at an atom
 _HARMLESS = 2.0**-10  # the most by which a node is moved to a round value, as a share of the cells beside it
 _FARTHEST_BOUND = 1e15  # in scales of a tail; beyond it the tail's shape would underflow
 _ROUNDINGS_INSIDE = 16  # by which a tail ends short of its bound, so that rounding can't carry it past
@@ -71,7 +72,7 @@ def _interleave(first: Numbers, second: Numbers) -> Numbers:
 
 
 def _inner_knots(levels: Numbers, is_flat: Numbers, reached: Numbers) -> Numbers:
-    """The knot inside each cell: in its middle, or close to a node at which Q′ must change abruptly."""
+    """The knot inside each cell: in its middle, or close to an atom. In a tail's cell it doubles the threshold."""
     xp = module_of(levels)
     padded = pad(is_flat, 1, 1)
     follows_atom = padded[:-2]
@@ -79,12 +80,11 @@ def _inner_knots(levels: Numbers, is_flat: Numbers, reached: Numbers) -> Numbers
     share = xp.full_like(levels[1:], 0.5)
     share = xp.where(precedes_atom & ~follows_atom, 1 - _ABRUPT, share)
     share = xp.where(follows_atom & ~precedes_atom, _ABRUPT, share)
-    near_the_body = 0.5 - outward(levels) * (0.5 - _ABRUPT)  # in a tail's cell
-    share = with_sides(share, xp.where(reached, sides(share), near_the_body))
 
     runs = differences(levels)
     gaps = least_gaps(levels)
-    return levels[:-1] + xp.minimum(xp.maximum(share * runs, gaps), runs - gaps)
+    knots = levels[:-1] + xp.minimum(xp.maximum(share * runs, gaps), runs - gaps)
+    return with_sides(knots, xp.where(reached, sides(knots), sides(levels, 1)))
 
 
 def _node_slopes(runs: Numbers, rises: Numbers) -> tuple[Numbers, Numbers]:
@@ -145,11 +145,11 @@ def _rounded_points(points: Numbers, reached: Numbers) -> Numbers:
 
 
 def _level_in_tails(points: Numbers, reached: Numbers) -> Numbers:
-    """In a tail's cell the spline only hands over to the Pareto column, and is level beyond that."""
+    """In a tail's cell only the Pareto column rises, so the spline stays at its value at the threshold."""
     xp = module_of(points)
-    handed_over = sides(points, 2)
+    at_threshold = sides(points, 2)
     for depth in (0, 1):
-        points = with_sides(points, xp.where(reached, sides(points, depth), handed_over), depth)
+        points = with_sides(points, xp.where(reached, sides(points, depth), at_threshold), depth)
     return points
 
 
@@ -192,11 +192,13 @@ def assemble(cells: Cells, atoms: PointMasses, bounds: Numbers, finest: Numbers)
     loc = gather(points, anchor[None])[0]
     spline_weights = xp.maximum(differences(points - loc), 0)
     shapes, tail_weights = _tail_columns(cells, sides(points), bounds)
+    # A compiler may round two copies of one level differently, which must not put a double knot out of order.
+    knots = running_maximum(_interleave(nodes.levels[:-1], inner_knots)[1:])  # the level 0 is no knot
     return Parameters(
         loc=loc,
         weights=between(tail_weights, spline_weights),
-        knots=_interleave(nodes.levels[:-1], inner_knots)[1:],  # the level 0 is no knot
+        knots=knots,
         anchor=anchor.astype(loc.dtype),
-        thresholds=sides(nodes.levels, 1),
+        thresholds=sides(knots, 1),
         shapes=shapes,
     )

@@ -33,9 +33,15 @@ class _Tail(NamedTuple):
     weight: Array
     side: Array | int  # −1 for a lower tail, and 1 for an upper one
     threshold: Array  # a logit, at the end of its side if the weight is 0
+    rests_from: Array  # the logit beyond which the body is flat on this side, which is that end if it never is
+
+    @property
+    def overlaps_body(self) -> Array:
+        return is_wider_than_rounding(self.side * self.threshold, self.side * self.rests_from)
 
     def rises_at(self, logit: Array) -> Array:
-        return self.side * (logit - self.threshold) > 0
+        """Slopes are taken from the right."""
+        return (logit >= self.threshold) == (self.side > 0)
 
 
 class _Parts(NamedTuple):
@@ -70,12 +76,12 @@ def find(member: Member, x: Array, slack: Array | None, hurried: bool) -> Found:
     on_atom = run.exists & jnp.isfinite(x) & is_wider_than_rounding(*atom)
     answer, is_answered = _in_closed_form(member, parts, root, sought.value)
 
-    # At an end the level is known. If the end is a value of the support, its density is a limit, and is left over.
+    # At an end the level is known. If the end is a value of the support, its density is a limit.
     ends = Ends.of(member, low, high)
-    answer = once(select(ends.at_either, _at_end(member, ends.at_top, x), answer))
-    is_pending = ~on_atom & jnp.where(ends.at_either, ends.in_support & jnp.isfinite(x), ~is_answered)
-    target = jnp.where(ends.at_either, jnp.where(ends.at_top, jnp.inf, -jnp.inf), sought.value)
-    answer = _completed(member, parts, answer, is_pending, target, hurried)
+    limit = jnp.where(ends.in_support & jnp.isfinite(x), _log_density_at_end(member, ends.at_top), -jnp.inf)
+    answer = once(select(ends.at_either, _at_end(member, ends.at_top, x)._replace(log_density=limit), answer))
+    is_pending = ~on_atom & ~ends.at_either & ~is_answered
+    answer = _completed(member, parts, answer, is_pending, sought.value, hurried)
 
     logit = jnp.where(on_atom, atom.upper, answer.logit)
     return Found(
@@ -93,15 +99,16 @@ def find(member: Member, x: Array, slack: Array | None, hurried: bool) -> Found:
 def _take_apart(member: Member) -> _Parts:
     window = every_level(member.dtype)
     limit = window.upper
+    weighted = [(part, member.weights[span.start]) for part, span in spans(member.basis)]
+    body, body_weight = next((part, weight) for part, weight in weighted if not part._is_tail)
     tails = []
-    for part, span in spans(member.basis):
-        weight = member.weights[span.start]
-        if not part._is_tail:
-            body, body_weight = part, weight
+    for part, weight in weighted:
+        if part is body:
             continue
         side = part._side()
         threshold = jnp.where(weight > 0, part._breakpoints(member.dtype)[0], side * limit)
-        tails.append(_Tail(part, weight, side, threshold))
+        moving = body._moving(member.dtype)
+        tails.append(_Tail(part, weight, side, threshold, jnp.where(side > 0, moving.upper, moving.lower)))
         window = _within(window, Span(jnp.where(side < 0, threshold, -limit), jnp.where(side > 0, threshold, limit)))
     return _Parts(body, body_weight, tails, window)
 
@@ -126,7 +133,9 @@ def _in_closed_form(member: Member, parts: _Parts, root: Root, target: Array) ->
     """From whichever part rises alone at the root, and whether one does."""
     farthest = solving.farthest_logit(member.dtype)
     root = root._replace(logit=jnp.clip(root.logit, -farthest, farthest), smooth=_within(root.smooth, parts.window))
-    is_answered = root.exists & (root.logit >= parts.window.lower) & (root.logit < parts.window.upper)
+    is_answered = root.exists
+    for tail in parts.tails:
+        is_answered &= ~(tail.overlaps_body & tail.rises_at(root.logit))
     for tail in parts.tails:
         of_tail = _in_tail(member, parts, tail, target)
         root = select(of_tail.exists, of_tail, root)
@@ -145,15 +154,14 @@ def _in_tail(member: Member, parts: _Parts, tail: _Tail, target: Array) -> Root:
     level, log_slope = tail.column._inverse_and_slope(jnp.clip(rise / tail.weight, -largest, largest)[None])
     logit = once(level.logit[0])
 
-    moving = parts.body._moving(member.dtype)
-    rests_from = jnp.where(is_upper, moving.upper, moving.lower)
-    exists = (tail.weight > 0) & (tail.side * rise > 0) & (tail.side * (logit - rests_from) > 0)
-    exists &= jnp.abs(rests_from) < logit_limit(member.dtype)
+    has_begun = (rise >= 0) == is_upper
+    is_past_body = (tail.side * (logit - tail.rests_from) > 0) & (jnp.abs(tail.rests_from) < logit_limit(member.dtype))
+    exists = (tail.weight > 0) & has_begun & (is_past_body | ~tail.overlaps_body)
     for other in parts.tails:
         if other is not tail:
             exists &= ~other.rises_at(logit)
 
-    start = tail.side * jnp.maximum(tail.side * rests_from, tail.side * tail.threshold)
+    start = tail.side * jnp.maximum(tail.side * tail.rests_from, tail.side * tail.threshold)
     end = end_logit(is_upper, logit)
     smooth = Span(jnp.minimum(start, end), jnp.maximum(start, end))
     return Root(logit, jnp.log(tail.weight) + log_slope[0], _outer_piece(member, is_upper), smooth, exists)
@@ -169,14 +177,18 @@ def _at_end(member: Member, is_top: Array, like: Array) -> _Answer:
     return _Answer(logit, logit, _outer_piece(member, is_top), jnp.full_like(logit, -jnp.inf))
 
 
+def _log_density_at_end(member: Member, is_top: Array) -> Array:
+    on_outer_pieces = member.on_pieces(_outer_piece(member, jnp.array([False, True])))
+    at_bottom, at_top = -once(on_outer_pieces.log_slope(Level.from_logit(jnp.stack(every_level(member.dtype)))))
+    return jnp.where(is_top, at_top, at_bottom)
+
+
 def _completed(
     member: Member, parts: _Parts, answer: _Answer, is_pending: Array, target: Array, hurried: bool
 ) -> _Answer:
     """The answer, with what is left over filled in."""
-    if not parts.tails and parts.body._always_rises:  # then only the ends are, and there is nothing to search for
-        at_bottom, at_top = -member.log_slope(Level.from_logit(jnp.stack(parts.window)))
-        at_end = jnp.where(answer.logit > 0, at_top, at_bottom)
-        return answer._replace(log_density=jnp.where(is_pending, at_end, answer.log_density))
+    if not parts.tails and parts.body._always_rises:  # then nothing is
+        return answer
     if hurried:
         return answer._replace(logit=jnp.where(is_pending, jnp.nan, answer.logit))
 
@@ -188,7 +200,6 @@ def _completed(
 
 
 def _by_search(member: Member, parts: _Parts, target: Array, wanted: Array) -> _Answer:
-    """An infinite target stands for that end of the support."""
     knots = parts.body._breakpoints(member.dtype)
     if len(knots):
         knots = jnp.where(knots[0] > knots[-1], knots[::-1], knots)  # a reflected spline's fall

@@ -24,7 +24,7 @@ from mqjax._runtime.vmapping import any_in_batch
 from mqjax.bases._generic import TAIL_DROP
 from mqjax.bases._spline_sum import SplineSum
 
-_CURVED_PER_ROUND = 4  # each tail of `autofit` has two
+_CURVED_PER_ROUND = 2  # the outer ones, which are all if the spline rests where the tails rise
 
 
 def applies(member: Member) -> bool:

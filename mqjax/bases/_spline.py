@@ -1,7 +1,8 @@
 """Monotone splines (Ramsay, 1988).
 
 An M-spline is a B-spline scaled to be a density, so its integral, an I-spline, rises from 0 to 1. Any nonnegative sum
-of them is therefore monotone. The ends 0 and 1 are knots too, each repeated `order` times.
+of them is therefore monotone. The ends 0 and 1 are knots too, each repeated `order` times. An interior knot may be
+repeated as often. Each repeat costs one continuous derivative there, and the last lets the slope jump.
 """
 
 from __future__ import annotations
@@ -37,7 +38,14 @@ _SPREAD_ULPS = 4  # the least gap left between knots that had met, which roundin
 _FEW_COLUMNS = 24  # up to this many, evaluating them all costs no more than searching for those that rise
 
 
-def _read_knots(knots: UserInput) -> Parameter:
+def _leaves_room(knots: EitherArray, order: int) -> EitherArray:
+    """For each interior knot, whether the column that ends on it has any levels to rise on."""
+    xp = module_of(knots)
+    padded = xp.concatenate([xp.zeros((*knots.shape[:-1], order), knots.dtype), knots], axis=-1)
+    return knots > padded[..., :-order]
+
+
+def _read_knots(knots: UserInput, order: int) -> Parameter:
     """The positions of the interior knots, from those positions or from their count."""
     is_integer_scalar = getattr(knots, "ndim", None) == 0 and knots.dtype.kind in "iu"
     if isinstance(knots, numbers.Integral) or is_integer_scalar:
@@ -48,7 +56,9 @@ def _read_knots(knots: UserInput) -> Parameter:
     if array.ndim == 0 or (array.ndim > 1 and isinstance(positions, Constant)):
         raise ValueError(f"ISpline's knots must be an integer count or a flat list of positions, but got {knots}.")
     require(array, lambda knot: (knot > 0) & (knot < 1), "ISpline's knots must lie strictly between 0 and 1.")
-    require(array, lambda knot: np.diff(knot, prepend=0) > 0, "ISpline's knots must increase; sort them.")
+    require(array, lambda knot: np.diff(knot, prepend=0) >= 0, "ISpline's knots must increase; sort them.")
+    too_often = f"ISpline's knots must increase, but for repeats: at most {order} may be equal, which is its order."
+    require(array, lambda knot: _leaves_room(knot, order), too_often)
     return positions
 
 
@@ -125,7 +135,8 @@ class ISpline(Basis):
     """Integrated M-splines: `knots + order` columns, each rising from 0 to 1 over `order` knot intervals.
 
     Args:
-        knots: A count of evenly spaced interior knots, or their increasing positions inside (0, 1).
+        knots: A count of evenly spaced interior knots, or their increasing positions inside (0, 1). Up to `order` of
+            them may be equal, and the density can jump where that many are.
         order: The order of the M-splines, which is the degree of the columns. 1 is piecewise linear.
 
     >>> print(bases.ISpline(knots=1, order=1)([0.25, 0.5, 0.75]))
@@ -141,7 +152,7 @@ class ISpline(Basis):
 
     def __init__(self, knots: UserInput, order: int = 3) -> None:
         order = as_count(order, "ISpline's order", 1)
-        positions = _read_knots(knots)
+        positions = _read_knots(knots, order)
         columns = unwrap(positions).shape[-1] + order
         self._set(knots=positions, order=order, _kept=tuple(range(columns)))
 
@@ -161,7 +172,10 @@ class ISpline(Basis):
         return np.array(pairs, dtype=int).reshape(-1, 2)
 
     def _valid(self) -> Array | bool:
-        return isinstance(self.knots, Constant) or (jnp.diff(self.knots, prepend=0, append=1) > 0).all()
+        if isinstance(self.knots, Constant):
+            return True
+        is_in_order = jnp.diff(self.knots, prepend=0) >= 0
+        return (is_in_order & _leaves_room(self.knots, self.order) & (self.knots < 1)).all()
 
     @property
     def _starts_at_zero(self) -> bool:
@@ -172,11 +186,11 @@ class ISpline(Basis):
         return True
 
     def _repaired(self) -> Basis:
-        """Knots that have crossed change places, and any that have met are then spread a little."""
+        """Knots that have crossed change places, and all are spread a little if too many have met."""
         if isinstance(self.knots, Constant):
             return self
         knots = jnp.sort(folded_level(self.knots), axis=-1)
-        have_met = (jnp.diff(knots, axis=-1) == 0).any(-1, keepdims=True)
+        have_met = ~_leaves_room(knots, self.order).all(-1, keepdims=True)
         count = knots.shape[-1]
         even = np.linspace(0, 1, count + 2, dtype=knots.dtype)[1:-1]
         share = _SPREAD_ULPS * (count + 1) * float(jnp.finfo(knots.dtype).eps)

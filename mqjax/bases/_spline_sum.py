@@ -160,7 +160,8 @@ class SplineSum(Basis):
         """From the first to the last flat piece in each range of pieces. Others may only round to the same value."""
         every = self.pieces()
         start, stop = (Level.from_logit(logit).p for logit in window)
-        first, last = _trimmed(~every.rises & (every.right > start) & (every.left < stop), first, last)
+        has_levels = jnp.minimum(every.right, stop) > jnp.maximum(every.left, start)  # none lie between equal knots
+        first, last = _trimmed(~every.rises & has_levels, first, last)
         exists = first <= last
         first, last = jnp.where(exists, first, 0), jnp.where(exists, last, 0)
         knots = self.table.knots
