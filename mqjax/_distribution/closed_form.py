@@ -69,7 +69,8 @@ def find(member: Member, x: Array, slack: Array | None, hurried: bool) -> Found:
     """If `hurried`, what is left over gets NaN, which saves compiling the search."""
     parts = _take_apart(member)
     low, high = (x, x) if slack is None else (x - slack, x + slack)
-    sought = once(_offsets(member.loc, low, x, high))
+    ends = Ends.of(member, low, high)
+    sought = once(_sought(member.loc, low, x, high, ends))
     root, run = parts.body._preimage(parts.weight, sought, parts.window)
 
     atom = _within(run.levels, parts.window)
@@ -77,10 +78,10 @@ def find(member: Member, x: Array, slack: Array | None, hurried: bool) -> Found:
     answer, is_answered = _in_closed_form(member, parts, root, sought.value)
 
     # At an end the level is known. If the end is a value of the support, its density is a limit.
-    ends = Ends.of(member, low, high)
-    limit = jnp.where(ends.in_support & jnp.isfinite(x), _log_density_at_end(member, ends.at_top), -jnp.inf)
+    has_density = ends.in_support & jnp.isfinite(x)
+    limit = jnp.where(has_density, _log_density_at_end(member, parts, root, ends.at_top), -jnp.inf)
     answer = once(select(ends.at_either, _at_end(member, ends.at_top, x)._replace(log_density=limit), answer))
-    is_pending = ~on_atom & ~ends.at_either & ~is_answered
+    is_pending = ~on_atom & jnp.where(ends.at_either, jnp.isnan(answer.log_density), ~is_answered)
     answer = _completed(member, parts, answer, is_pending, sought.value, hurried)
 
     logit = jnp.where(on_atom, atom.upper, answer.logit)
@@ -117,8 +118,8 @@ def _within(first: Span, second: Span) -> Span:
     return Span(jnp.maximum(first.lower, second.lower), jnp.minimum(first.upper, second.upper))
 
 
-def _offsets(loc: Array, low: Array, x: Array, high: Array) -> Sought:
-    """x − loc, in the range of offsets whose `Band` meets the values from `low` to `high`."""
+def _sought(loc: Array, low: Array, x: Array, high: Array, ends: Ends) -> Sought:
+    """x − loc, in the range of offsets whose `Band` meets the values from `low` to `high`. At an end it is infinite."""
 
     def widened(value: Array, direction: int) -> Array:
         offset = value - loc
@@ -126,7 +127,8 @@ def _offsets(loc: Array, low: Array, x: Array, high: Array) -> Sought:
         rounding = direction * ROUNDING_ULPS * jnp.finfo(x.dtype).eps * jnp.abs(offset)
         return offset + elementary.finite_or_zero(to_next_float / 2 + rounding)
 
-    return Sought(widened(low, -1), x - loc, widened(high, 1), reach=x - loc)
+    target = jnp.where(ends.at_top, jnp.inf, jnp.where(ends.at_bottom, -jnp.inf, x - loc))
+    return Sought(widened(low, -1), target, widened(high, 1), reach=target)
 
 
 def _in_closed_form(member: Member, parts: _Parts, root: Root, target: Array) -> tuple[_Answer, Array]:
@@ -177,9 +179,15 @@ def _at_end(member: Member, is_top: Array, like: Array) -> _Answer:
     return _Answer(logit, logit, _outer_piece(member, is_top), jnp.full_like(logit, -jnp.inf))
 
 
-def _log_density_at_end(member: Member, is_top: Array) -> Array:
-    on_outer_pieces = member.on_pieces(_outer_piece(member, jnp.array([False, True])))
-    at_bottom, at_top = -once(on_outer_pieces.log_slope(Level.from_logit(jnp.stack(every_level(member.dtype)))))
+def _log_density_at_end(member: Member, parts: _Parts, root: Root, is_top: Array) -> Array:
+    """Its limit at one end of the support. NaN leaves it to the search, as it does wherever a tail rises there."""
+    if not parts.body._always_rises:
+        limit = logit_limit(member.dtype)
+        has_tail = jnp.where(is_top, parts.window.upper < limit, parts.window.lower > -limit)
+        return jnp.where(has_tail, jnp.nan, -root.log_slope)
+    if parts.tails:
+        return jnp.full_like(root.log_slope, jnp.nan)
+    at_bottom, at_top = -member.log_slope(Level.from_logit(jnp.stack(parts.window)))
     return jnp.where(is_top, at_top, at_bottom)
 
 
@@ -200,6 +208,7 @@ def _completed(
 
 
 def _by_search(member: Member, parts: _Parts, target: Array, wanted: Array) -> _Answer:
+    """An infinite target stands for that end of the support."""
     knots = parts.body._breakpoints(member.dtype)
     if len(knots):
         knots = jnp.where(knots[0] > knots[-1], knots[::-1], knots)  # a reflected spline's fall

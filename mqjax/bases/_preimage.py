@@ -40,6 +40,8 @@ class Span(NamedTuple):
 
 
 class Root(NamedTuple):
+    """An infinite value has none. A spline then gives as `log_slope` its limit at that end, if it rises there."""
+
     logit: Array
     log_slope: Array
     piece: Array  # of a spline
