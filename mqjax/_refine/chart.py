@@ -118,4 +118,7 @@ def _bring_near(median: Array, spread: Array) -> tuple[Array, Array]:
 
 def _move_shape(path: tuple[GetAttrKey, ...], leaf: Array, offset: Array) -> Array:
     """Only `xi` may change sign. A step that puts knots out of order gives NaN, and the search takes it back."""
-    return leaf + offset if path[-1].name == "xi" else leaf * jnp.exp(offset)
+    name = path[-1].name
+    if name == "knots":  # equal ones move as one, or nearly every step would cross them
+        offset = offset[jnp.searchsorted(leaf, leaf)]
+    return leaf + offset if name == "xi" else leaf * jnp.exp(offset)

@@ -64,7 +64,7 @@ def density_jumps(basis: Basis) -> bool:
     """Whether any part has breakpoints, other than a spline whose density is continuous across its knots."""
 
     def jumps(part: Basis) -> bool:
-        smooth_spline = isinstance(part, ISpline) and part.order > 1
+        smooth_spline = isinstance(part, ISpline) and not part._has_kinks
         return len(part._breakpoints(jnp.float32)) > 0 and not smooth_spline
 
     return any(jumps(part) for part in basis._parts)

@@ -185,6 +185,13 @@ class ISpline(Basis):
     def _is_bounded(self) -> bool:
         return True
 
+    @property
+    def _has_kinks(self) -> bool:
+        """Whether the slope is known to jump at a knot. Knots in a JAX array are taken to be distinct."""
+        if self.order == 1:
+            return True
+        return isinstance(self.knots, Constant) and not _leaves_room(self.knots.value, self.order - 1).all()
+
     def _repaired(self) -> Basis:
         """Knots that have crossed change places, and all are spread a little if too many have met."""
         if isinstance(self.knots, Constant):

@@ -104,6 +104,16 @@ def test_a_free_shape_changes_sign_and_matches_scipy():
 
 
 @slow
+def test_free_knots_that_are_equal_move_together():
+    p = (np.arange(300) + 0.5) / 300
+    y = p + 4 * np.maximum(p - 0.6, 0)
+    result = refine(unit(bases.ISpline(jnp.array([0.45, 0.45]), order=2)), y, loss="crps", free_shapes=True)
+    first, second = result.dist.basis.knots
+    assert result.ok and first == second
+    assert_allclose(first, 0.6, atol=0.005)
+
+
+@slow
 def test_a_bounded_support_in_float32_and_a_spread_that_it_cannot_resolve():
     y = np.random.default_rng(5).uniform(3, 8, size=50)
     with jax.enable_x64(False), pytest.warns(mq.FitWarning, match="2 of 3 series.*jax_enable_x64"):
