@@ -37,10 +37,11 @@ Weights = list[tuple[Array, Array]]
 
 
 def samples() -> tuple[np.ndarray, np.ndarray]:
-    """Series to fit, and new values from the same laws, as (points, series)."""
+    """Series to fit, and new values from the same laws, as (points, series). Half have heavy tails."""
     rng = np.random.default_rng(0)
-    shapes = rng.uniform(1, 8, (SERIES, 1))
-    y = rng.gamma(shapes, size=(SERIES, 1000 + POINTS)).astype(np.float32)
+    size = (SERIES // 2, 1000 + POINTS)
+    gamma = rng.gamma(rng.uniform(1, 8, (size[0], 1)), size=size)
+    y = np.concatenate([gamma, rng.standard_t(3, size)]).astype(np.float32)
     return y[:, POINTS:], y[:, :POINTS].T.copy()
 
 
