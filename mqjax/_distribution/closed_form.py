@@ -16,6 +16,7 @@ from jax import Array, lax
 from mqjax._distribution import solving
 from mqjax._distribution.found import Found, clear_of_kinks
 from mqjax._distribution.member import Member
+from mqjax._distribution.parts import Parts, Tail, take_apart
 from mqjax._distribution.stretches import ROUNDING_ULPS, Ends, is_wider_than_rounding, mass_between
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level, logit_limit
@@ -23,32 +24,8 @@ from mqjax._numerics.position import end_logit
 from mqjax._runtime.fusion import once
 from mqjax._runtime.loops import redo_entries, select, varying_like
 from mqjax._runtime.vmapping import any_in_batch
-from mqjax.bases._basis import Basis, spans
-from mqjax.bases._generic import every_level
+from mqjax.bases._basis import Basis
 from mqjax.bases._preimage import Root, Sought, Span
-
-
-class _Tail(NamedTuple):
-    column: Basis
-    weight: Array
-    side: Array | int  # −1 for a lower tail, and 1 for an upper one
-    threshold: Array  # a logit, at the end of its side if the weight is 0
-    rests_from: Array  # the logit beyond which the body is flat on this side, which is that end if it never is
-
-    @property
-    def overlaps_body(self) -> Array:
-        return is_wider_than_rounding(self.side * self.threshold, self.side * self.rests_from)
-
-    def rises_at(self, logit: Array) -> Array:
-        """Slopes are taken from the right."""
-        return (logit >= self.threshold) == (self.side > 0)
-
-
-class _Parts(NamedTuple):
-    body: Basis
-    weight: Array
-    tails: list[_Tail]
-    window: Span  # the levels at which no tail rises
 
 
 class _Answer(NamedTuple):
@@ -67,13 +44,13 @@ def applies(basis: Basis) -> bool:
 
 def find(member: Member, x: Array, slack: Array | None, hurried: bool) -> Found:
     """If `hurried`, what is left over gets NaN, which saves compiling the search."""
-    parts = _take_apart(member)
+    parts = take_apart(member)
     low, high = (x, x) if slack is None else (x - slack, x + slack)
     ends = Ends.of(member, low, high)
     sought = once(_sought(member.loc, low, x, high, ends))
     root, run = parts.body._preimage(parts.weight, sought, parts.window)
 
-    atom = _within(run.levels, parts.window)
+    atom = run.levels.within(parts.window)
     on_atom = run.exists & jnp.isfinite(x) & is_wider_than_rounding(*atom)
     answer, is_answered = _in_closed_form(member, parts, root, sought.value)
 
@@ -97,27 +74,6 @@ def find(member: Member, x: Array, slack: Array | None, hurried: bool) -> Found:
     )
 
 
-def _take_apart(member: Member) -> _Parts:
-    window = every_level(member.dtype)
-    limit = window.upper
-    weighted = [(part, member.weights[span.start]) for part, span in spans(member.basis)]
-    body, body_weight = next((part, weight) for part, weight in weighted if not part._is_tail)
-    tails = []
-    for part, weight in weighted:
-        if part is body:
-            continue
-        side = part._side()
-        threshold = jnp.where(weight > 0, part._breakpoints(member.dtype)[0], side * limit)
-        moving = body._moving(member.dtype)
-        tails.append(_Tail(part, weight, side, threshold, jnp.where(side > 0, moving.upper, moving.lower)))
-        window = _within(window, Span(jnp.where(side < 0, threshold, -limit), jnp.where(side > 0, threshold, limit)))
-    return _Parts(body, body_weight, tails, window)
-
-
-def _within(first: Span, second: Span) -> Span:
-    return Span(jnp.maximum(first.lower, second.lower), jnp.minimum(first.upper, second.upper))
-
-
 def _sought(loc: Array, low: Array, x: Array, high: Array, ends: Ends) -> Sought:
     """x − loc, in the range of offsets whose `Band` meets the values from `low` to `high`. At an end it is infinite."""
 
@@ -131,10 +87,10 @@ def _sought(loc: Array, low: Array, x: Array, high: Array, ends: Ends) -> Sought
     return Sought(widened(low, -1), target, widened(high, 1), reach=target)
 
 
-def _in_closed_form(member: Member, parts: _Parts, root: Root, target: Array) -> tuple[_Answer, Array]:
+def _in_closed_form(member: Member, parts: Parts, root: Root, target: Array) -> tuple[_Answer, Array]:
     """From whichever part rises alone at the root, and whether one does."""
     farthest = solving.farthest_logit(member.dtype)
-    root = root._replace(logit=jnp.clip(root.logit, -farthest, farthest), smooth=_within(root.smooth, parts.window))
+    root = root._replace(logit=jnp.clip(root.logit, -farthest, farthest), smooth=root.smooth.within(parts.window))
     is_answered = root.exists
     for tail in parts.tails:
         is_answered &= ~(tail.overlaps_body & tail.rises_at(root.logit))
@@ -147,7 +103,7 @@ def _in_closed_form(member: Member, parts: _Parts, root: Root, target: Array) ->
     return select(is_beyond, _at_end(member, root.logit > 0, target), answer), is_answered
 
 
-def _in_tail(member: Member, parts: _Parts, tail: _Tail, target: Array) -> Root:
+def _in_tail(member: Member, parts: Parts, tail: Tail, target: Array) -> Root:
     """The root if the body is at rest in its outermost piece, and no other tail rises."""
     is_upper = jnp.asarray(tail.side > 0)
     lowest, highest = parts.body._ends(member.dtype)
@@ -179,7 +135,7 @@ def _at_end(member: Member, is_top: Array, like: Array) -> _Answer:
     return _Answer(logit, logit, _outer_piece(member, is_top), jnp.full_like(logit, -jnp.inf))
 
 
-def _log_density_at_end(member: Member, parts: _Parts, root: Root, is_top: Array) -> Array:
+def _log_density_at_end(member: Member, parts: Parts, root: Root, is_top: Array) -> Array:
     """Its limit at one end of the support. NaN leaves it to the search, as it does wherever a tail rises there."""
     if not parts.body._always_rises:
         limit = logit_limit(member.dtype)
@@ -192,7 +148,7 @@ def _log_density_at_end(member: Member, parts: _Parts, root: Root, is_top: Array
 
 
 def _completed(
-    member: Member, parts: _Parts, answer: _Answer, is_pending: Array, target: Array, hurried: bool
+    member: Member, parts: Parts, answer: _Answer, is_pending: Array, target: Array, hurried: bool
 ) -> _Answer:
     """The answer, with what is left over filled in."""
     if not parts.tails and parts.body._always_rises:  # then nothing is
@@ -207,7 +163,7 @@ def _completed(
     return lax.cond(any_in_batch(is_pending), searched, lambda answer: varying_like(answer, target), answer)
 
 
-def _by_search(member: Member, parts: _Parts, target: Array, wanted: Array) -> _Answer:
+def _by_search(member: Member, parts: Parts, target: Array, wanted: Array) -> _Answer:
     """An infinite target stands for that end of the support."""
     knots = parts.body._breakpoints(member.dtype)
     if len(knots):

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mqjax._distribution import inversion, pointwise
+from mqjax._distribution import inversion, pointwise, spline_moments
 from mqjax._distribution.found import Found
 from mqjax._distribution.member import Member
 from mqjax._numerics.level import Level
@@ -97,10 +97,23 @@ def _harmless(given: Member | _Prepared, x: Array) -> tuple[Member, Array, Array
 class _OfMember:
     formula: Callable[..., Array]
     options: tuple[int, ...]
+    is_moment: bool
 
     def __call__(self, given: Member | _Prepared) -> Array:
         member, valid = _Prepared.of(given)
         return jnp.where(valid, self.formula(member, *self.options), jnp.nan)
+
+
+@dataclass(frozen=True)
+class _HurriedMoment:
+    """A moment of a long spline in closed form, and whether it needs a quadrature instead."""
+
+    formula: Callable[..., Array]
+
+    def __call__(self, given: _Prepared) -> tuple[Array, Array]:
+        member, valid = given
+        moment = jnp.where(valid, self.formula(member, hurried=True), jnp.nan)
+        return moment, valid & ~spline_moments.is_in_closed_form(member)
 
 
 @dataclass(frozen=True)
@@ -114,8 +127,9 @@ class _OnTile:
         given = _prepare(members) if _is_slow_to_prepare(members.basis) else members
         if isinstance(self.function, OfValue):
             return _of_values(self.function, self.fields, given, *points)
-        results = _on_rows(self.function, given, *points)
-        return results if points else np.asarray(results)[:, None]
+        if isinstance(self.function, OfLevel):
+            return _on_rows(self.function, given, *points)
+        return np.asarray(_of_members(self.function, given))[:, None]
 
 
 def elementwise(function: OfLevel | OfValue, members: Member, *points: EitherArray, fields: Fields = None) -> Tree:
@@ -152,6 +166,14 @@ def _of_values(function: OfValue, fields: Fields, members: Member | _Prepared, x
     return _read_levels(found, valid, fields)
 
 
+def _of_members(function: _OfMember, members: Member | _Prepared) -> Array:
+    if function.is_moment and isinstance(members, _Prepared) and spline_moments.applies(members.member):
+        moments, is_left_over = _on_rows(_HurriedMoment(function.formula), members)
+        if not np.asarray(is_left_over).any():
+            return moments
+    return _on_rows(function, members)
+
+
 def outer(function: OfLevel, members: Member, p: EitherArray, q: EitherArray) -> Array:
     """At every level for every member: shape `p.shape + batch_shape`."""
     batch = members.batch_shape
@@ -167,9 +189,14 @@ def outer(function: OfLevel, members: Member, p: EitherArray, q: EitherArray) ->
     return jax.device_put(results.T.reshape(p.shape + batch), place)
 
 
-def summary(formula: Callable[..., Array], members: Member, options: tuple[int, ...] = ()) -> Array:
-    """`formula(member, *options)` for each member: shape `batch_shape`, then any axes of the formula's own."""
-    function = _OfMember(formula, options)
+def summary(
+    formula: Callable[..., Array], members: Member, options: tuple[int, ...] = (), is_moment: bool = False
+) -> Array:
+    """`formula(member, *options)` for each member: shape `batch_shape`, then any axes of the formula's own.
+
+    The formula of a moment also takes `hurried`.
+    """
+    function = _OfMember(formula, options, is_moment)
     batch = members.batch_shape
     if not tiles.can_tile(members, math.prod(batch)):
         return _summary(function, members)

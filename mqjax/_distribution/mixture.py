@@ -354,7 +354,7 @@ class MixtureQuantile(Pytree):
         >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).variance():.2f}")
         1.33
         """
-        return lifting.summary(moments.variance, self._member())
+        return lifting.summary(moments.variance, self._member(), is_moment=True)
 
     def skewness(self) -> Array:
         """The third standardised moment, or NaN if there is none.
@@ -362,7 +362,7 @@ class MixtureQuantile(Pytree):
         >>> print(f"{mq.MixtureQuantile(bases.Exponential(), 0.0, 1.0).skewness():.2f}")
         2.00
         """
-        return lifting.summary(moments.skewness, self._member())
+        return lifting.summary(moments.skewness, self._member(), is_moment=True)
 
     def kurtosis(self) -> Array:
         """The excess kurtosis: inf if a tail is too heavy for it, and NaN without a finite, positive variance.
@@ -370,7 +370,7 @@ class MixtureQuantile(Pytree):
         >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).kurtosis():.2f}")
         -1.20
         """
-        return lifting.summary(moments.kurtosis, self._member())
+        return lifting.summary(moments.kurtosis, self._member(), is_moment=True)
 
     def entropy(self) -> Array:
         """The differential entropy ∫ log Q′(p) dp, in nats; −inf if there is an atom.

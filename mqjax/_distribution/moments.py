@@ -38,13 +38,13 @@ def _weighted_values(member: Member, rule: Rule, power: int) -> Array:
     return member.at_nodes(lambda nodes: weighted_offsets(member, nodes, power), rule)
 
 
-def _central_moments(member: Member, *powers: int) -> tuple[Array, list[Array]]:
+def _central_moments(member: Member, powers: tuple[int, ...], hurried: bool) -> tuple[Array, list[Array]]:
     """A scale, and central moments in its units, which keeps their powers in range."""
     largest = lax.stop_gradient(member.weights.max())
     scale = jnp.where(largest > 0, largest, 1)
     unit = member._replace(weights=member.weights / scale)
     if spline_moments.applies(unit):
-        about_centre = spline_moments.about_centre(unit, max(powers))
+        about_centre = spline_moments.about_centre(unit, max(powers), hurried)
         return scale, [_about_mean(about_centre, power) for power in powers]
     return scale, _by_one_rule(unit, powers)
 
@@ -68,27 +68,28 @@ def _by_one_rule(member: Member, powers: tuple[int, ...]) -> list[Array]:
     return central
 
 
-def variance(member: Member) -> Array:
-    scale, (second,) = _central_moments(member, 2)
+def variance(member: Member, hurried: bool = False) -> Array:
+    """See `spline_moments.about_centre` for `hurried`."""
+    scale, (second,) = _central_moments(member, (2,), hurried)
     value = jnp.where(_lacks_moment(member, 2), jnp.inf, scale * (scale * second))
     mean_is_undefined = jnp.logical_and(*member.diverges(1))
     return jnp.where(mean_is_undefined, jnp.nan, value)
 
 
-def _standardised(member: Member, power: int) -> tuple[Array, Array]:
+def _standardised(member: Member, power: int, hurried: bool) -> tuple[Array, Array]:
     """A standardised moment, and whether there is a variance to standardise by."""
-    _, (second, higher) = _central_moments(member, 2, power)
+    _, (second, higher) = _central_moments(member, (2, power), hurried)
     defined = (second > 0) & ~_lacks_moment(member, 2)
     return higher / jnp.where(defined, second, 1) ** (power / 2), defined
 
 
-def skewness(member: Member) -> Array:
-    value, defined = _standardised(member, 3)
+def skewness(member: Member, hurried: bool = False) -> Array:
+    value, defined = _standardised(member, 3, hurried)
     return jnp.where(defined & ~_lacks_moment(member, 3), value, jnp.nan)
 
 
-def kurtosis(member: Member) -> Array:
-    value, defined = _standardised(member, 4)
+def kurtosis(member: Member, hurried: bool = False) -> Array:
+    value, defined = _standardised(member, 4, hurried)
     excess = jnp.where(_lacks_moment(member, 4), jnp.inf, value - 3)
     return jnp.where(defined, excess, jnp.nan)
 

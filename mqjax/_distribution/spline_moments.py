@@ -1,11 +1,16 @@
 """Moments of a long spline between Pareto tails, at a cost that hardly grows with the number of knots.
 
-On most stretches Q is a polynomial, and a few of Gauss's nodes are exact. Only the *curved* stretches, where a tail
-rises, need a double exponential rule. How many those are isn't known until the program runs, so the stretches are taken
-a few at a time from the two ends inward, in rounds that are skipped if they hold none.
+Where Q is a polynomial, a few of Gauss's nodes are exact. If the spline rests while the tails rise, their share is in
+closed form too. Otherwise the *curved* stretches, where a tail rises, need a double exponential rule. How many those
+are isn't known until the program runs, so the stretches are taken a few at a time from the two ends inward, in rounds
+that are skipped if they hold none.
 """
 
 from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +19,18 @@ from jax import Array, lax
 
 from mqjax._distribution import stretches as cutting
 from mqjax._distribution.member import Member, weighted_offsets
+from mqjax._distribution.parts import take_apart
 from mqjax._distribution.stretches import Stretches
 from mqjax._numerics import tables
 from mqjax._numerics.level import Level
 from mqjax._numerics.quadrature import Rule, gauss_legendre, segment_rule, upper_tail_rule
 from mqjax._runtime import device
 from mqjax._runtime.loops import select, varying_like
-from mqjax._runtime.vmapping import any_in_batch
+from mqjax._runtime.vmapping import any_in_batch, with_derivative_of
 from mqjax.bases._generic import TAIL_DROP
 from mqjax.bases._spline_sum import SplineSum
 
-_CURVED_PER_ROUND = 2  # the outer ones, which are all if the spline rests where the tails rise
+_CURVED_PER_ROUND = 4  # two at each end
 
 
 def applies(member: Member) -> bool:
@@ -34,17 +40,58 @@ def applies(member: Member) -> bool:
     return spline is not None and all(part._is_tail and part._is_invertible for part in others)
 
 
-def about_centre(member: Member, power: int) -> Array:
-    """E (X − centre)ʲ for j from 1 to `power`. Columns that lack that last moment are left out.
+def is_in_closed_form(member: Member) -> Array:
+    return take_apart(lax.stop_gradient(member)).rise_apart
 
-    The centre is the mean of the spline alone, which the tails move by no more than a few standard deviations.
+
+def about_centre(member: Member, power: int, hurried: bool) -> Array:
+    """E (X − centre)ʲ for j from 1 to `power`. If the last of them diverges, all are finite and mean nothing.
+
+    If `hurried`, they are right only where the member `is_in_closed_form`, which saves compiling the quadrature.
     """
+    if hurried:
+        return _in_closed_form(member, power)
+    by_quadrature = functools.partial(_by_quadrature, power=power)
+
+    def by_either(member: Member) -> Array:
+        is_done = is_in_closed_form(member)
+        closed = _in_closed_form(member, power)
+        return lax.cond(
+            any_in_batch(~is_done), lambda: jnp.where(is_done, closed, by_quadrature(member)), lambda: closed
+        )
+
+    # The least change to a weight or a knot may make two parts rise together, so the closed form has no derivative.
+    return with_derivative_of(by_quadrature, by_either)(member)
+
+
+def _centre(member: Member) -> Array:
+    """The mean of the spline alone, which the tails move by no more than a few standard deviations."""
     spline, weight = _spline_and_weight(member)
-    centre = lax.stop_gradient(weight * spline._closed_mean(member.dtype)[0, 0])
+    return lax.stop_gradient(weight * spline._closed_mean(member.dtype)[0, 0])
+
+
+def _in_closed_form(member: Member, power: int) -> Array:
+    """Those of the spline alone, and what each tail adds to them by the binomial theorem."""
+    spline, weight = _spline_and_weight(member)
+    centre = _centre(member)
+    pieces = spline.pieces()
+    moments = _on_polynomials(member, pieces.right - pieces.left, lambda at: pieces.at_shares(at, 1 - at), power)
+
+    lowest, highest = spline._ends(member.dtype)
+    for tail in take_apart(member).tails:
+        resting = weight * jnp.where(tail.side > 0, highest, lowest)[0, 0] - centre
+        of_tail = tail.column._power_means(tail.weight, power)
+        for j in range(1, power + 1):
+            moments[j - 1] += sum(math.comb(j, n) * resting ** (j - n) * of_tail[n - 1] for n in range(1, j + 1))
+    return jnp.stack(moments)
+
+
+def _by_quadrature(member: Member, power: int) -> Array:
+    """Columns that lack the last moment are left out."""
     stretches = cutting.cut(member, also_at=jnp.zeros(1, member.dtype))  # an outer rule must not cross the median
     curved = _curved(member, stretches)
-    of_polynomials = _on_polynomials(member, stretches, ~curved, centre, power)
-    return of_polynomials + _on_curves(member, stretches, curved, centre, power)
+    of_polynomials = _on_stretches(member, stretches, ~curved, power)
+    return jnp.stack(of_polynomials) + _on_curves(member, stretches, curved, _centre(member), power)
 
 
 def _spline_and_weight(member: Member) -> tuple[SplineSum, Array]:
@@ -64,17 +111,24 @@ def _curved(member: Member, stretches: Stretches) -> Array:
     return is_outer | (curved & cutting.is_wider_than_rounding(edges[:-1], edges[1:]))
 
 
-def _on_polynomials(member: Member, stretches: Stretches, chosen: Array, centre: Array, power: int) -> Array:
-    spline, weight = _spline_and_weight(member)
+def _on_stretches(member: Member, stretches: Stretches, chosen: Array, power: int) -> list[Array]:
+    spline, _ = _spline_and_weight(member)
     pieces = spline.pieces(stretches.piece)
     edges = Level.from_logit(stretches.edges)
     mass = jnp.where(chosen, cutting.mass_of(edges.at(np.s_[:-1]), edges.at(np.s_[1:])), 0)
 
+    def spline_at(share: np.ndarray) -> Array:
+        return pieces.value(edges.p[:-1] + mass * share, edges.q[1:] + mass * (1 - share))
+
+    return _on_polynomials(member, mass, spline_at, power)
+
+
+def _on_polynomials(member: Member, mass: Array, spline_at: Callable[[np.ndarray], Array], power: int) -> list[Array]:
+    """Over ranges of levels with these masses. `spline_at` takes a column of shares of the way along them."""
+    spline, weight = _spline_and_weight(member)
     nodes, shares = gauss_legendre(spline.order * power // 2 + 1, member.dtype)
-    p = edges.p[:-1] + mass * nodes[:, None]
-    q = edges.q[1:] + mass * (1 - nodes[:, None])
-    deviations = weight * pieces.value(p, q) - centre
-    return jnp.stack([(mass * shares[:, None] * deviations**j).sum() for j in range(1, power + 1)])
+    deviations = weight * spline_at(nodes[:, None]) - _centre(member)
+    return [(mass * shares[:, None] * deviations**j).sum() for j in range(1, power + 1)]
 
 
 def _rounds(count: int) -> tuple[np.ndarray, np.ndarray]:

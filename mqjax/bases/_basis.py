@@ -130,6 +130,10 @@ class Basis(Pytree, abc.ABC):
         """
         return _generic.rising_preimage(self, weight, sought)
 
+    def _power_means(self, weight: Array, count: int) -> list[Array]:
+        """∫ (weight · B)ʲ for j from 1 to `count`, for an invertible tail or its base. One that diverges is wrong."""
+        raise NotImplementedError
+
     def _moving(self, dtype: DTypeLike) -> Span:
         """All levels, less the outermost piece at each end if the one column is flat on it."""
         return _generic.every_level(dtype)

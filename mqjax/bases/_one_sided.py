@@ -7,6 +7,7 @@ than itself, which is scaled in logarithms and integrated by quadrature. The uni
 from __future__ import annotations
 
 import abc
+import itertools
 import math
 from typing import ClassVar, final
 
@@ -94,6 +95,12 @@ class _Pareto(OneSided):
     @property
     def _is_invertible(self) -> bool:
         return len(self) == 1
+
+    def _power_means(self, weight: Array, count: int) -> list[Array]:
+        xi = self._xi(weight.dtype)[0, 0]
+        scale = elementary.times(weight, jnp.exp(self._log_scale(weight.dtype)[0, 0]))
+        factors = [j * scale / jnp.where(j * xi < 1, 1 - j * xi, 1) for j in range(1, count + 1)]
+        return list(itertools.accumulate(factors, jnp.multiply))
 
     def _inverse(self, value: Array) -> Level:
         xi = self._xi(value.dtype)
@@ -206,6 +213,9 @@ class Uniform(OneSided):
     @property
     def _is_invertible(self) -> bool:
         return len(self) == 1
+
+    def _power_means(self, weight: Array, count: int) -> list[Array]:
+        return [(2 * weight) ** j / (j + 1) for j in range(1, count + 1)]
 
     def _inverse(self, value: Array) -> Level:
         return Level.from_masses(value / 2, 1 - value / 2)

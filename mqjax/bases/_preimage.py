@@ -38,6 +38,9 @@ class Span(NamedTuple):
     def reflect(self) -> Span:
         return Span(-self.upper, -self.lower)
 
+    def within(self, other: Span) -> Span:
+        return Span(jnp.maximum(self.lower, other.lower), jnp.minimum(self.upper, other.upper))
+
 
 class Root(NamedTuple):
     """An infinite value has none. A spline then gives as `log_slope` its limit at that end, if it rises there."""

@@ -100,6 +100,9 @@ class Reflected(Basis):
         mean = self.base._closed_mean(dtype)
         return None if mean is None else self._signed(mean)
 
+    def _power_means(self, weight: Array, count: int) -> list[Array]:
+        return self.base._power_means(self._signed(weight), count)
+
     def _crps_term(self, level: Level) -> Array:
         return self.base._crps_term(self._inner(level))
 

@@ -175,6 +175,10 @@ class _Tail(Basis):
         _, inside = self._masses(dtype)
         return self._sign * elementary.times(inside, self.base._integral(first_level(dtype), 1, upper=True))
 
+    def _power_means(self, weight: Array, count: int) -> list[Array]:
+        _, inside = self._masses(weight.dtype)
+        return [inside[0, 0] * mean for mean in self.base._power_means(self._sign * weight, count)]
+
     def _crps_term(self, level: Level) -> Array:
         """Its value short of the threshold, less the integral from there. A reflection leaves it as it is."""
         within, inner = self._inner(level)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 from scipy.interpolate import BSpline
 
 import mqjax as mq
@@ -213,3 +213,78 @@ def test_probabilities_can_be_exported():
     x = dist.quantile(0.3)
     exported = jax.export.export(jax.jit(dist.log_prob))(x)
     assert_allclose(exported.call(x), dist.log_prob(x), rtol=1e-12)
+
+
+def resting_laws():
+    """Splines that rest in both tails, but for the last, which overlaps its upper one."""
+    laws = random_laws(order=2, count=6)
+    laws.weights[:, 1:3] = laws.weights[:, -3:-1] = 0
+    laws.thresholds[:] = laws.knots[:, [0, -1]]
+    laws.thresholds[0] = 1 / GRID, 1 - 2 / GRID  # an atom lies between the spline and each tail
+    laws.shapes[:] = np.minimum(laws.shapes, 0.125)
+    laws.weights[-1, -2] = 1
+    return laws
+
+
+def moments_by_quadrature(law):
+    """The variance, skewness and excess kurtosis. In logits, 1 − p is lost beyond 36, where these tails are spent."""
+    cuts = np.unique(np.r_[special.logit([*law.knots, *law.thresholds]), np.arange(-60, 37)])
+    nodes, shares = special.roots_sh_legendre(20)
+    logit = cuts[:-1, None] + np.diff(cuts)[:, None] * nodes
+    mass = np.diff(cuts)[:, None] * shares * special.expit(logit) * special.expit(-logit)
+    value = law.quantile_and_slope(special.expit(logit))[0]
+    second, third, fourth = ((mass * (value - (mass * value).sum()) ** power).sum() for power in (2, 3, 4))
+    return second, third / second**1.5, fourth / second**2 - 3
+
+
+def moments(dist):
+    return dist.variance(), dist.skewness(), dist.kurtosis()
+
+
+@pytest.mark.parametrize(
+    ("count", "traced"),
+    [
+        (5, False),
+        pytest.param(6, False, marks=pytest.mark.exhaustive),
+        pytest.param(6, True, marks=pytest.mark.exhaustive),
+    ],
+    ids=["at_rest", "one_overlaps", "one_overlaps_traced"],
+)
+def test_moments_where_the_spline_rests_in_its_tails(count, traced, dtype):
+    laws = Law(*(field[:count] for field in resting_laws()))
+    dist = Law(*(field.astype(dtype) for field in laws)).distribution()
+    found = jax.jit(jax.vmap(moments))(dist) if traced else moments(dist)
+    expected = [moments_by_quadrature(law) for law in each(laws)]
+    tolerance = 1e-7 if dtype is np.float64 else 1e-5
+    assert_allclose(np.transpose(found), expected, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.exhaustive
+def test_the_variance_has_a_derivative_in_a_weight_that_would_end_the_rest():
+    law = each(resting_laws())[2]
+    direction = np.ones_like(law.weights)
+
+    def moved(step):
+        return law._replace(weights=law.weights + step * direction)
+
+    step = 1e-4  # the variance is quadratic in the weights
+    expected = (moments_by_quadrature(moved(step))[0] - moments_by_quadrature(moved(-step))[0]) / (2 * step)
+    assert_allclose(jax.grad(lambda step: moved(step).distribution().variance())(0.0), expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("sides", [(-1, 1), (1, 1)], ids=["opposite", "same"])
+def test_the_variance_with_uniform_and_reflected_tails(sides):
+    """The upper tail is a reflected lower one. Two tails on one side rise together."""
+    weights = np.r_[0, np.ones(KNOTS - 1), 0]
+    knots = np.arange(1, KNOTS + 1) / (KNOTS + 1)
+    body = mq.MixtureQuantile(bases.ISpline(jnp.asarray(knots), 1), 0.0, weights)
+    tail = mq.MixtureQuantile(bases.LowerTail(bases.Uniform(), 1 / 32), 0.0, 8.0)
+    first, second = (-side * tail for side in sides)
+    dist = mq.MixtureQuantile(first.basis + body.basis + second.basis, 0.0, np.r_[8, weights, 8])
+
+    def quantile(p):
+        rises = [side * 16 * np.maximum(1 - 32 * (p if side < 0 else 1 - p), 0) for side in sides]
+        return np.interp(p, knots, np.arange(KNOTS)) + sum(rises)
+
+    values = quantile((np.arange(10**6) + 0.5) / 10**6)
+    assert_allclose(dist.variance(), values.var(), rtol=1e-8)

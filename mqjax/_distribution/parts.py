@@ -1,0 +1,63 @@
+"""A member whose columns are one *body* and any number of tails, taken apart: which of them rises where."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mqjax._distribution.member import Member
+from mqjax._distribution.stretches import is_wider_than_rounding
+from mqjax.bases._basis import Basis, spans
+from mqjax.bases._generic import every_level
+from mqjax.bases._preimage import Span
+
+
+class Tail(NamedTuple):
+    column: Basis
+    weight: Array
+    side: Array | int  # −1 for a lower tail, and 1 for an upper one
+    threshold: Array  # a logit, at the end of its side if the weight is 0
+    rests_from: Array  # the logit beyond which the body is flat on this side, which is that end if it never is
+
+    @property
+    def overlaps_body(self) -> Array:
+        return is_wider_than_rounding(self.side * self.threshold, self.side * self.rests_from)
+
+    def rises_at(self, logit: Array) -> Array:
+        """Slopes are taken from the right."""
+        return (logit >= self.threshold) == (self.side > 0)
+
+
+class Parts(NamedTuple):
+    body: Basis
+    weight: Array
+    tails: list[Tail]
+    window: Span  # the levels at which no tail rises
+
+    @property
+    def rise_apart(self) -> Array:
+        """Whether no two parts rise together, for a body that has pieces between its outermost ones."""
+        overlaps = [tail.overlaps_body for tail in self.tails]
+        for first, second in itertools.combinations(self.tails, 2):
+            overlaps.append((first.side == second.side) & (first.weight > 0) & (second.weight > 0))
+        return ~jnp.array(overlaps, bool).any()
+
+
+def take_apart(member: Member) -> Parts:
+    window = every_level(member.dtype)
+    limit = window.upper
+    weighted = [(part, member.weights[span.start]) for part, span in spans(member.basis)]
+    body, body_weight = next((part, weight) for part, weight in weighted if not part._is_tail)
+    tails = []
+    for part, weight in weighted:
+        if part is body:
+            continue
+        side = part._side()
+        threshold = jnp.where(weight > 0, part._breakpoints(member.dtype)[0], side * limit)
+        moving = body._moving(member.dtype)
+        tails.append(Tail(part, weight, side, threshold, jnp.where(side > 0, moving.upper, moving.lower)))
+        window = window.within(Span(jnp.where(side < 0, threshold, -limit), jnp.where(side > 0, threshold, limit)))
+    return Parts(body, body_weight, tails, window)
