@@ -13,9 +13,9 @@ from mqjax._distribution.inversion import moving_logit
 from mqjax._distribution.member import Member
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
-from mqjax._numerics.mixing import mix
 from mqjax._numerics.roots import find_root, implicit_root
 from mqjax._runtime.defaults import with_defaults
+from mqjax._runtime.fusion import once
 from mqjax._runtime.types import Shape
 from mqjax.bases._basis import Basis
 
@@ -104,8 +104,8 @@ def _crps_at(member: Member, x: Array, piece: Array, logit: Array) -> Array:
     """(2u − 1)(x − loc) + 2 (∫ᵤ¹ (1 − p) Q − ∫₀ᵘ p Q), which is the CRPS at the level u = F(x)."""
     level = Level.from_logit(logit)
     member = member.on_pieces(piece)
-    # Through the joined basis, each part gets a loop of its own. `combine` would fuse them into one slow loop.
-    terms = mix(member.weights, member.basis._crps_term(level.at(None)))
+    # Each part gets a loop of its own. Fused into one, they would be slow.
+    terms = member.combine(lambda part: once(part._crps_term(level.at(None))))
     return (level.p - level.q) * (x - member.loc) + 2 * terms
 
 

@@ -7,7 +7,7 @@ loop. These functions use such loops, whose cost grows at most in proportion to 
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,6 @@ from mqjax._runtime import device
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.fusion import once
 from mqjax._runtime.types import EitherArray
-
-T = TypeVar("T")
 
 _SHORT = 12  # a table of up to this many entries is written out, which fuses with its neighbours and needs no loop
 
@@ -98,28 +96,25 @@ def running_maximum(terms: Array) -> Array:
 
 
 @jax.custom_jvp
-def running_total(terms: T) -> T:
-    """The sum of each term and those before it, with the rounding errors of the additions put back.
-
-    Given a tuple of vectors of one length, it does them all in one loop.
-    """
+def running_total(terms: Array) -> Array:
+    """The sum of each term and those before it on axis 0, with the rounding errors of the additions put back."""
     if not device.is_cpu():
-        return jax.tree.map(_corrected_cumsum, terms)
+        return _corrected_cumsum(terms)
 
-    def add(state: tuple[T, T], term: T) -> tuple[tuple[T, T], T]:
+    def add(state: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], Array]:
         before, lost = state
-        after = jax.tree.map(jnp.add, before, term)
-        lost = jax.tree.map(jnp.add, lost, jax.tree.map(_lost, before, term, after))
-        return (after, lost), jax.tree.map(jnp.add, after, lost)
+        after = before + term
+        lost += _lost(before, term, after)
+        return (after, lost), after + lost
 
-    zero = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), terms)
+    zero = jnp.zeros_like(terms[0])
     return lax.scan(add, (zero, zero), terms)[1]
 
 
 @running_total.defjvp
 @with_defaults
-def _running_total_jvp(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
-    return running_total(*primals), jax.tree.map(lambda change: jnp.cumsum(change, axis=0), tangents[0])
+def _running_total_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return running_total(*primals), jnp.cumsum(tangents[0], axis=0)
 
 
 def _corrected_cumsum(terms: Array) -> Array:

@@ -22,6 +22,7 @@ from mqjax._numerics.level import Level
 from mqjax._numerics.normal import LOG_SQRT_2PI
 from mqjax._numerics.quadrature import gauss_legendre
 from mqjax._numerics.student import normal_quantile
+from mqjax._runtime.fusion import once
 from mqjax._runtime.pytree import Constant
 from mqjax._runtime.types import UserInput
 from mqjax.bases import _generic
@@ -109,7 +110,7 @@ class _Pareto(OneSided):
         growth = jnp.maximum(xi * unscaled, -1)  # exp(ξs) − 1
         # If that overflows, the 1 is negligible and the rest can be taken in logarithms.
         xi_s = jnp.where(growth < jnp.inf, jnp.log1p(growth), jnp.log(value) + (jnp.log(xi) - log_scale))
-        s = jnp.where(jnp.abs(growth) > jnp.finfo(value.dtype).eps, xi_s / xi, unscaled)
+        s = once(jnp.where(jnp.abs(growth) > jnp.finfo(value.dtype).eps, xi_s / xi, unscaled))
         p = -jnp.expm1(-s)
         log_p = jnp.log(jnp.maximum(p, jnp.finfo(value.dtype).tiny))
         return Level(p, jnp.exp(-s), log_p, -s, logit=log_p + s)

@@ -185,14 +185,18 @@ def _blossom(points: list[Array], knots: list[Array], arguments: list[Array]) ->
     degree = len(arguments)
     for done, argument in enumerate(arguments):
         points = [
-            _between(first, second, argument - knots[done + n], knots[degree + n] - argument)
+            _between(first, second, knots[done + n], argument, knots[degree + n])
             for n, (first, second) in enumerate(itertools.pairwise(points))
         ]
     return points[0]
 
 
-def _between(first: Array, second: Array, after_first: Array, before_second: Array) -> Array:
+def _between(first: Array, second: Array, start: Array, argument: Array, stop: Array) -> Array:
     """Linear interpolation from the nearer end. It is exact at both ends, and between equal values."""
+    if argument is start or argument is stop:
+        return first if argument is start else second
+    after_first = argument - start
+    before_second = stop - argument
     is_early = after_first <= before_second
     share = _ratio(jnp.where(is_early, after_first, -before_second), after_first + before_second)
     return jnp.where(is_early, first, second) + share * (second - first)

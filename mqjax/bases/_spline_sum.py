@@ -31,12 +31,19 @@ def _rank(p: Array, q: Array) -> Array:
     return jnp.where(p <= q, smaller - half, half - smaller)
 
 
+def _both_totals(forward: Array, backward: Array) -> tuple[Array, Array]:
+    """At each edge between terms, and both ends: the sum of the first vector before it, and of the second after it."""
+    terms = jnp.pad(jnp.stack([forward, backward[::-1]], axis=1), ((1, 0), (0, 0)))
+    totals = tables.running_total(terms)
+    return totals[:, 0], totals[::-1, 1]
+
+
 def _control_points(weights: Array, falls: Array | None) -> Array:
     """The sums of the weights, counted outward from where the columns marked in `falls` give way to the others."""
     if falls is None:
         return jnp.pad(tables.running_total(weights), (1, 0))
-    above, below = tables.running_total((jnp.where(falls, 0, weights), jnp.where(falls, weights, 0)[::-1]))
-    return jnp.pad(above, (1, 0)) - jnp.pad(below[::-1], (0, 1))
+    above, below = _both_totals(jnp.where(falls, 0, weights), jnp.where(falls, weights, 0))
+    return above - below
 
 
 def _logit(knot: Array) -> Array:
@@ -159,7 +166,7 @@ class SplineSum(Basis):
     def _run(self, window: Span, first: Array, last: Array) -> Run:
         """From the first to the last flat piece in each range of pieces. Others may only round to the same value."""
         every = self.pieces()
-        start, stop = (Level.from_logit(logit).p for logit in window)
+        start, stop = once(lax.logistic(jnp.stack(window)))
         has_levels = jnp.minimum(every.right, stop) > jnp.maximum(every.left, start)  # none lie between equal knots
         first, last = _trimmed(~every.rises & has_levels, first, last)
         exists = first <= last
@@ -188,9 +195,8 @@ class SplineSum(Basis):
     def _crps_term(self, level: Level) -> Array:
         """Its value at a knot, less the integral from there. From the knot nearer the median, nothing large cancels."""
         every = self.pieces()
-        wholes = every.whole_integral(2, upper=False), every.whole_integral(2, upper=True)[::-1]
-        below, above = tables.running_total(wholes)
-        at_knots = once(jnp.pad(above[::-1], (0, 1)) - jnp.pad(below, (1, 0)))
+        below, above = _both_totals(every.whole_integral(2, upper=False), every.whole_integral(2, upper=True))
+        at_knots = once(above - below)
         piece = self._piece_of(level)
         own = self.pieces(piece)
         from_right = own.left + own.right < 1
