@@ -74,6 +74,23 @@ def find(member: Member, x: Array, slack: Array | None, hurried: bool) -> Found:
     )
 
 
+def find_any_level(member: Member, x: Array) -> Found:
+    """Only a level at which Q is x, or the nearer end, and its piece. What is left over gets NaN.
+
+    It doesn't look for atoms or densities, and so compiles in half the time of `find`.
+    """
+    parts = take_apart(member)
+    target = x - member.loc
+    root, _ = parts.body._preimage(parts.weight, Sought(target, target, target, target), parts.window)
+    lowest, highest = (elementary.times(parts.weight, end[0]) for end in parts.body._ends(member.dtype))
+    is_top = target >= highest
+    is_inside = (target >= lowest) & ~is_top
+    answer, is_answered = _in_closed_form(member, parts, root._replace(exists=is_inside), target)
+    at_end = ~is_inside & ~parts.has_tail(is_top)
+    answer = select(at_end, _at_end(member, is_top, x), answer)
+    return Found.of_levels(jnp.where(is_answered | at_end, answer.logit, jnp.nan), answer.piece)
+
+
 def _sought(loc: Array, low: Array, x: Array, high: Array, ends: Ends) -> Sought:
     """x − loc, in the range of offsets whose `Band` meets the values from `low` to `high`. At an end it is infinite."""
 
@@ -138,9 +155,7 @@ def _at_end(member: Member, is_top: Array, like: Array) -> _Answer:
 def _log_density_at_end(member: Member, parts: Parts, root: Root, is_top: Array) -> Array:
     """Its limit at one end of the support. NaN leaves it to the search, as it does wherever a tail rises there."""
     if not parts.body._always_rises:
-        limit = logit_limit(member.dtype)
-        has_tail = jnp.where(is_top, parts.window.upper < limit, parts.window.lower > -limit)
-        return jnp.where(has_tail, jnp.nan, -root.log_slope)
+        return jnp.where(parts.has_tail(is_top), jnp.nan, -root.log_slope)
     if parts.tails:
         return jnp.full_like(root.log_slope, jnp.nan)
     at_bottom, at_top = -member.log_slope(Level.from_logit(jnp.stack(parts.window)))

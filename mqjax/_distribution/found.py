@@ -25,6 +25,11 @@ class Found(NamedTuple):
     edges: tuple[Array, Array] | None = None  # the atom's first and last, as indices, if a table gave them
     log_prob: Array | None = None  # if a closed form gave it
 
+    @classmethod
+    def of_levels(cls, logit: Array, piece: Array) -> Found:
+        """For a formula that reads no more than these, and isn't differentiated."""
+        return cls(logit, None, None, piece, None, None, None)  # type: ignore[arg-type]
+
     def for_values_only(self) -> Found:
         """Without what only a derivative would read, so that a program which returns it needn't work that out."""
         if self.log_prob is None:

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mqjax._distribution import inversion, pointwise, spline_moments
+from mqjax._distribution import closed_form, inversion, pointwise, spline_moments
 from mqjax._distribution.found import Found
 from mqjax._distribution.member import Member
 from mqjax._numerics.level import Level
@@ -68,6 +68,7 @@ class OfValue:
 
     formula: Callable[[Member, Array, Found], Tree]
     integrates: bool = False
+    takes_any_level: bool = False  # whether it reads only the level and its piece, and any on an atom will do
 
     def __call__(self, given: Member | _Prepared, x: Array, found: Found | None = None) -> Tree:
         member, x, valid = _harmless(given, x)
@@ -84,6 +85,11 @@ class _Finding:
     def __call__(self, given: Member | _Prepared, x: Array) -> tuple[Found, Array]:
         member, x, valid = _harmless(given, x)
         return inversion.find(member, x, self.hurried).for_values_only(), valid
+
+
+def _finding_any_level(given: _Prepared, x: Array) -> tuple[Found, Array]:
+    member, x, valid = _harmless(given, x)
+    return closed_form.find_any_level(member, x), valid
 
 
 def _harmless(given: Member | _Prepared, x: Array) -> tuple[Member, Array, Array]:
@@ -156,7 +162,8 @@ def _of_values(function: OfValue, fields: Fields, members: Member | _Prepared, x
     if isinstance(members, Member) and members.basis._locates_itself:
         results = _on_rows(function, members, x)
         return results if fields is None else _read(results, fields)
-    found, valid = _on_rows(_Finding(hurried=True), members, x)
+    is_brief = function.takes_any_level and isinstance(members, _Prepared) and closed_form.applies(members.member.basis)
+    found, valid = _on_rows(_finding_any_level if is_brief else _Finding(hurried=True), members, x)
     if (np.isnan(found.logit) & np.asarray(valid)).any():
         found, valid = _on_rows(_Finding(hurried=False), members, x)
     if fields is None:

@@ -316,7 +316,8 @@ class MixtureQuantile(Pytree):
         >>> print(f"{mq.MixtureQuantile(bases.Uniform(), 0.0, 2.0).crps(2):.2f}")
         0.33
         """
-        return lifting.elementwise(OfValue(pointwise.crps, integrates=True), self._member(), self._values(x))
+        score = OfValue(pointwise.crps, integrates=True, takes_any_level=True)
+        return lifting.elementwise(score, self._member(), self._values(x))
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape`, by inverse transform: differentiable, and always finite.

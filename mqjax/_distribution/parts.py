@@ -10,6 +10,7 @@ from jax import Array
 
 from mqjax._distribution.member import Member
 from mqjax._distribution.stretches import is_wider_than_rounding
+from mqjax._numerics.level import logit_limit
 from mqjax.bases._basis import Basis, spans
 from mqjax.bases._generic import every_level
 from mqjax.bases._preimage import Span
@@ -36,6 +37,11 @@ class Parts(NamedTuple):
     weight: Array
     tails: list[Tail]
     window: Span  # the levels at which no tail rises
+
+    def has_tail(self, is_top: Array) -> Array:
+        """Whether any tail rises at one end."""
+        limit = logit_limit(self.weight.dtype)
+        return jnp.where(is_top, self.window.upper < limit, self.window.lower > -limit)
 
     @property
     def rise_apart(self) -> Array:
