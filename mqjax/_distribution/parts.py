@@ -57,13 +57,13 @@ def take_apart(member: Member) -> Parts:
     limit = window.upper
     weighted = [(part, member.weights[span.start]) for part, span in spans(member.basis)]
     body, body_weight = next((part, weight) for part, weight in weighted if not part._is_tail)
+    moving = body._moving(member.dtype)
     tails = []
     for part, weight in weighted:
         if part is body:
             continue
         side = part._side()
         threshold = jnp.where(weight > 0, part._breakpoints(member.dtype)[0], side * limit)
-        moving = body._moving(member.dtype)
         tails.append(Tail(part, weight, side, threshold, jnp.where(side > 0, moving.upper, moving.lower)))
         window = window.within(Span(jnp.where(side < 0, threshold, -limit), jnp.where(side > 0, threshold, limit)))
     return Parts(body, body_weight, tails, window)

@@ -11,6 +11,7 @@ import itertools
 import math
 from typing import ClassVar, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -50,11 +51,7 @@ class _Pareto(OneSided):
     def _xi(self, dtype: DTypeLike) -> Array: ...
 
     def _log_scale(self, dtype: DTypeLike) -> Array:
-        """Minus the logarithm of the unscaled interquartile range, (4/3)^ξ (3^ξ − 1) / ξ."""
-        xi = self._xi(dtype)
-        grows = xi > 0  # then 3^ξ is factored out
-        bounded = LOG_3 * elementary.exprel(LOG_3 * jnp.where(grows, -xi, xi))
-        return -xi * jnp.where(grows, math.log(4), math.log(4 / 3)) - jnp.log(bounded)
+        return _pareto_log_scale(self._xi(dtype))
 
     def _value(self, level: Level) -> Array:
         given = self._shapes["xi"]
@@ -114,6 +111,14 @@ class _Pareto(OneSided):
         p = -jnp.expm1(-s)
         log_p = jnp.log(jnp.maximum(p, jnp.finfo(value.dtype).tiny))
         return Level(p, jnp.exp(-s), log_p, -s, logit=log_p + s)
+
+
+@jax.jit  # every formula needs it, and it is then traced once
+def _pareto_log_scale(xi: Array) -> Array:
+    """Minus the logarithm of the unscaled interquartile range, (4/3)^ξ (3^ξ − 1) / ξ."""
+    grows = xi > 0  # then 3^ξ is factored out
+    bounded = LOG_3 * elementary.exprel(LOG_3 * jnp.where(grows, -xi, xi))
+    return -xi * jnp.where(grows, math.log(4), math.log(4 / 3)) - jnp.log(bounded)
 
 
 def _pareto_boundary(s: Array, xi: Array, log_scale: Array, power: int) -> Array:

@@ -157,7 +157,10 @@ class _Tail(Basis):
     def _breakpoints(self, dtype: DTypeLike) -> Array:
         """Those of the base, mapped into the tail, and the threshold, which is the inner level 0."""
         outside, inside = self._masses(dtype)
-        inner = Level.from_logit(self.base._breakpoints(dtype))
+        of_base = self.base._breakpoints(dtype)
+        if not len(of_base):
+            return self._sign * jnp.log(outside / inside).ravel()
+        inner = Level.from_logit(of_base)
         p = jnp.append(inner.p, 0)
         log_q = jnp.append(inner.log_q, 0)
         return self._sign * (jnp.log((outside + inside * p) / inside) - log_q).ravel()

@@ -5,7 +5,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import mqjax as mq
-from mqjax._distribution import inversion
+from mqjax._distribution import closed_form, inversion
 from mqjax._distribution.member import Member
 
 SHAPE = (40, 1000)
@@ -21,10 +21,11 @@ def levels_around_thresholds(dist):
 
 @jax.jit
 def levels_without_a_search(dist, x):
-    """Logits, which are NaN wherever a search would be needed."""
+    """The logits of both ways to find them, which are NaN wherever a search would be needed."""
 
     def of_one(dist, x):
-        return inversion.find(Member(dist.basis, dist.loc, dist.weights).collapsed(), x, hurried=True).logit
+        member = Member(dist.basis, dist.loc, dist.weights).collapsed()
+        return inversion.find(member, x, hurried=True).logit, closed_form.find_any_level(member, x).logit
 
     return jax.vmap(of_one, (0, 1))(dist, x)
 
