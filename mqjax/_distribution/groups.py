@@ -17,7 +17,7 @@ from mqjax._data.arrays import as_real, float_dtype, require, to_jax
 from mqjax._data.axes import axes_in, axes_of, check_axes
 from mqjax._data.labels import Labels, label_batch, names_of_grid
 from mqjax._distribution import lifting
-from mqjax._distribution.lifting import OfLevel
+from mqjax._distribution.formulas import OfLevel
 from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._runtime.batching import broadcast_shapes

@@ -2,9 +2,6 @@
 
 Inside a caller's program, the formula is compiled for the exact shapes. Outside, it runs on tiles of one shape, so that
 only its first call waits for the compiler. The formula is the same either way.
-
-A failed member, or an argument out of range, is replaced with a harmless one before the formula sees it, and gets NaN
-afterwards. A NaN in one entry therefore never reaches the gradient of another.
 """
 
 from __future__ import annotations
@@ -12,17 +9,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mqjax._distribution import closed_form, inversion, pointwise, spline_moments
+from mqjax._distribution import closed_form, pointwise, spline_moments
+from mqjax._distribution.formulas import Finding, HurriedMoment, OfLevel, OfMember, OfValue, Prepared, finding_any_level
 from mqjax._distribution.found import Found
 from mqjax._distribution.member import Member
-from mqjax._numerics.level import Level
 from mqjax._numerics.position import Position
 from mqjax._runtime import batching, tiles
 from mqjax._runtime.defaults import compiled
@@ -34,99 +31,11 @@ from mqjax.bases._basis import Basis
 Fields: TypeAlias = tuple[str, ...] | None
 
 
-class _Prepared(NamedTuple):
-    """A collapsed member that is safe to work on, and whether it stands for the one given."""
-
-    member: Member
-    valid: Array
-
-    @classmethod
-    def of(cls, given: Member | _Prepared) -> _Prepared:
-        if isinstance(given, _Prepared):
-            return given
-        member, valid = given.checked()
-        return cls(member.collapsed(), valid)
-
-
-@dataclass(frozen=True)
-class OfLevel:
-    """A formula of a `Level`, as a function of one member and the vectors p and 1 − p."""
-
-    formula: Callable[[Member, Level], Array]
-    integrates: bool = False  # whether it takes the basis's integrals, which may cost far more than its values
-
-    def __call__(self, given: Member | _Prepared, p: Array, q: Array) -> Array:
-        member, valid = _Prepared.of(given)
-        inside = (p >= 0) & (q >= 0)
-        level = Level.from_pair(jnp.where(inside, p, 0.5), jnp.where(inside, q, 0.5))
-        return jnp.where(valid & inside, self.formula(member, level), jnp.nan)
-
-
-@dataclass(frozen=True)
-class OfValue:
-    """A formula of a vector of values and of where they lie. It may give a named tuple of vectors."""
-
-    formula: Callable[[Member, Array, Found], Tree]
-    integrates: bool = False
-    takes_any_level: bool = False  # whether it reads only the level and its piece, and any on an atom will do
-
-    def __call__(self, given: Member | _Prepared, x: Array, found: Found | None = None) -> Tree:
-        member, x, valid = _harmless(given, x)
-        results = self.formula(member, x, inversion.find(member, x) if found is None else found)
-        return jax.tree.map(lambda result: jnp.where(valid, result, jnp.nan), results)
-
-
-@dataclass(frozen=True)
-class _Finding:
-    """The first half of every `OfValue`. Outside `jit` it is a program of its own, which they all share."""
-
-    hurried: bool
-
-    def __call__(self, given: Member | _Prepared, x: Array) -> tuple[Found, Array]:
-        member, x, valid = _harmless(given, x)
-        return inversion.find(member, x, self.hurried).for_values_only(), valid
-
-
-def _finding_any_level(given: _Prepared, x: Array) -> tuple[Found, Array]:
-    member, x, valid = _harmless(given, x)
-    return closed_form.find_any_level(member, x), valid
-
-
-def _harmless(given: Member | _Prepared, x: Array) -> tuple[Member, Array, Array]:
-    """A collapsed member and values that are safe to work on, and where they are the ones given."""
-    member, valid = _Prepared.of(given)
-    missing = jnp.isnan(x)
-    return member, jnp.where(missing, member.loc, x), valid & ~missing
-
-
-@dataclass(frozen=True)
-class _OfMember:
-    formula: Callable[..., Array]
-    options: tuple[int, ...]
-    is_moment: bool
-
-    def __call__(self, given: Member | _Prepared) -> Array:
-        member, valid = _Prepared.of(given)
-        return jnp.where(valid, self.formula(member, *self.options), jnp.nan)
-
-
-@dataclass(frozen=True)
-class _HurriedMoment:
-    """A moment of a long spline in closed form, and whether it needs a quadrature instead."""
-
-    formula: Callable[..., Array]
-
-    def __call__(self, given: _Prepared) -> tuple[Array, Array]:
-        member, valid = given
-        moment = jnp.where(valid, self.formula(member, hurried=True), jnp.nan)
-        return moment, valid & ~spline_moments.is_in_closed_form(member)
-
-
 @dataclass(frozen=True)
 class _OnTile:
     """A function on one tile, in steps that are each compiled only once they are needed."""
 
-    function: OfLevel | OfValue | _OfMember
+    function: OfLevel | OfValue | OfMember
     fields: Fields = None
 
     def __call__(self, members: Member, *points: np.ndarray) -> Tree:
@@ -158,14 +67,15 @@ def _is_slow_to_prepare(basis: Basis) -> bool:
     return not is_constant(basis) and any(part._collapses for part in basis._parts)
 
 
-def _of_values(function: OfValue, fields: Fields, members: Member | _Prepared, x: np.ndarray) -> Tree:
+def _of_values(function: OfValue, fields: Fields, members: Member | Prepared, x: np.ndarray) -> Tree:
     if isinstance(members, Member) and members.basis._locates_itself:
         results = _on_rows(function, members, x)
         return results if fields is None else _read(results, fields)
-    is_brief = function.takes_any_level and isinstance(members, _Prepared) and closed_form.applies(members.member.basis)
-    found, valid = _on_rows(_finding_any_level if is_brief else _Finding(hurried=True), members, x)
+    has_closed_form = isinstance(members, Prepared) and closed_form.applies(members.member.basis)
+    first_try = finding_any_level if has_closed_form and function.takes_any_level else Finding(hurried=True)
+    found, valid = _on_rows(first_try, members, x)
     if (np.isnan(found.logit) & np.asarray(valid)).any():
-        found, valid = _on_rows(_Finding(hurried=False), members, x)
+        found, valid = _on_rows(Finding(hurried=False), members, x)
     if fields is None:
         return _on_rows(function, members, x, found)
     if found.log_prob is None and {"pdf", "log_prob"} & set(fields):
@@ -173,9 +83,9 @@ def _of_values(function: OfValue, fields: Fields, members: Member | _Prepared, x
     return _read_levels(found, valid, fields)
 
 
-def _of_members(function: _OfMember, members: Member | _Prepared) -> Array:
-    if function.is_moment and isinstance(members, _Prepared) and spline_moments.applies(members.member):
-        moments, is_left_over = _on_rows(_HurriedMoment(function.formula), members)
+def _of_members(function: OfMember, members: Member | Prepared) -> Array:
+    if function.is_moment and isinstance(members, Prepared) and spline_moments.applies(members.member):
+        moments, is_left_over = _on_rows(HurriedMoment(function.formula), members)
         if not np.asarray(is_left_over).any():
             return moments
     return _on_rows(function, members)
@@ -203,7 +113,7 @@ def summary(
 
     The formula of a moment also takes `hurried`.
     """
-    function = _OfMember(formula, options, is_moment)
+    function = OfMember(formula, options, is_moment)
     batch = members.batch_shape
     if not tiles.can_tile(members, math.prod(batch)):
         return _summary(function, members)
@@ -235,8 +145,8 @@ _uniform_pair = compiled("shape", "dtype")(pointwise.uniform_pair)
 
 
 @compiled(quickly=True)
-def _prepare(members: Member) -> _Prepared:
-    return jax.vmap(_Prepared.of)(members)
+def _prepare(members: Member) -> Prepared:
+    return jax.vmap(Prepared.of)(members)
 
 
 @compiled("fields")
@@ -252,7 +162,7 @@ def _read_levels(found: Found, valid: Array, fields: tuple[str, ...]) -> tuple[A
 
 
 @compiled("function", quickly=True)
-def _on_rows(function: Callable[..., Tree], members: Member | _Prepared, *points: Tree) -> Tree:
+def _on_rows(function: Callable[..., Tree], members: Member | Prepared, *points: Tree) -> Tree:
     """For one tile. Points are a table with a row for each member, or a vector for all of them."""
     axes = jax.tree.map(lambda array: 0 if array.ndim == 2 else None, points)
     return jax.vmap(function, (0, *axes))(members, *points)
@@ -276,5 +186,5 @@ def _outer(function: OfLevel, members: Member, p: Array, q: Array) -> Array:
 
 
 @compiled("function")
-def _summary(function: _OfMember, members: Member) -> Array:
+def _summary(function: OfMember, members: Member) -> Array:
     return automatically(lambda members: batching.map_members(function, members, members.loc.shape), members.whole())

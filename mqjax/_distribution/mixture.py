@@ -16,9 +16,9 @@ from mqjax._data.axes import check_paired
 from mqjax._data.labels import Labels
 from mqjax._data.probability import argument_dtype, probability_pair
 from mqjax._distribution import inversion, lifting, maps, moments, pointwise
+from mqjax._distribution.formulas import OfLevel, OfValue
 from mqjax._distribution.frozen import Frozen
 from mqjax._distribution.indexing import index_labelled
-from mqjax._distribution.lifting import OfLevel, OfValue
 from mqjax._distribution.mapped import Mapped
 from mqjax._distribution.member import Member
 from mqjax._distribution.terms import terms

@@ -117,17 +117,17 @@ def _on_stretches(member: Member, stretches: Stretches, chosen: Array, power: in
     edges = Level.from_logit(stretches.edges)
     mass = jnp.where(chosen, cutting.mass_of(edges.at(np.s_[:-1]), edges.at(np.s_[1:])), 0)
 
-    def spline_at(share: np.ndarray) -> Array:
+    def spline_at(share: Array) -> Array:
         return pieces.value(edges.p[:-1] + mass * share, edges.q[1:] + mass * (1 - share))
 
     return _on_polynomials(member, mass, spline_at, power)
 
 
-def _on_polynomials(member: Member, mass: Array, spline_at: Callable[[np.ndarray], Array], power: int) -> list[Array]:
+def _on_polynomials(member: Member, mass: Array, spline_at: Callable[[Array], Array], power: int) -> list[Array]:
     """Over ranges of levels with these masses. `spline_at` takes a column of shares of the way along them."""
     spline, weight = _spline_and_weight(member)
     nodes, shares = gauss_legendre(spline.order * power // 2 + 1, member.dtype)
-    deviations = weight * spline_at(nodes[:, None]) - _centre(member)
+    deviations = weight * spline_at(jnp.asarray(nodes[:, None])) - _centre(member)
     return [(mass * shares[:, None] * deviations**j).sum() for j in range(1, power + 1)]
 
 

@@ -12,8 +12,8 @@ from scipy import special
 
 from mqjax._distribution import convolution, copula, pointwise
 from mqjax._distribution.barycenter import weighted_sum
+from mqjax._distribution.formulas import OfLevel
 from mqjax._distribution.groups import Axis, Distributions, Group, read_group
-from mqjax._distribution.lifting import OfLevel
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._distribution.tabulated import for_batch
 from mqjax._runtime.defaults import compiled, with_defaults

@@ -236,7 +236,7 @@ def test_the_crps_needs_no_atoms_where_the_spline_rests_in_its_tails(sign, dtype
     x = np.r_[x, x[:1] - 30, x[-1:] + 30].astype(dtype)
     dist = sign * Law(*(field.astype(dtype) for field in laws)).distribution()
 
-    monkeypatch.delattr(lifting, "_Finding")
+    monkeypatch.delattr(lifting, "Finding")  # or it could make up for what the brief way missed
     expected = [[law.crps(float(value)) for value in own] for law, own in zip(each(laws), x.T, strict=True)]
     assert_allclose(dist.crps(sign * x).T, expected, rtol=max(100 * np.finfo(dtype).eps, 1e-7))
 
