@@ -200,3 +200,18 @@ def test_a_checkpoint_of_the_first_release_predicts_what_it_did():
         [4.67406245877392, 5.8230317686513295, 6.983921736068957],
         rtol=1e-12,
     )
+
+
+def test_a_checkpoint_of_the_first_release_that_started_from_autofit_is_restored_as_documented():
+    """The figures are the release's."""
+    pareto, p = bases.GeneralizedPareto(jnp.array(0.0)), jnp.array(0.5)
+    spline = bases.ISpline(jnp.linspace(0.1, 0.9, 73), 2)
+    head = nn.Head(1, bases.LowerTail(pareto, p) + spline + bases.UpperTail(pareto, p))
+    leaves = [[0.1], [0.02], np.arange(1, 74) / 74, [0.2], [0.97], np.sin(np.arange(78))[None], np.cos(np.arange(78))]
+    assert [leaf.shape for leaf in jax.tree.leaves(head)] == list(map(np.shape, leaves))
+    restored = jax.tree.structure(head).unflatten(list(map(jnp.array, leaves)))
+    assert_allclose(
+        restored(np.array([1.5])).quantile(np.array([0.001, 0.5, 0.999])),
+        [0.896365861136504, 1.6124928713118276, 2.339501877453543],
+        rtol=1e-12,
+    )
