@@ -45,11 +45,12 @@ class Parts(NamedTuple):
 
     @property
     def rise_apart(self) -> Array:
-        """Whether no two parts rise together, for a body that has pieces between its outermost ones."""
-        overlaps = [tail.overlaps_body for tail in self.tails]
+        """Whether no two parts rise together."""
+        tails_cross = self.window.lower > self.window.upper
+        overlaps = [tails_cross, *(tail.overlaps_body for tail in self.tails)]
         for first, second in itertools.combinations(self.tails, 2):
             overlaps.append((first.side == second.side) & (first.weight > 0) & (second.weight > 0))
-        return ~jnp.array(overlaps, bool).any()
+        return ~jnp.array(overlaps).any()
 
 
 def take_apart(member: Member) -> Parts:
