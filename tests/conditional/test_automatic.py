@@ -53,7 +53,7 @@ def mixed_table(rows=600):
     rng = np.random.default_rng(0)
     size = rng.uniform(0, 10, rows)
     shop = rng.choice(["north", "south", "west"], rows)
-    day = np.datetime64("2024-01-01") + rng.integers(0, 300, rows)
+    day = np.datetime64("2024-01-01") + rng.integers(0, 300, rows) * np.timedelta64(1, "D")
     y = size + 4 * (shop == "south") + (day - day.min()).astype(float) / 100 + rng.normal(size=rows) / 3
     is_missing = rng.random(rows) < 0.1
     columns = {"size": np.where(is_missing, np.nan, size), "shop": shop, "day": day, "open": rng.random(rows) < 0.5}
