@@ -108,7 +108,7 @@ def correlated_sum(correlation: Array, points: Array, tables: Array, indices: Ar
     scores = middle_scores(weights)
 
     # A node is the mean of a bin of ranks, which steadies it and its derivatives.
-    starts = np.unique(np.append(0, (_POINTS * special.ndtr(_BIN_SCORES)).astype(np.int32)))
+    starts = np.unique([0, *(_POINTS * special.ndtr(_BIN_SCORES)).astype(int)])
     sizes = np.diff(starts, append=_POINTS)
     bins = np.repeat(np.arange(len(starts), dtype=np.int32), sizes)
 
