@@ -4,7 +4,7 @@ Q passes through every node exactly. So no mass leaves its cell, however unlike 
 continuous, and linear from each node to a further knot inside the cell (Schumaker's shape-preserving quadratic spline).
 Q is therefore an I-spline of order 2, with a column for each knot, whose weights are the steps of its control polygon.
 An atom is a cell that doesn't rise. A generalised Pareto column adds each tail, and at its threshold the spline stops
-short on a double knot. So the two never rise together, and F is in closed form everywhere.
+short on a double knot. So Q′ may step there, but the two never rise together, and F has a closed form.
 
 A cell's *run* is its range of levels, which is its mass, and its *rise* is its range of values.
 

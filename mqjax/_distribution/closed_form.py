@@ -77,15 +77,18 @@ def find(member: Member, x: Array, slack: Array | None, hurried: bool) -> Found:
 def find_any_level(member: Member, x: Array) -> Found:
     """Only a level at which Q is x, or the nearer end, and its piece. What is left over gets NaN.
 
-    It doesn't look for atoms or densities, and so compiles in half the time of `find`.
+    It doesn't look for atoms or densities, and so has about half as many loops to compile as `find`.
     """
     parts = take_apart(member)
     target = x - member.loc
     root, _ = parts.body._preimage(parts.weight, Sought(target, target, target, target), parts.window)
-    lowest, highest = (elementary.times(parts.weight, end[0]) for end in parts.body._ends(member.dtype))
-    is_top = target >= highest
-    is_inside = (target >= lowest) & ~is_top
+
+    # Within the body's range its root will do even where it has no slope, as at the top of an atom.
+    is_top = target >= parts.body_at_end(is_top=True)
+    is_inside = (target >= parts.body_at_end(is_top=False)) & ~is_top
     answer, is_answered = _in_closed_form(member, parts, root._replace(exists=is_inside), target)
+
+    # Beyond that range, a side with no tail has only its end.
     at_end = ~is_inside & ~parts.has_tail(is_top)
     answer = select(at_end, _at_end(member, is_top, x), answer)
     return Found.of_levels(jnp.where(is_answered | at_end, answer.logit, jnp.nan), answer.piece)
@@ -123,14 +126,14 @@ def _in_closed_form(member: Member, parts: Parts, root: Root, target: Array) -> 
 def _in_tail(member: Member, parts: Parts, tail: Tail, target: Array) -> Root:
     """The root if the body is at rest in its outermost piece, and no other tail rises."""
     is_upper = jnp.asarray(tail.side > 0)
-    lowest, highest = parts.body._ends(member.dtype)
-    rise = target - elementary.times(parts.weight, jnp.where(is_upper, highest, lowest)[0])
+    rise = target - parts.body_at_end(is_upper)
     largest = jnp.finfo(member.dtype).max
     level, log_slope = tail.column._inverse_and_slope(jnp.clip(rise / tail.weight, -largest, largest)[None])
     logit = once(level.logit[0])
 
     has_begun = (rise >= 0) == is_upper
-    is_past_body = (tail.side * (logit - tail.rests_from) > 0) & (jnp.abs(tail.rests_from) < logit_limit(member.dtype))
+    body_rests = jnp.abs(tail.rests_from) < logit_limit(member.dtype)
+    is_past_body = body_rests & (tail.side * (logit - tail.rests_from) > 0)
     exists = (tail.weight > 0) & has_begun & (is_past_body | ~tail.overlaps_body)
     for other in parts.tails:
         if other is not tail:
@@ -153,7 +156,10 @@ def _at_end(member: Member, is_top: Array, like: Array) -> _Answer:
 
 
 def _log_density_at_end(member: Member, parts: Parts, root: Root, is_top: Array) -> Array:
-    """Its limit at one end of the support. NaN leaves it to the search, as it does wherever a tail rises there."""
+    """Its limit at one end of the support, or NaN to leave that to the search.
+
+    A spline's root has it, unless a tail rises at that end. Any other body gives it only if there are no tails.
+    """
     if not parts.body._always_rises:
         return jnp.where(parts.has_tail(is_top), jnp.nan, -root.log_slope)
     if parts.tails:
@@ -166,7 +172,7 @@ def _completed(
     member: Member, parts: Parts, answer: _Answer, is_pending: Array, target: Array, hurried: bool
 ) -> _Answer:
     """The answer, with what is left over filled in."""
-    if not parts.tails and parts.body._always_rises:  # then nothing is
+    if not parts.tails and parts.body._always_rises:  # then nothing is left over
         return answer
     if hurried:
         return answer._replace(logit=jnp.where(is_pending, jnp.nan, answer.logit))

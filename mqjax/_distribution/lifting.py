@@ -1,7 +1,8 @@
 """Applying a formula for one member to a whole batch.
 
 Inside a caller's program, the formula is compiled for the exact shapes. Outside, it runs on tiles of one shape, so that
-only its first call waits for the compiler. The formula is the same either way.
+only its first call waits for the compiler. The formula is the same either way, but a tile first tries the closed forms
+alone, which compile faster.
 """
 
 from __future__ import annotations

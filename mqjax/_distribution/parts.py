@@ -10,6 +10,7 @@ from jax import Array
 
 from mqjax._distribution.member import Member
 from mqjax._distribution.stretches import is_wider_than_rounding
+from mqjax._numerics import elementary
 from mqjax._numerics.level import logit_limit
 from mqjax.bases._basis import Basis, spans
 from mqjax.bases._generic import every_level
@@ -37,6 +38,11 @@ class Parts(NamedTuple):
     weight: Array
     tails: list[Tail]
     window: Span  # the levels at which no tail rises
+
+    def body_at_end(self, is_top: Array | bool) -> Array:
+        """The body's share of Q at one end, with shape (1,)."""
+        lowest, highest = self.body._ends(self.weight.dtype)
+        return elementary.times(self.weight, jnp.where(is_top, highest, lowest)[0])
 
     def has_tail(self, is_top: Array) -> Array:
         """Whether any tail rises at one end."""

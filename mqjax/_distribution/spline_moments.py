@@ -30,7 +30,7 @@ from mqjax._runtime.vmapping import any_in_batch, with_derivative_of
 from mqjax.bases._generic import TAIL_DROP
 from mqjax.bases._spline_sum import SplineSum
 
-_CURVED_PER_ROUND = 4  # two at each end
+_CURVED_PER_ROUND = 4  # one round then covers tails that each reach one stretch beyond the outermost
 
 
 def applies(member: Member) -> bool:
@@ -72,14 +72,14 @@ def _centre(member: Member) -> Array:
 
 def _in_closed_form(member: Member, power: int) -> Array:
     """Those of the spline alone, and what each tail adds to them by the binomial theorem."""
-    spline, weight = _spline_and_weight(member)
+    spline, _ = _spline_and_weight(member)
     centre = _centre(member)
     pieces = spline.pieces()
     moments = _on_polynomials(member, pieces.right - pieces.left, lambda at: pieces.at_shares(at, 1 - at), power)
 
-    lowest, highest = spline._ends(member.dtype)
-    for tail in take_apart(member).tails:
-        resting = weight * jnp.where(tail.side > 0, highest, lowest)[0, 0] - centre
+    parts = take_apart(member)
+    for tail in parts.tails:
+        resting = parts.body_at_end(tail.side > 0)[0] - centre
         of_tail = tail.column._power_means(tail.weight, power)
         for j in range(1, power + 1):
             moments[j - 1] += sum(math.comb(j, n) * resting ** (j - n) * of_tail[n - 1] for n in range(1, j + 1))

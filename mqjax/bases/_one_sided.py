@@ -95,6 +95,7 @@ class _Pareto(OneSided):
         return len(self) == 1
 
     def _power_means(self, weight: Array, count: int) -> list[Array]:
+        """The j-th is j! scaleʲ / ((1 − ξ) (1 − 2ξ) ... (1 − jξ))."""
         xi = self._xi(weight.dtype)[0, 0]
         scale = elementary.times(weight, jnp.exp(self._log_scale(weight.dtype)[0, 0]))
         factors = [j * scale / jnp.where(j * xi < 1, 1 - j * xi, 1) for j in range(1, count + 1)]

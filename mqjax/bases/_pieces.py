@@ -193,7 +193,7 @@ def _blossom(points: list[Array], knots: list[Array], arguments: list[Array]) ->
 
 def _between(first: Array, second: Array, start: Array, argument: Array, stop: Array) -> Array:
     """Linear interpolation from the nearer end. It is exact at both ends, and between equal values."""
-    if argument is start or argument is stop:
+    if argument is start or argument is stop:  # the very array of a knot, which leaves nothing to compile
         return first if argument is start else second
     after_first = argument - start
     before_second = stop - argument

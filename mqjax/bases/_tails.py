@@ -158,7 +158,7 @@ class _Tail(Basis):
         """Those of the base, mapped into the tail, and the threshold, which is the inner level 0."""
         outside, inside = self._masses(dtype)
         of_base = self.base._breakpoints(dtype)
-        if not len(of_base):
+        if not len(of_base):  # the general form gives the same, but is slow to trace
             return self._sign * jnp.log(outside / inside).ravel()
         inner = Level.from_logit(of_base)
         p = jnp.append(inner.p, 0)
