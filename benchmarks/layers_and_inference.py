@@ -1,6 +1,6 @@
 """Seeded checks of training and inference that are too slow for the test suite. Each asserts its thresholds.
 
-python benchmarks/layers_and_inference.py [head] [likelihood] [prior] [svi]
+python run.py bench layers_and_inference [head] [likelihood] [prior] [far] [svi] [portfolio]
 """
 
 import sys
@@ -21,6 +21,7 @@ from numpyro.infer.autoguide import AutoMultivariateNormal
 from scipy import stats
 
 import mqjax as mq
+from benchmarks.harness import timed
 from mqjax import bases, nn
 from mqjax.numpyro import QuantileDistribution, QuantileReparam
 
@@ -64,8 +65,7 @@ def head() -> None:
     pairs = ((draw(new_x), draw(new_x)) for _ in range(400))
     best = np.mean([(np.abs(a - new_y) + np.abs(b - new_y) - np.abs(a - b)).mean() / 2 for a, b in pairs])
 
-    lower = bases.LowerTail(bases.Exponential(), 0.999)
-    mixture = train(nn.Head(16, bases.Normal() + bases.Exponential() + lower), x, y)(new_x)
+    mixture = train(nn.Head(16, mq.autofit(y).dist), x, y)(new_x)
     gaussian = train(nn.Head(16, bases.Normal()), x, y)(new_x)
     ours = float(nn.crps_loss(mixture, new_y)), float(nn.nll_loss(mixture, new_y))
     sd = np.asarray(gaussian.weights[:, 0]) / (2 * stats.norm.ppf(0.75))
@@ -125,6 +125,33 @@ def prior() -> None:
         assert pvalue > 0.01 and diverging < 0.01
 
 
+def far() -> None:
+    """The prior N(0, 1) and an observation of ±7 with an error of 0.2 have the posterior ±6.73 ± 0.196."""
+    prior = QuantileDistribution(mq.MixtureQuantile(bases.Normal(), np.zeros(2), [2 * stats.norm.ppf(0.75)]))
+
+    def model() -> None:
+        numpyro.sample("y", Normal(numpyro.sample("x", prior), 0.2), obs=np.array([7.0, -7.0]))
+
+    draws = np.asarray(run_nuts(handlers.reparam(model, config={"x": QuantileReparam()}), 1, 4000)[0]["x"][0])
+    print(f"far in the tails, {draws.dtype}: {draws.mean(0)} ± {draws.std(0)}")
+    assert np.allclose(abs(draws.mean(0)), 7 / 1.04, atol=0.02) and np.allclose(draws.std(0), 0.196, atol=0.015)
+
+
+def portfolio() -> None:
+    """The slope of a fitted CVaR along 251 mixes of three stocks, which should change sign once."""
+    rng = np.random.default_rng(0)
+    losses = jnp.asarray(0.01 * (rng.standard_t(4, (1500, 3)) * [1.0, 1.3, 0.8] + rng.standard_t(4, (1500, 1))))
+    basis = bases.Logistic() + bases.StudentT(3) + bases.ISpline(4)
+
+    def cvar(share: Array) -> Array:
+        return mq.fit(losses @ jnp.stack([share, (1 - share) / 2, (1 - share) / 2]), basis).dist.cvar(0.95)
+
+    seconds, slopes = timed(lambda: jax.jit(jax.vmap(jax.grad(cvar)))(jnp.linspace(0, 1, 251)))
+    changes = np.count_nonzero(np.diff(np.sign(slopes)))
+    print(f"portfolio: the slope changes sign {changes} times, and took {seconds:.1f} s with compiling")
+    assert changes == 1
+
+
 def svi() -> None:
     @jax.jit
     def run(key: Array) -> Any:
@@ -140,6 +167,6 @@ def svi() -> None:
 
 
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (head, likelihood, prior, svi)}
+    checks = {check.__name__: check for check in (head, likelihood, prior, far, svi, portfolio)}
     for name in sys.argv[1:] or checks:
         checks[name]()

@@ -6,8 +6,6 @@ quadrature, cut at the inner distribution's breakpoints and at the levels of the
 
 from __future__ import annotations
 
-from typing import final
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +15,7 @@ from jax.typing import DTypeLike
 from mqjax._distribution.forms.choice import form_of
 from mqjax._distribution.forms.form import ColumnWithForm, Form, alone
 from mqjax._distribution.forms.mapped import MappedForm
-from mqjax._distribution.maps import Map
+from mqjax._distribution.maps import Map, Round
 from mqjax._distribution.member import Member
 from mqjax._numerics.level import Level
 from mqjax._runtime.light import with_last_axis
@@ -29,7 +27,6 @@ _FARTHEST_CUT = 64  # in logits. A kink beyond has no mass to speak of, and a cu
 _STEADYING_CUTS = (-32, -12, -4, 4, 12, 32)  # they keep every segment short enough for an integrand that grows fast
 
 
-@final
 class Mapped(ColumnWithForm):
     inner: Basis
     loc: Array  # with a last axis of length 1, as every leaf of a basis has one
@@ -101,3 +98,9 @@ class Mapped(ColumnWithForm):
     def is_rounded(self) -> bool:
         inner, _ = unreflected(self.inner)
         return self.mapping.rounds or (isinstance(inner, Mapped) and inner.is_rounded)
+
+
+def is_in_steps(basis: Basis) -> bool:
+    """Whether every member was rounded, before any other maps. Its quantiles then have no derivatives."""
+    column, _ = unreflected(basis)
+    return isinstance(column, Mapped) and (isinstance(column.mapping, Round) or is_in_steps(column.inner))

@@ -177,7 +177,16 @@ class Clip(Map):
         return (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
 
 
-@final
+def between_halves(is_whole: Array, first: tuple[Array, Array], last: tuple[Array, Array]) -> Position:
+    """Where values lie in a rounded law, from the logit and the log density at the halves around their whole parts."""
+    bottom, top = jnp.minimum(first[0], last[0]), last[0]
+    mass = log_mass(Place.at(*first), Place.at(*last), jnp.ones_like(top))
+    # A mass that is lost in the rounding of its logits must still be seen as an atom's.
+    just_below = top - lax.stop_gradient(jnp.finfo(top.dtype).eps * (1 + jnp.abs(top)))
+    bottom = jnp.where((bottom == top) & (mass > -jnp.inf), just_below, bottom)
+    return Position(top, jnp.where(is_whole, bottom, top), jnp.where(is_whole, mass, -jnp.inf))
+
+
 class Round(Map):
     name = "round"
     rounds = True
@@ -202,11 +211,7 @@ class Round(Map):
         top = jnp.where(at_last <= whole, last.logit, last.logit_below)
         bottom = jnp.minimum(jnp.where(at_first >= whole, first.logit_below, first.logit), top)
         log_densities = jnp.split(jnp.where(at_halves.on_atom, jnp.nan, at_halves.log_prob), 2)  # an atom has none
-        mass = log_mass(Place.at(bottom, log_densities[0]), Place.at(top, log_densities[1]), jnp.ones_like(y))
-        # A mass that is lost in the rounding of its logits must still be seen as an atom's.
-        just_below = top - lax.stop_gradient(jnp.finfo(y.dtype).eps * (1 + jnp.abs(top)))
-        bottom = jnp.where((bottom == top) & (mass > -jnp.inf), just_below, bottom)
-        return Position(top, jnp.where(is_whole, bottom, top), jnp.where(is_whole, mass, -jnp.inf))
+        return between_halves(is_whole, (bottom, log_densities[0]), (top, log_densities[1]))
 
     def atoms(self, inner: Form) -> Atoms:
         inner = lax.stop_gradient(inner)

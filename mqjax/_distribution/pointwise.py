@@ -8,9 +8,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from mqjax._distribution import moments
-from mqjax._distribution.forms.form import Form
+from mqjax._distribution.forms.form import ColumnWithForm, Form
 from mqjax._distribution.forms.found import Found
-from mqjax._distribution.forms.general import moving_logit
+from mqjax._distribution.forms.general import General, moving_logit
 from mqjax._distribution.member import Member
 from mqjax._numerics import elementary
 from mqjax._numerics.level import Level
@@ -20,6 +20,7 @@ from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.fusion import once
 from mqjax._runtime.types import Shape
 from mqjax.bases._basis import Basis
+from mqjax.bases._reflected import unreflected
 
 _FARTHEST_EXPECTILE = 1500.0  # no expectile's logit is beyond twice that of the smallest float
 
@@ -100,13 +101,33 @@ def position(form: Form, x: Array) -> Position:
 def crps(form: Form, x: Array) -> Array:
     """It is finite for tail indices under 2."""
     member = form.member
-    found = form.find(x)
     lower, upper = member.diverges(0.5)
-    # An infinite x lies at an end, where a column's terms may be infinite too.
-    is_finite = jnp.isfinite(x)
-    found = found._replace(logit=jnp.where(is_finite, found.logit, 0))
-    score = _crps_at_root(member, jnp.where(is_finite, x, 0), found)
-    return jnp.where(lower | upper | ~is_finite, jnp.inf, score)
+    score = _closed_crps(member, elementary.finite_or_zero(x))
+    if score is None:
+        score = _crps_from_columns(form, x)
+    return jnp.where(lower | upper | ~jnp.isfinite(x), jnp.inf, score)
+
+
+def _closed_crps(member: Member, x: Array) -> Array | None:
+    """For one column that has its own. The score scales with the distribution, and a reflection leaves it alone."""
+    column, sign = unreflected(member.basis)
+    if not isinstance(column, ColumnWithForm):
+        return None
+    has_weight = member.weights[0] > 0
+    weight = jnp.where(has_weight, member.weights[0], 1)
+    score = column.closed_crps(sign * elementary.divide(x - member.loc, weight))
+    return None if score is None else jnp.where(has_weight, weight * score, jnp.abs(x - member.loc))
+
+
+def _crps_from_columns(form: Form, x: Array) -> Array:
+    is_finite = jnp.isfinite(x)  # an infinite x lies at an end, where a column's terms may be infinite too
+    finite = elementary.finite_or_zero(x)
+    if isinstance(form, General):
+        found = form.find(x)
+        return _crps_at_root(form.member, finite, found._replace(logit=jnp.where(is_finite, found.logit, 0)))
+    # A table's jumps, and those of a rounded law, move with the parameters. A level that is at one must move with it.
+    logit = jnp.where(is_finite, form.locate(x).logit, 0)
+    return _crps_at(form.member, finite, jnp.zeros_like(x, jnp.int32), logit)
 
 
 def _crps_at(member: Member, x: Array, piece: Array, logit: Array) -> Array:

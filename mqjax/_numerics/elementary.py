@@ -119,6 +119,19 @@ def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return ratio, (da - finite_or_zero(ratio) * db) / b
 
 
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """1 / x, with a derivative that divides no more, and that overflows only if it must."""
+    return 1 / x
+
+
+@reciprocal.defjvp
+@with_defaults
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = reciprocal(*primals)
+    return result, -(tangents[0] * result) * result
+
+
 def _series_or(x: Array, coefficients: list[float], direct: Callable[[Array], Array]) -> Array:
     """A power series near 0, where the `direct` form or its derivatives would cancel."""
     if x.dtype == jnp.float32:

@@ -32,6 +32,20 @@ def take(table: EitherArray, index: Array) -> Array:
     return lax.gather(table, lax.expand_dims(index, [index.ndim]), entries, slice_sizes=(1,), mode="promise_in_bounds")
 
 
+@jax.custom_jvp
+def take_one(table: Array, index: Array) -> Array:
+    """`take`, for a single index. Its gradient is a mask, which fuses with its neighbours as a scatter can't."""
+    return take(table, index)
+
+
+@take_one.defjvp
+@with_defaults
+def _take_one_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    table, index = primals
+    is_taken = jnp.arange(len(table), dtype=index.dtype) == index[..., None]
+    return take_one(table, index), jnp.where(is_taken, tangents[0], 0).sum(-1)
+
+
 def count_at_most(table: Array, x: Array) -> Array:
     """How many entries of a rising table are at most x, for each x.
 

@@ -12,6 +12,7 @@ from jax import Array
 from mqjax._distribution.mapped import Mapped
 from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile
+from mqjax._distribution.polygon.column import Polygon, RoundedPolygon
 from mqjax._runtime.types import Shape
 from mqjax._storage import schema
 from mqjax._storage.container import Malformed, Node, field, numbers_field
@@ -81,7 +82,7 @@ def _takes_columns(kind: str) -> bool:
     if kind in schema.FAMILIES:
         _, parameters = schema.FAMILIES[kind]
         return not parameters
-    return kind not in (*schema.TAILS, "Curve", "Reflected", "Mapped")
+    return kind not in (*schema.TAILS, "Curve", "Polygon", "RoundedPolygon", "Reflected", "Mapped")
 
 
 class Decoder:
@@ -156,6 +157,8 @@ class Decoder:
             return self.spline(kind, node)
         if kind == "Curve":
             return self.curve(node)
+        if kind in ("Polygon", "RoundedPolygon"):
+            return self.polygon(node) if kind == "Polygon" else RoundedPolygon(self.polygon(node))
         if kind == "Reflected":
             return self.reflected(node, depth)
         if kind == "Mapped":
@@ -206,6 +209,16 @@ class Decoder:
         }
         arrays = {key: self.leaf(node, key, width) for key, width in widths.items()}
         return Curve(scores=scores, pareto=field(node, "pareto", bool), **arrays)
+
+    def polygon(self, node: Node) -> Polygon:
+        values = self.leaf(node, "values")
+        if values.shape[-1] < 3:
+            raise Malformed("a polygon has fewer than three nodes")
+        body = values, self.leaf(node, "masses", values.shape[-1] + 1), self.leaf(node, "indices", 2)
+        if "atoms" not in node:
+            return Polygon(*body)
+        atoms = self.leaf(node, "atoms")
+        return Polygon(*body, atoms, self.leaf(node, "shares", atoms.shape[-1] + 1))
 
     def reflected(self, node: Node, depth: int) -> Reflected:
         base = self.basis(field(node, "base", list), depth + 1)

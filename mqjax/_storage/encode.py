@@ -8,6 +8,7 @@ import numpy as np
 
 from mqjax._distribution.mapped import Mapped
 from mqjax._distribution.mixture import MixtureQuantile
+from mqjax._distribution.polygon.column import Polygon, RoundedPolygon
 from mqjax._runtime.pytree import Constant, Parameter, unwrap
 from mqjax._runtime.types import Shape
 from mqjax._storage import schema
@@ -125,6 +126,9 @@ class Encoder:
             return _spline_construction(part)
         if type(part) is Curve:
             return _Construction({"pareto": part.pareto}, {name: getattr(part, name) for name in CURVE_ARRAYS})
+        if type(part) is Polygon or type(part) is RoundedPolygon:
+            arrays = vars(part.inner if isinstance(part, RoundedPolygon) else part)
+            return _Construction({}, {name: array for name, array in arrays.items() if array is not None})
         if type(part) is Reflected:
             sign = {} if part.sign is None else {"sign": part.sign}
             return _Construction({"base": self.basis(part.base, depth + 1)}, {**sign})

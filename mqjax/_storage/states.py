@@ -18,6 +18,7 @@ from mqjax._diagnostics.resampling import CrossValidation, GoodnessOfFit
 from mqjax._distribution.frozen import Frozen
 from mqjax._distribution.mapped import Mapped
 from mqjax._distribution.mixture import MixtureQuantile
+from mqjax._distribution.polygon.column import Polygon, RoundedPolygon
 from mqjax._fit import constraints
 from mqjax._report.summary import Summary
 from mqjax._runtime.pytree import Constant
@@ -31,6 +32,7 @@ from mqjax.bases._curve import Curve
 from mqjax.bases._reflected import Reflected
 from mqjax.bases._spline import AnchoredSpline
 from mqjax.nn._head import Head, _Fixed
+from mqjax.nn._outline import Outline
 
 State: TypeAlias = dict[str, Tree]
 
@@ -46,6 +48,8 @@ CLASSES: dict[str, type] = {
     "ISpline": ISpline,
     "AnchoredSpline": AnchoredSpline,
     "Curve": Curve,
+    "Polygon": Polygon,
+    "RoundedPolygon": RoundedPolygon,
     "Reflected": Reflected,
     "Mapped": Mapped,
     "Custom": Custom,
@@ -54,6 +58,7 @@ CLASSES: dict[str, type] = {
     # Heads.
     "Head": Head,
     "Fixed": _Fixed,
+    "Outline": Outline,
     # Constraints.
     "Quantile": constraints.Quantile,
     "CVaR": constraints.CVaR,

@@ -15,6 +15,7 @@ from mqjax._distribution.transport import wasserstein
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.types import Shape
+from mqjax.nn._gradients import unless_density_jumps, unless_rounded
 
 
 @with_defaults
@@ -40,22 +41,24 @@ def crps_loss(dist: MixtureQuantile, y: ArrayLike, *, mask: ArrayLike | None = N
 def nll_loss(dist: MixtureQuantile, y: ArrayLike, *, mask: ArrayLike | None = None) -> Array:
     """The negative log-likelihood: the mean of `−dist.log_prob(y)`. Arguments are as in `crps_loss`.
 
-    It is inf if a target is outside the support, so give the basis a two-sided column, such as `Logistic()`.
+    A target on an atom, or a count, is scored by its mass. The loss is inf if a target is outside the support, so give
+    a basis a two-sided column, such as `Logistic()`. Where the density jumps, as it does at the start of an
+    `UpperTail`, the loss jumps too, and its gradient is refused.
 
     >>> dist = mq.MixtureQuantile(bases.Uniform(), loc=0.0, weights=2.0)  # from 0 to 4
     >>> print(f"{mq.nn.nll_loss(dist, [1.0, 3.0]):.3f}")
     1.386
     """
     targets, kept = _targets(dist, y, mask)
-    return _mean(-dist.log_prob(targets), kept)
+    return unless_density_jumps(_mean(-dist.log_prob(targets), kept), dist)
 
 
 @with_defaults
 def pinball_loss(dist: MixtureQuantile, y: ArrayLike, levels: ArrayLike, *, mask: ArrayLike | None = None) -> Array:
     """The mean of max(p·e, (p − 1)·e) with e = y − Q(p), over the targets and over every p in `levels`.
 
-    It needs no root finding. Over evenly spread levels it tends to half the CRPS. Other arguments are as in
-    `crps_loss`.
+    It needs no root finding. Over evenly spread levels it tends to half the CRPS. It can't train a head for
+    counts, whose quantiles have no gradient. Other arguments are as in `crps_loss`.
 
     >>> dist = mq.MixtureQuantile(bases.Uniform(), loc=0.0, weights=2.0)  # from 0 to 4
     >>> print(f"{mq.nn.pinball_loss(dist, 3.0, levels=0.5):.3f}")
@@ -71,7 +74,7 @@ def pinball_loss(dist: MixtureQuantile, y: ArrayLike, levels: ArrayLike, *, mask
     error = jnp.where(kept[..., None], targets[..., None] - quantiles, 0)
     below, above = with_complement(p, error.dtype)
     pinball = error * jnp.where(error < 0, -above, below)
-    return _mean(pinball.mean(-1), kept)
+    return unless_rounded(_mean(pinball.mean(-1), kept), dist)
 
 
 @with_defaults
@@ -91,7 +94,7 @@ def wasserstein_loss(
     check_distribution(target, "target")
     kept = _kept(dist, target.batch_shape, mask)
     distances = jnp.where(kept, wasserstein(dist, target, q), 1)  # the power of a NaN would spoil the gradient
-    return _mean(distances**q, kept)
+    return unless_rounded(_mean(distances**q, kept), dist)
 
 
 def _targets(dist: MixtureQuantile, y: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array]:

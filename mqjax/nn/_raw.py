@@ -46,7 +46,7 @@ def to_distribution(raw: ArrayLike, basis: Basis, *, lower: ArrayLike | None = N
         )
     valid = jnp.isfinite(values).all(-1)
     values = jnp.where(valid[..., None], values, 0)
-    positive = _softplus(values)
+    positive = softplus(values)
     loc = values[..., 0]
     weights = positive[..., 1:] / _divisor(basis)
     if lower is not None:
@@ -83,9 +83,9 @@ def to_raw(dist: MixtureQuantile, min_weight: ArrayLike | None = None) -> Array:
     """
     check_distribution(dist, "dist")
     weights = jnp.broadcast_to(dist.weights, (*dist.batch_shape, len(dist.basis)))
-    softplus = jnp.maximum(weights, _least_weight(weights, min_weight)) * _divisor(dist.basis)
+    positive = jnp.maximum(weights, _least_weight(weights, min_weight)) * _divisor(dist.basis)
     loc = jnp.broadcast_to(dist.loc, dist.batch_shape)
-    return jnp.concatenate([loc[..., None], _inverse_softplus(softplus)], axis=-1)
+    return jnp.concatenate([loc[..., None], _inverse_softplus(positive)], axis=-1)
 
 
 def _least_weight(weights: Array, min_weight: ArrayLike | None) -> Array:
@@ -99,7 +99,7 @@ def _least_weight(weights: Array, min_weight: ArrayLike | None) -> Array:
     return least
 
 
-def _softplus(x: Array) -> Array:
+def softplus(x: Array) -> Array:
     """log(1 + eˣ). In this form its derivative needs no second exponential."""
     return -Level.from_logit(x).log_q
 

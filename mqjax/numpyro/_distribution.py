@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import vmap_over
+from numpyro.distributions.util import validate_sample
 
 from mqjax._data.arrays import as_real, require, to_jax
 from mqjax._data.probability import argument_dtype, probability_pair
@@ -32,8 +33,9 @@ class QuantileDistribution(Distribution):
     """A `MixtureQuantile` as a numpyro distribution, optionally truncated to `low ≤ X ≤ high`.
 
     The kind of `support` follows from the basis and from which bounds are given, never from the weights, so that it
-    is the same inside and outside `jit`. Where zero weights make the true support narrower, `log_prob` is −inf. NUTS
-    and autoguides refuse a latent site that has an atom: give it a `QuantileReparam`.
+    is the same inside and outside `jit`. Where zero weights make the true support narrower, `log_prob` is −inf. At an
+    atom, or a count, `log_prob` is a log mass, so either may be observed. NUTS and autoguides refuse a latent site
+    that has an atom: give it a `QuantileReparam`.
 
     Args:
         dist: The distribution. Its parameters may be sampled or learned.
@@ -130,6 +132,14 @@ class QuantileDistribution(Distribution):
             message = "low and high leave no probability between them; move them to overlap dist.support()."
             require(self._window().log_mass, np.isfinite, message)
 
+    def get_args(self) -> dict[str, Tree]:
+        """The constructor's arguments, at the whole batch shape."""
+        dist = self.dist if self._extent is None else self._whole()
+        return {"dist": dist, "low": self.low, "high": self.high}
+
+    def _whole(self) -> MixtureQuantile:
+        return self.dist._replace(loc=jnp.broadcast_to(self.loc, self.batch_shape))
+
     @property
     def loc(self) -> Array:
         return self.dist.loc
@@ -144,7 +154,7 @@ class QuantileDistribution(Distribution):
             self.dist.batch_shape, _shape(self.low), _shape(self.high), _shape(self._extent)[:-1]
         )
 
-    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    @constraints.dependent_property(event_dim=0)
     @with_defaults
     def support(self) -> constraints.Constraint:
         return _atoms.guarded(self._range(), self.dist, self.low, self.high)
@@ -181,8 +191,7 @@ class QuantileDistribution(Distribution):
         if key is None:
             raise TypeError("Sampling needs a random key: pass one, or run the model under numpyro.handlers.seed.")
         if not self._truncated:
-            loc = jnp.broadcast_to(self.loc, self.batch_shape)
-            return self.dist._replace(loc=loc).sample(key, sample_shape)
+            return self._whole().sample(key, sample_shape)
         p, q = uniform_pair(key, self.shape(tuple(sample_shape)), self.loc.dtype)
         draws = _truncation.icdf(self.dist, self._window(), p, q)
         largest = jnp.finfo(self.loc.dtype).max  # a very heavy tail can overflow
@@ -190,11 +199,17 @@ class QuantileDistribution(Distribution):
 
     def log_prob(self, value: ArrayLike, intermediates: Tree = None) -> Array:
         x = self._value(value, "value")
-        if self._validate_args and not is_traced(x):
-            self._validate_sample(x)  # only for its warning: the result is −inf outside the support anyway
+        if not is_traced(x):
+            self._warn_outside_support(x)
+        x = _atoms.held_still(x, self.dist, self.low, self.high)
         if self._truncated:
             return self._over_batch(_truncation.log_prob(self.dist, self._window(), x))
         return self._over_batch(self.dist.log_prob(x))
+
+    @validate_sample
+    def _warn_outside_support(self, value: Array) -> float:
+        """numpyro's decorator gives the warning, if validation is on. `log_prob` is −inf there anyway."""
+        return 0.0
 
     def censored_log_prob(self, lower: ArrayLike, upper: ArrayLike) -> Array:
         """log P(lower < X ≤ upper), and `log_prob` where the two are equal. Give it to `numpyro.factor`.
@@ -230,6 +245,16 @@ class QuantileDistribution(Distribution):
             below, above = probability_pair(q, "q", [self.loc])
             return self._over_batch(_truncation.icdf(self.dist, self._window(), below, above))
         return self._over_batch(self.dist.icdf(q))
+
+    def _at_logit(self, logit: Array) -> Array:
+        """`icdf`, for a level that may lie nearer to 0 or 1 than a float can."""
+        logit = self._value(logit, "logit")
+        if self._truncated:
+            values = _truncation.at_logit(self.dist, self._window(), logit)
+        else:
+            values = _truncation.whole_at_logit(self.dist, logit)
+        largest = jnp.finfo(values.dtype).max  # a very heavy tail can overflow
+        return self._over_batch(jnp.clip(values, -largest, largest))
 
     @property
     def mean(self) -> Array:

@@ -53,7 +53,7 @@ class QuantileTransform(Transform):
 
     def log_abs_det_jacobian(self, x: ArrayLike, y: ArrayLike, intermediates: Tree = None) -> Array:
         # From y, since the x of a value far in the upper tail, or outside the support, has been rounded to 1.
-        return -self.dist.log_prob(y)
+        return -QuantileDistribution(self.dist, validate_args=False).log_prob(y)
 
     def forward_shape(self, shape: Shape) -> Shape:
         return np.broadcast_shapes(shape, self.dist.batch_shape)

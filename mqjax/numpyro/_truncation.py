@@ -112,17 +112,27 @@ def _outer_logit(masses: _LogMasses, level: Level) -> Array:
 @compiled()
 def icdf(dist: MixtureQuantile, kept: Window, p: Array, q: Array) -> Array:
     """The truncated quantile at the level p = 1 − q, which broadcasts against the batch."""
-
-    def one(member: Member, logit: Array) -> Array:
-        member, _ = member.checked()
-        return pointwise.quantile(member.collapsed(), Level.from_logit(logit))
-
-    valid = (p >= 0) & (q >= 0) & ~jnp.isnan(kept.log_mass)
+    valid = (p >= 0) & (q >= 0)
     level = Level.from_pair(jnp.where(valid, p, 0.5), jnp.where(valid, q, 0.5))
-    logit = _outer_logit(_log_masses(kept), level)
-    member = _member(dist, p.dtype)
-    value = batching.elementwise(one, member, member.loc.shape, (logit,))
-    return jnp.where(valid, jnp.clip(value, kept.low, kept.high), jnp.nan)
+    return jnp.where(valid, at_logit(dist, kept, level.logit), jnp.nan)
+
+
+@compiled()
+def at_logit(dist: MixtureQuantile, kept: Window, logit: Array) -> Array:
+    value = whole_at_logit(dist, _outer_logit(_log_masses(kept), Level.from_logit(logit)))
+    return jnp.where(jnp.isnan(kept.log_mass), jnp.nan, jnp.clip(value, kept.low, kept.high))
+
+
+@compiled()
+def whole_at_logit(dist: MixtureQuantile, logit: Array) -> Array:
+    """The quantile with no truncation."""
+
+    def one(given: Member, logit: Array) -> Array:
+        member, valid = given.checked()
+        return jnp.where(valid, pointwise.quantile(member.collapsed(), Level.from_logit(logit)), jnp.nan)
+
+    member = _member(dist, logit.dtype)
+    return batching.elementwise(one, member, member.loc.shape, (logit,))
 
 
 @compiled("power")

@@ -143,8 +143,8 @@ def test_a_whole_head_in_one_flax_parameter_trains_if_the_optimisers_state_is_fl
     assert_same(train_in_nnx(nnx, Model(), loss, optimiser).head.get_value(), expected)
 
 
-@pytest.mark.parametrize("lower", [None, 0.0])
-def test_a_head_trains_from_autofit_and_leaves_its_knots_alone(lower):
+@pytest.mark.parametrize("options", [{}, {"lower": 0.0}, {"scale": 1.0}, {"scale": 1.0, "lower": 0.0}], ids=str)
+def test_a_head_trains_from_autofit_and_leaves_its_knots_alone(options):
     rng = np.random.default_rng(2)
     x = rng.uniform(-1, 1, (400, 2)).astype(np.float32)
     y = (np.exp(x[:, 0]) * rng.gamma(4, size=400)).astype(np.float32)
@@ -154,13 +154,12 @@ def test_a_head_trains_from_autofit_and_leaves_its_knots_alone(lower):
 
     with jax.enable_x64(False):
         start = mq.autofit(y, support=(0, np.inf)).dist
-        head = nn.Head(2, start, lower=lower)
-        assert_allclose(head(x[0]).quantile(LEVELS), start.quantile(LEVELS), rtol=0.1)
+        head = nn.Head(2, start, **options)
+        assert_allclose(head(x[0]).quantile(LEVELS), start.quantile(LEVELS), rtol=0.02)
         trained = train(head, loss, OPTIMISERS["adamw"], 100)
         assert loss(trained) < 0.8 * loss(head)
         assert_same(trained.basis, head.basis)
-        assert len(jax.tree.leaves(head)) == 2
-        if lower is not None:
+        if "lower" in options:
             assert (trained(100 * x).support()[0] == 0).all()
 
 
@@ -208,7 +207,7 @@ def test_a_checkpoint_of_the_first_release_that_started_from_autofit_is_restored
     """The figures are the release's."""
     pareto, p = bases.GeneralizedPareto(jnp.array(0.0)), jnp.array(0.5)
     spline = bases.ISpline(jnp.linspace(0.1, 0.9, 73), 2)
-    head = nn.Head(1, bases.LowerTail(pareto, p) + spline + bases.UpperTail(pareto, p))
+    head = nn.Head(1, bases.LowerTail(pareto, p) + spline + bases.UpperTail(pareto, p), scale=1.0)
     leaves = [[0.1], [0.02], np.arange(1, 74) / 74, [0.2], [0.97], np.sin(np.arange(78))[None], np.cos(np.arange(78))]
     assert [leaf.shape for leaf in jax.tree.leaves(head)] == list(map(np.shape, leaves))
     restored = jax.tree.structure(head).unflatten(list(map(jnp.array, leaves)))

@@ -91,12 +91,12 @@ def test_the_reparameteriser_finds_no_roots(dtype):
     levels = np.array([[0.0, 0.2], [0.5, 0.7], [0.9, 1.0]], dtype)
 
     def run(levels):
-        density, trace = log_density(reparameterised, (), {}, {"x_base": levels})
-        assert trace["x_base"]["fn"].shape() == (3, 2)
+        density, trace = log_density(reparameterised, (), {}, {"x_score": np.zeros((3, 2), dtype), "x_base": levels})
+        assert trace["x_score"]["fn"].shape() == (3, 2)
         return density, trace["x"]["value"]
 
     density, x = jax.jit(run)(levels)
-    assert density == 0 and np.isfinite(x).all()
+    assert density == pytest.approx(6 * stats.norm.logpdf(0)) and np.isfinite(x).all()
     assert_allclose(x.ravel()[1:-1], stats.logistic.ppf(levels, LOC).ravel()[1:-1], rtol=1e-5)
     assert "while" not in str(jax.make_jaxpr(run)(levels))
     assert "while" in str(jax.make_jaxpr(prior.log_prob)(levels))

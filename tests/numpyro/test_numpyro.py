@@ -133,7 +133,7 @@ def test_draws_pass_numpyros_goodness_of_fit(dtype):
     [
         (bases.Logistic() + bases.Uniform(), {}, type(constraints.real), {}),
         (bases.Exponential(), {}, constraints.greater_than_eq, {"lower_bound": 1}),
-        (bases.LowerTail(bases.Exponential(), 0.5), {}, constraints.less_than_eq, {"upper_bound": 1}),
+        (bases.LowerTail(bases.Exponential(), 0.5) + bases.Uniform(), {}, constraints.less_than_eq, {"upper_bound": 3}),
         (bases.Uniform(), {}, constraints.interval, {"lower_bound": 1, "upper_bound": 3}),
         (bases.Exponential(), {"low": 0, "high": 4}, constraints.interval, {"lower_bound": 1, "upper_bound": 4}),
         (bases.GeneralizedPareto(jnp.array(-0.5)), {}, constraints.greater_than_eq, {"lower_bound": 1}),

@@ -33,6 +33,7 @@ KEPT_KINDS = """
     Power Huber Solver Features Linear Additive Effect Grid Levels MixtureQuantile Joined ISpline AnchoredSpline Curve
     Reflected Mapped Custom Snapshot Constant Head Fixed Quantile CVaR Mean Support LMoments LinearConstraint Names
     LabelledAxis NumberedAxis Status Summary Grouped Frozen GoodnessOfFit CrossValidation FitWarning
+    Polygon RoundedPolygon Outline
 """
 NO_TREES = ("estimator", "grouped", "scipy")
 

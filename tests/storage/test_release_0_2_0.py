@@ -75,9 +75,10 @@ def test_a_file_holds_what_the_pickle_does(name, tmp_path):
 
 @pytest.mark.parametrize("name", release.HEADS)
 def test_a_checkpoint_restores_into_a_head_on_the_saved_start(name, tmp_path):
-    start, _ = release.HEADS[name]
+    start, options = release.HEADS[name]
     starts = {start: loaded(start, tmp_path)} if isinstance(start, str) else {}
-    untrained = release.new_head(name, starts)
+    # As the changelog says, the units that the release assumed are now stated.
+    untrained = mq.nn.Head(2, release.distribution_of(starts[start]) if starts else start, **{"scale": 1.0} | options)
     arrays = STORED["checkpoints"][name]
     assert list(release.checkpoint(untrained)) == list(arrays)
     restored = jax.tree.map_with_path(lambda path, _: arrays[jax.tree_util.keystr(path)], untrained)
@@ -133,3 +134,12 @@ def test_the_estimator():
 
 def test_the_numpyro_distribution_keeps_its_bound():
     assert_allclose(unpickled("numpyro").log_prob(np.array([2.0, 6.0])), STORED["truncated"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", [name for name, (start, _) in release.HEADS.items() if isinstance(start, str)])
+def test_a_checkpoint_restores_into_a_head_on_the_basis_of_its_start(name, tmp_path):
+    """The changelog's step for a start that has an atom."""
+    start, options = release.HEADS[name]
+    head = mq.nn.Head(2, release.distribution_of(loaded(start, tmp_path)).basis, **{"scale": 1.0} | options)
+    restored = jax.tree.structure(head).unflatten(STORED["checkpoints"][name].values())
+    assert_figure(restored(release.FEATURES).quantile(release.LEVELS), name, "quantile")

@@ -6,12 +6,10 @@ import abc
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
-from mqjax._distribution.forms.found import Found
 from mqjax._distribution.member import Member
-from mqjax._numerics.level import logit_limit
 from mqjax._numerics.position import Position
 from mqjax._runtime.pytree import Pytree
 from mqjax.bases._basis import OneColumn
@@ -56,20 +54,16 @@ class Form(Pytree, abc.ABC):
         """Whether every value is known to be a whole number. A plain False says so for any parameters."""
         return False
 
-    def find(self, x: Array, slack: Array | None = None) -> Found:
-        """`locate` with no derivatives, for a formula that needs only the level."""
-        at = lax.stop_gradient(self).locate(*lax.stop_gradient((x, slack)))
-        in_support = at.log_prob > -jnp.inf
-        is_root = in_support & ~at.on_atom & (jnp.abs(at.logit) < logit_limit(x.dtype))
-        no_piece = jnp.zeros_like(x, jnp.int32)
-        return Found(at.logit, at.logit_below, at.logit, no_piece, is_root, in_support, at.on_atom)
-
 
 class ColumnWithForm(OneColumn):
     """A distribution that serves as a column, and brings its own form."""
 
     @abc.abstractmethod
     def form(self, dtype: DTypeLike) -> Form: ...
+
+    def closed_crps(self, x: Array) -> Array | None:
+        """The CRPS of each of a vector x, if it has a closed form of its own."""
+        return None
 
     @property
     def is_rounded(self) -> bool:
