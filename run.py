@@ -2,6 +2,7 @@
 
 python run.py quickstart          fit 4,037 real series in one call
 python run.py test [pytest args]  run the tests
+python run.py oldest              the tests of tables, on the oldest pandas that is supported
 python run.py lint                ruff, mypy and the import layers
 python run.py docs                build the manual into docs/_site; any warning is an error
 python run.py bench NAME [args]   run benchmarks/NAME
@@ -17,6 +18,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
+OLDEST = ("pandas==2.2.2", "pytz", "tzdata")  # the first pandas for NumPy 2, and what only it needs
 NEEDS_CUDA = sys.argv[1:3] == ["bench", "gpu"] or "--accelerator" in sys.argv
 HOME = ROOT / f".venv-{sys.version_info.major}.{sys.version_info.minor}{'-cuda' * NEEDS_CUDA}"
 BIN = HOME / ("Scripts" if os.name == "nt" else "bin")
@@ -48,6 +50,22 @@ def main(task: str = "", *arguments: str) -> None:
     elif task == "test":
         install("test,gpu" if NEEDS_CUDA else "test")
         call("python", "-m", "pytest", "--numprocesses=auto", "--maxprocesses=8", "--dist=worksteal", *arguments)
+    elif task == "oldest":
+        install("test")
+        ahead = HOME / "oldest"  # of the environment's own packages
+        if not ahead.exists():
+            call("python", "-m", "pip", "install", "--quiet", "--no-deps", "--target", str(ahead), *OLDEST)
+        os.environ["PYTHONPATH"] = str(ahead)
+        call(
+            "python",
+            "-m",
+            "pytest",
+            "--numprocesses=auto",
+            "--maxprocesses=8",
+            "tests/data",
+            "tests/report",
+            *arguments,
+        )
     elif task == "lint":
         install("lint")
         call("ruff", "check")

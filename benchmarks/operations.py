@@ -1,6 +1,6 @@
 """Everything else that has a speed target, each as a ratio within one run, in float64.
 
-Name the parts to run: evaluation, gradient, single, absolute, subsets. The default is all of them.
+Name the parts to run: evaluation, gradient, single, absolute, subsets, reading. The default is all of them.
 """
 
 import os
@@ -18,7 +18,10 @@ from scipy.optimize import linprog, nnls
 import mqjax as mq
 from benchmarks.harness import machine, race, timed
 from benchmarks.reference_workload import BASIS, scaled_design
+from examples import quickstart
 from examples.studies import drawdowns
+from mqjax._data.samples import read_samples
+from mqjax._runtime.types import UserInput
 from tests.reference import Posed, pose, workload
 
 
@@ -100,9 +103,31 @@ def subsets() -> None:
     print(f"MSE {fit.objective / len(y):.7f}")
 
 
+def reading() -> None:
+    """The quickstart's flights, from a long table to the padded batch, beside the fit of its list of arrays."""
+    import pandas as pd
+    import polars as pl
+    import pyarrow as pa
+
+    table = pd.read_csv(Path(quickstart.__file__).parent / "data" / "flight_delays_by_aircraft.csv.gz")
+    by, values = table.columns
+    _, series = quickstart.load_delays()
+
+    def read(table: UserInput) -> object:
+        return read_samples(mq.grouped(table[values], table[by]), None, "raise", None).values
+
+    tables = {"pandas": table, "Polars": pl.from_pandas(table), "Arrow": pa.table(table)}
+    tables["pandas, by text"] = table.astype({by: str})
+    times = race({"fit": lambda: mq.autofit(series), **{name: partial(read, each) for name, each in tables.items()}})
+    for name in tables:
+        print(
+            f"{name:16} {times[name] * 1e3:3.0f} ms, {times[name] / times['fit']:.1%} of the fit's {times['fit']:.2f} s"
+        )
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print(machine())
-    for part in (evaluation, gradient, single, absolute, subsets):
+    for part in (evaluation, gradient, single, absolute, subsets, reading):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

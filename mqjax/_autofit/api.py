@@ -77,7 +77,7 @@ def _with_bounds(batch: Batch, support: UserInput, discrete: UserInput) -> Itera
 
     for samples, bounds in groups():
         if not samples.omit:
-            refuse_nan(samples.values, "y", samples.counts)
+            refuse_nan(samples.values, "y", samples.counts, samples.labels)
         if (outside := _outside(samples, bounds)).any():
             count = sum(_outside(*group).sum() for group in groups())
             size = sum(group.values.size for group in batch.groups)
@@ -125,7 +125,7 @@ def autofit(
     Args:
         y: Unsorted samples along `axis`; other axes are the batch. A list of unequal series is a ragged batch.
             Tables, dicts, groups, DataArrays and pandas' rolling windows also give the fit its `labels`.
-        axis: None is the last axis of an array, and down the columns of a DataFrame. A DataArray's may be named.
+        axis: None is an array's last axis, down a table's columns, or a DataArray's "time". It may be a name.
         nan_policy: "omit" treats NaN as missing, which is how a ragged batch enters `jit`.
         sample_weight: Counts or shares, in the order of `y`, as in `mq.fit`. Counts give the fit of repeated values.
         support: The least and greatest possible values, each a number or one for each series. An infinite side keeps

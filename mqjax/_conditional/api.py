@@ -16,14 +16,13 @@ from mqjax._conditional.linear import LinearPredictor, as_matrix, spread_feature
 from mqjax._conditional.model import ConditionalFit
 from mqjax._conditional.stated import Answer, Stated, regress
 from mqjax._data.arrays import as_real, require, to_jax
-from mqjax._data.axes import axes_in, axes_of_names, check_axes
-from mqjax._data.columns import columns_of, is_frame
 from mqjax._data.features import indexed_like, training_columns
-from mqjax._data.groups import check_aligned
 from mqjax._data.labels import label_batch
+from mqjax._data.pairing import axes_in, check_aligned, check_axes
 from mqjax._data.samples import Samples, read_samples, refuse_nan
+from mqjax._data.tables import columns_of, is_table
 from mqjax._data.warning import warn
-from mqjax._fit.result import note_on_coarse
+from mqjax._fit.rounding import flag_rounded, note_on_rounding
 from mqjax._fit.settings import neighbour_differences, spline_columns
 from mqjax._runtime import batching
 from mqjax._runtime.batching import broadcast_shapes
@@ -97,14 +96,14 @@ def fit_conditional(
     features, columns = training_columns(x, rows)
     for other in (y, indexed_like(x)):
         check_aligned(other, spread, "y or x", "spread")
-    check_axes(axes_of_names(features.names) if features.are_named else [], axes_in(l2), "l2")
+    check_axes(axes_in(features.names) if features.are_named else [], axes_in(l2), "l2")
     source = spread_source(spread, x, features)
     matrix = as_matrix(features, columns, (rows,))
     phi = spread_features(source, x, matrix, spread)
     _check_size(rows, 1 + len(columns) + phi.shape[1] * len(basis), len(basis))
     omit = nan_policy == "omit"
     if not omit:
-        refuse_nan(matrix, "x")
+        refuse_nan(matrix.T, "x", None, features.names if features.are_named else None)
         refuse_nan(phi, "spread")
 
     origin = _origin(matrix, dtype) if intercept else np.zeros(len(columns), dtype)
@@ -136,21 +135,20 @@ def fit_conditional(
         _is_logged=False,
         _labels=None if samples.labels is None else label_batch(samples.labels, batch),
     )
-    warn_of_failures(model, samples)
-    return model
+    return judged(model, samples)
 
 
 def read_targets(y: UserInput, x: UserInput, nan_policy: str, sample_weight: UserInput) -> Samples:
     """A table or a matrix of one column is one series."""
     if len(getattr(y, "shape", ())) == 2 and y.shape[1] == 1:
-        y = columns_of(y)[0] if is_frame(y) else y[:, 0]
+        y = columns_of(y)[0] if is_table(y) else y[:, 0]
     check_aligned(y, indexed_like(x), "y", "x")
     check_aligned(sample_weight, indexed_like(x), "sample_weight", "x")
     samples = read_samples(y, None, nan_policy, sample_weight)
-    if not np.size(y):
+    if 0 in getattr(y, "shape", ()) or not len(y):
         raise ValueError("y holds no values, so there is nothing to fit.")
     if not samples.omit:
-        refuse_nan(samples.values, "y", samples.counts)
+        refuse_nan(samples.values, "y", samples.counts, samples.labels)
     return samples
 
 
@@ -209,10 +207,15 @@ def _regress_batch(stated: Stated, batch: Shape, omit: bool, has_intercept: bool
     return batching.map_members(of_series, (y, counts, broadcast_basis(stated.basis, batch)), batch)
 
 
-def warn_of_failures(model: ConditionalFit, samples: Samples) -> None:
+def judged(model: ConditionalFit, samples: Samples) -> ConditionalFit:
     """Call this from a public function, so that the warning points at that function's caller."""
     if isinstance(model.status, jax.core.Tracer) or is_traced(samples.values):
-        return
-    notes = [*text.failures(model), note_on_coarse(samples.values, np.asarray(model.ok))]
-    if message := " ".join(filter(None, notes)):
+        return model
+    values = np.asarray(samples.values)
+    lowest = np.fmin.reduce(values, axis=-1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        extent = np.fmax.reduce(values, axis=-1) - lowest
+    model = model._replace(status=flag_rounded(model.status, lowest, extent, samples.unrounded))
+    if message := " ".join([*text.failures(model), note_on_rounding(model.status, lowest, extent)]).strip():
         warn(message, stacklevel=4)
+    return model

@@ -8,7 +8,7 @@ from typing import Literal
 import jax
 import numpy as np
 
-from mqjax._conditional.api import read_targets, warn_of_failures
+from mqjax._conditional.api import judged, read_targets
 from mqjax._conditional.effects import Levels
 from mqjax._conditional.learning import selection
 from mqjax._conditional.learning.check import check
@@ -55,7 +55,7 @@ def autofit_conditional(
 
     Args:
         y: One series of values.
-        x: One row for each: a pandas or Polars table, a dict of columns, a matrix, or one vector. Text and categorical
+        x: One row for each: a table, a dict of columns, a matrix, or one vector. Text and categorical
             columns are categories. Numbers, booleans and dates are quantities. Any of them may have missing values.
         support: The least and the greatest possible outcome. None infers a lower bound of 0 if no y is negative.
         exposure: Each row's time or size at risk. The predicted mean is in proportion to it, and `predict` then needs
@@ -111,8 +111,7 @@ def autofit_conditional(
         _is_logged=False,
         _labels=None if samples.labels is None else label_batch(samples.labels, ()),
     )
-    warn_of_failures(model, samples)
-    return model
+    return judged(model, samples)
 
 
 def _read_directions(monotone: UserInput, table: Table) -> dict[int, int]:

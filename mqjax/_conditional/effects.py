@@ -13,8 +13,9 @@ from typing import ClassVar, NamedTuple, final
 
 import numpy as np
 
-from mqjax._data.features import Features, as_categories, as_quantities
+from mqjax._data.features import Features, as_categories, as_quantities, shape_of
 from mqjax._data.labels import Names, listed
+from mqjax._data.text import refuse_misspelt
 from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import Constant, Pytree, is_traced
 from mqjax._runtime.types import EitherArray, Shape, UserInput
@@ -84,15 +85,19 @@ class Levels(Pytree):
     def __len__(self) -> int:
         return len(self.names.labels) + 1
 
-    def values_of(self, column: UserInput, name: str) -> EitherArray:
-        """Each value's cell."""
+    def cells_of(self, categories: list[object]) -> np.ndarray:
         cells = {level: cell for cell, level in enumerate(self.names.labels)}
+        return np.fromiter(map(cells.get, categories, itertools.repeat(len(cells))), np.int32)
+
+    def values_of(self, column: UserInput, name: str) -> EitherArray:
+        """The cell of each value in new rows."""
+        cells = dict.fromkeys(self.names.labels)
         categories = as_categories(column, name)
         are_text = [{isinstance(each, str) for each in set(group) - {None}} for group in (cells, categories)]
         if all(are_text) and not are_text[0] & are_text[1]:
             raise TypeError(f"{name} has changed its type: in the fit it held {listed(list(cells))}. Convert it.")
-        found = map(cells.get, categories, itertools.repeat(len(cells)))
-        return np.fromiter(found, np.int32).reshape(np.shape(column))
+        refuse_misspelt(set(categories) - cells.keys(), name, "give the new one another name", known=cells)
+        return self.cells_of(categories).reshape(shape_of(column))
 
     def read(self, values: EitherArray) -> Reading:
         return Reading(values.astype(np.int32)[:, None], np.ones((len(values), 1), np.float32), len(self))

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from mqjax._data.arrays import as_real, require
-from mqjax._data.features import Features, as_quantities, indexed_like, is_categorical
-from mqjax._data.groups import check_aligned
+from mqjax._data.features import Features, as_quantities, check_text, indexed_like, is_categorical
+from mqjax._data.pairing import check_aligned
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import Pytree, is_traced
@@ -41,6 +41,7 @@ def as_matrix(features: Features, columns: Sequence[UserInput], shape: Shape) ->
     for position, column in enumerate(columns):
         name = features.quoted(position)
         if not is_traced(column) and is_categorical(column):
+            check_text(column, name, "make a column for each level")
             raise TypeError(
                 f"{name} holds categories, and fit_conditional takes numbers. Use mq.autofit_conditional, or make a "
                 "column for each level, as pandas.get_dummies does."

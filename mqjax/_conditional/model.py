@@ -18,8 +18,8 @@ from mqjax._conditional.prediction import distributions
 from mqjax._conditional.proportion import LEAST_LOG_EXPOSURE, check_exposure
 from mqjax._data.arrays import as_real
 from mqjax._data.features import Features, indexed_like, matching_columns, row_names
-from mqjax._data.groups import check_aligned
 from mqjax._data.labels import label_batch
+from mqjax._data.pairing import check_aligned
 from mqjax._distribution.mixture import MixtureQuantile, unchecked_mixture
 from mqjax._fit.batched import Batched
 from mqjax._report.summary import Summary
@@ -167,10 +167,10 @@ class ConditionalFit(Batched):
             raise TypeError("A traced model has no values to show. Return it from jit or vmap, and look outside.")
         return Summary("\n".join(text.lines(self)))
 
-    def __getitem__(self, index: UserInput) -> ConditionalFit:
+    def _at(self, index: UserInput) -> ConditionalFit:
         if not isinstance(self._predictor, LinearPredictor):
             raise TypeError("An automatic model is one model, not a batch, so it can't be indexed.")
-        return super().__getitem__(index)
+        return super()._at(index)
 
     def __str__(self) -> str:
         return self.summary() if self._is_showable else repr(self)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 25  # of a table, to keep a summary to about a screen
 _CAUSES = {
+    Status.ROUNDED: Status.ROUNDED.message,
     Status.OK: Status.OK.message,
     Status.NON_FINITE: "y or a feature holds NaN or infinity, or overflows; pass nan_policy='omit', or drop those rows",
     Status.EMPTY: "no row is left to fit; every one has a missing value or a weight of zero",

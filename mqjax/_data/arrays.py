@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
+import datetime
 import functools
 import operator
 from collections.abc import Callable
-from typing import overload
+from types import UnionType
+from typing import NoReturn, overload
 
 import jax
 import jax.numpy as jnp
+import narwhals.stable.v2 as nw
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from mqjax._data import columns
+from mqjax._data import tables, text
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.light import as_jax
 from mqjax._runtime.placement import for_checking
 from mqjax._runtime.pytree import Constant, Parameter, is_traced
 from mqjax._runtime.types import EitherArray, UserInput
+
+# NumPy would turn each of these into a float without complaint, or complain without naming the cause.
+_NOT_REAL: dict[type | UnionType, str] = {
+    datetime.timedelta | np.timedelta64: "durations; divide them by a unit, such as np.timedelta64(1, 's')",
+    datetime.date | datetime.time | np.datetime64: "dates or times; convert them to numbers, such as days",
+    complex | np.complexfloating: "complex values; pass their real part or their modulus",
+}
 
 
 def as_real(value: UserInput, name: str) -> EitherArray:
@@ -26,13 +36,60 @@ def as_real(value: UserInput, name: str) -> EitherArray:
     Booleans and integers keep their type. Anything that is not real raises a `TypeError` with the argument's name.
     """
     array = _as_array(value, name)
-    if array.dtype == object and value is not None:
-        array = columns.from_objects(np.asarray(array), name)
     kind = getattr(array.dtype, "kind", "V")  # the type of a JAX random key has none
     if kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating):
         return array
-    other = f"a {type(value).__name__}; pass a number or an array of numbers"
-    columns.refuse(name, columns.NOT_REAL.get(kind, other))
+    if kind == "V" or value is None:
+        _refuse(name, f"a {type(value).__name__}; pass a number or an array of numbers")
+    return _from_objects(np.asarray(array), name)
+
+
+def _refuse(name: str, cause: str) -> NoReturn:
+    raise TypeError(f"{name} must be real numbers, but got {cause}.")
+
+
+def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
+    """float64, with NaN for None and pandas' NA."""
+    kinds = set(map(type, array.flat))
+    if any(issubclass(kind, str | bytes) for kind in kinds):
+        _refuse(name, f"text, such as {text.first_not_plain(array.ravel().tolist())!r}. {text.TO_NUMBERS}")
+    nulls = set(filter(tables.is_null, kinds))
+    for kind in kinds - nulls:
+        for group, cause in _NOT_REAL.items():
+            if issubclass(datetime.date if kind.__name__ == "Period" else kind, group):
+                _refuse(name, cause)
+        if not hasattr(kind, "__float__"):
+            _refuse(name, f"a {kind.__name__}; pass a number or an array of numbers")
+    if nulls:
+        missing = np.fromiter((type(item) in nulls for item in array.flat), bool, array.size)
+        array = np.where(missing.reshape(array.shape), np.nan, array)
+    try:
+        return array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise TypeError(f"{name} must be real numbers ({error}); pass a number or an array of numbers.") from error
+
+
+def _from_column(column: nw.Series, name: str) -> np.ndarray:
+    """Floats, which are float32 only if the column is, whether or not there are nulls."""
+    if (label := tables.name_of(column)) is not None:
+        name = f"{name} (column {label!r})"
+    if tables.is_categorical(column):
+        _refuse(name, "a categorical column; cast it to numbers if its categories are quantities")
+    values = np.asarray(as_real(tables.values_of(column), name))
+    return values if values.dtype.kind == "f" and not column.dtype.is_integer() else values.astype(np.float64)
+
+
+def _from_table(table: nw.DataFrame, name: str) -> np.ndarray:
+    """As (rows, columns)."""
+    types = set(table.schema.dtypes())
+    if table.columns and (types <= {nw.Float64(), nw.Int64()} or types == {nw.Float32()}):
+        values = table.to_numpy()  # thousands of columns are slow to visit one by one
+        if values.dtype != object:
+            return values.astype(np.float32 if nw.Float32() in types else np.float64, copy=False)
+    columns = [_from_column(column, name) for column in tables.columns_of(table)]
+    if any(column.ndim != 1 for column in columns):
+        _refuse(name, "a table with a column of arrays; pass that column alone")
+    return np.stack(columns).T if columns else np.empty((len(table), 0))
 
 
 def _as_array(value: UserInput, name: str) -> EitherArray:
@@ -45,11 +102,10 @@ def _as_array(value: UserInput, name: str) -> EitherArray:
         return np.where(np.ma.getmaskarray(value), np.nan, as_real(value.data, name))
     if isinstance(value, list | tuple):
         return _from_list(value, name)
-    if columns.is_frame(value):
-        return columns.from_frame(value, name)
-    if columns.is_column(value):
-        return columns.from_column(value, name)
-    columns.refuse_arrow_categories(value, name)
+    if (table := tables.as_table(value)) is not None:
+        return _from_table(table, name)
+    if (column := tables.as_column(value)) is not None:
+        return _from_column(column, name)
     return _rectangular(value, name)
 
 
@@ -65,13 +121,13 @@ def _from_list(items: UserInput, name: str) -> EitherArray:
         if is_traced(rows):
             return jnp.asarray(_private_leaves(items))
         items = rows
-    if any(map(columns.is_null, kinds)):
-        items = [np.nan if columns.is_null(type(item)) else item for item in items]
+    if any(map(tables.is_null, kinds)):
+        items = [np.nan if tables.is_null(type(item)) else item for item in items]
     return _rectangular(items, name)
 
 
 def _is_scalar_type(kind: type) -> bool:
-    return issubclass(kind, np.generic | float | int | str) or columns.is_null(kind)
+    return issubclass(kind, np.generic | float | int | str) or tables.is_null(kind)
 
 
 def _is_row(item: UserInput) -> bool:

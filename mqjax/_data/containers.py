@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence, ValuesView
 from typing import NamedTuple
 
 import jax
+import narwhals.stable.v2 as nw
 import numpy as np
 from jax.typing import DTypeLike
 
-from mqjax._data import columns, cubes
+from mqjax._data import cubes, tables
 from mqjax._data.arrays import as_real, float_dtype
 from mqjax._data.groups import Grouped, from_pandas
 from mqjax._data.labels import Names, names_of_index
@@ -57,8 +58,6 @@ def unpack(y: UserInput) -> Contents:
 def _long_table(y: UserInput) -> Grouped | None:
     if isinstance(y, Grouped):
         return y
-    if columns.library_of(y) is None:
-        return None
     kind = type(y).__name__
     if kind == "SeriesGroupBy":
         return from_pandas(y)
@@ -66,8 +65,6 @@ def _long_table(y: UserInput) -> Grouped | None:
         raise TypeError("y is a resampler. Group by the period instead, as in series.groupby(pd.Grouper(freq='ME')).")
     if kind.endswith("GroupBy"):
         raise TypeError("y is a grouped table. Name its columns, as in mq.grouped(table['price'], by=table['state']).")
-    if kind == "LazyFrame":
-        raise TypeError("y is a LazyFrame, which holds no values yet. Pass y.collect().")
     return None
 
 
@@ -75,8 +72,8 @@ def separate_series(y: UserInput) -> Contents:
     """The series of a dict, a column of lists or a list, and their labels."""
     if isinstance(y, Mapping):
         return _from_mapping(y)
-    if columns.is_column(y):
-        return _from_column(y)
+    if (column := tables.as_column(y)) is not None:
+        return _from_column(column)
     if isinstance(y, ValuesView):
         y = list(y)
     is_listed = isinstance(y, list | tuple) or (isinstance(y, np.ndarray) and y.dtype == object and y.ndim == 1)
@@ -102,21 +99,23 @@ def _from_mapping(y: Mapping[object, UserInput]) -> Contents:
     return Contents(series=list(y.values()), labels=Names(y))
 
 
-def _from_column(column: UserInput) -> Contents:
-    dtype = str(column.dtype)
-    if dtype.startswith("List"):  # Polars, where a null list is an empty series
-        return Contents(series=[[] if row is None else row for row in column])
-    if dtype.startswith(("object", "list", "large_list")) and _holds_only_series(column):
-        labels = names_of_index(column.index) if hasattr(column, "axes") else None
-        return Contents(series=list(column), labels=labels)
-    return Contents()
+def _from_column(column: nw.Series) -> Contents:
+    """In a column of lists, a null is an empty series."""
+    if column.dtype not in (nw.List, nw.Array, nw.Object) or (rows := tables.values_of(column)).dtype != object:
+        return Contents()
+    if column.dtype != nw.Object:
+        rows = [[] if tables.is_null(type(row)) else row for row in rows]  # type: ignore[assignment]
+    if not _holds_only_series(rows):
+        return Contents()
+    index = tables.index_of(column)
+    return Contents(series=list(rows), labels=None if index is None else names_of_index(index))
 
 
 def _distinct_names(series: Sequence[UserInput]) -> Names | None:
     """The columns' own names, if all differ. Pieces of one column all bear its name, which then labels nothing."""
-    if columns.column_name(series[0]) is None:
+    if tables.name_of(series[0]) is None:
         return None
-    names = [columns.column_name(row) for row in series]
+    names = [tables.name_of(row) for row in series]
     distinct = set(names)
     return Names(names) if None not in distinct and len(distinct) == len(names) else None
 

@@ -10,11 +10,12 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 import numpy as np
 
-from mqjax._data import columns, cubes
+from mqjax._data import tables
 from mqjax._data.arrays import as_real, require
 from mqjax._data.containers import Contents, is_ragged, separate_series
-from mqjax._data.groups import Grouped, check_aligned, gather
+from mqjax._data.groups import Grouped, gather
 from mqjax._data.layouts import Layout, pad_series
+from mqjax._data.pairing import check_aligned, laid_out_like
 from mqjax._data.windows import windows_of
 from mqjax._runtime.libraries import module_of
 from mqjax._runtime.placement import for_checking
@@ -24,9 +25,7 @@ from mqjax._runtime.types import EitherArray, UserInput
 
 def read_counts(sample_weight: UserInput, y: UserInput, layout: Layout) -> EitherArray:
     """The counts, of shape (*batch, length) or (length,). Padding has count 0."""
-    if cubes.is_cube(y) and cubes.is_cube(sample_weight):
-        sample_weight = cubes.laid_out_like(y, sample_weight, "sample_weight")
-    counts = _lay_out(sample_weight, y, layout)
+    counts = _lay_out(laid_out_like(y, sample_weight, "sample_weight"), y, layout)
     shape = layout.values.shape
     if counts.shape == shape:
         return module_of(counts).moveaxis(counts, layout.axis, -1)
@@ -71,10 +70,7 @@ def _lay_out(sample_weight: UserInput, y: UserInput, layout: Layout) -> EitherAr
         raise TypeError("Windows take no sample_weight. Repeat the rows, or pass the windows and weights as arrays.")
     if layout.table is not None:
         return gather(counts_of_table(sample_weight, layout.table), layout.table.rows(), 0.0)
-    sample_weight = in_order_of(y, sample_weight)
-    runs_across_table = layout.axis == 1 and columns.is_frame(y) and columns.is_column(sample_weight)
-    if not runs_across_table:  # its index would be compared with the table's rows, and it belongs to the columns
-        check_aligned(y, sample_weight, "y", "sample_weight")
+    sample_weight = in_order_of(y, sample_weight, "sample_weight", layout.axis)
     _, series, labels, _ = separate_counts(sample_weight, layout.lengths)
     if series is not None and layout.lengths is not None:
         return pad_series(series, "sample_weight", labels, 0.0)
@@ -95,13 +91,20 @@ def counts_of_table(sample_weight: UserInput, table: Grouped) -> EitherArray:
     return counts
 
 
-def in_order_of(y: UserInput, sample_weight: UserInput) -> UserInput:
-    """A dict of counts, in the order of y's keys. Anything else is left as it is."""
-    if not isinstance(sample_weight, Mapping):
-        return sample_weight
-    if not isinstance(y, Mapping) or y.keys() != sample_weight.keys():
-        raise ValueError("sample_weight can be a dict only if y is a dict with the same keys.")
-    return {label: sample_weight[label] for label in y}
+def in_order_of(y: UserInput, other: UserInput, name: str, axis: int = 0) -> UserInput:
+    """What goes with y value by value, once its labels are seen to be y's. A dict is put in the order of y's keys."""
+    if isinstance(other, Mapping):
+        if not isinstance(y, Mapping) or y.keys() != other.keys():
+            raise ValueError(f"{name} can be a dict only if y is a dict with the same keys.")
+        other = {label: other[label] for label in y}
+    if isinstance(y, Mapping | list | tuple) and (own := separate_series(y).series):
+        if tables.is_table(other):
+            raise TypeError(f"{name} can be a table only if y is one. Pass its columns, in the form that y has.")
+        for series, beside in zip(own, separate_series(other).series or [other] * len(own), strict=False):
+            check_aligned(series, beside, "y", name)
+    first, second = (each.column if isinstance(each, Grouped) else each for each in (y, other))
+    check_aligned(first, second, "y", name, axis)
+    return other
 
 
 def separate_counts(sample_weight: UserInput, lengths: list[int] | None) -> Contents:

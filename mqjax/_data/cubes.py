@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
-from mqjax._data.warning import warn_caller
 from mqjax._runtime.types import UserInput
 
 
@@ -41,23 +40,11 @@ def numbered_axis(y: UserInput, axis: int | str | None) -> int | None:
         if axis not in y.dims:
             raise ValueError(f"axis={axis!r} is not a dimension of y. Those are {y.dims}.")
         return y.dims.index(axis)
-    if axis is None and y.ndim > 1 and y.dims[-1] != "time":
-        likely = "time" if "time" in y.dims else y.dims[0]
-        warn_caller(
-            f"y has the dimensions {y.dims}, and its samples are taken along the last, {y.dims[-1]!r}. Name the one "
-            f"that you mean, as in axis={likely!r}."
-        )
+    if axis is None and y.ndim > 1:
+        if "time" not in y.dims:
+            raise ValueError(
+                f"y has the dimensions {y.dims}, and none is called 'time'. Name the one that holds the samples, as in "
+                f"axis={y.dims[0]!r}."
+            )
+        return y.dims.index("time")
     return axis
-
-
-def laid_out_like(y: UserInput, other: UserInput, name: str) -> UserInput:
-    """Another DataArray on y's dimensions, in y's order, once its coordinates are seen to be y's."""
-    for dimension in other.dims:
-        if dimension not in y.dims:
-            raise ValueError(f"{name} has the dimension {dimension!r}, which y lacks. Those of y are {y.dims}.")
-        are_labelled = dimension in y.indexes and dimension in other.indexes
-        if other.sizes[dimension] != y.sizes[dimension] or (
-            are_labelled and not other.indexes[dimension].equals(y.indexes[dimension])
-        ):
-            raise ValueError(f"{name} and y differ along {dimension!r}. Align them first, as with reindex_like.")
-    return other.broadcast_like(y).transpose(*y.dims)

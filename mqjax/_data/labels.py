@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, ClassVar, final
 import numpy as np
 from jax import Array
 
-from mqjax._data import columns, cubes
+from mqjax._data import cubes, tables
 from mqjax._runtime.light import as_jax
 from mqjax._runtime.pytree import Pytree, is_traced
 from mqjax._runtime.types import Shape, UserInput
@@ -107,9 +107,9 @@ def names_in(y: UserInput, sample_axis: int) -> Names | None:
         if others:
             return names_of_grid(others, [cubes.coordinates(y, name) for name in others])
         return None if y.name is None else Names([y.name])
-    if columns.is_frame(y):
-        if columns.library_of(y) == "pandas":
+    if tables.is_table(y):
+        if tables.index_of(y) is not None:
             return names_of_index(y.columns if sample_axis == 0 else y.index)
-        return Names(y.columns) if sample_axis == 0 else None
-    name = columns.column_name(y)
+        return Names(tables.column_names(y)) if sample_axis == 0 else None
+    name = tables.name_of(y)
     return None if name is None else Names([name])

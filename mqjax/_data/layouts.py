@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from mqjax._data import columns, cubes
+from mqjax._data import cubes, tables, text
 from mqjax._data.arrays import as_real, to_jax
 from mqjax._data.containers import Contents, is_plain_array, is_ragged, real_rows
 from mqjax._data.groups import Grouped, gather
@@ -73,12 +73,14 @@ def _of_series(series: list[UserInput], labels: Names | None) -> Layout:
 
 def _of_rectangle(y: UserInput, axis: int | None, contents: Contents) -> Layout:
     values = as_real(y, "y")
+    if values.shape[1:] == (0,) and tables.is_table(y) and len(values):
+        raise ValueError(f"y {text.NO_COLUMNS}.")
     axis = _sample_axis(y, values.shape, axis)
     if contents.series is not None:
         rows_are_series = values.ndim == 2 and axis == 1
         labels = contents.labels if rows_are_series else None
     else:
-        labels = names_in(y, axis) if values.ndim == 1 or columns.is_frame(y) or cubes.is_cube(y) else None
+        labels = names_in(y, axis) if values.ndim == 1 or tables.is_table(y) or cubes.is_cube(y) else None
     return Layout(values, axis, gaps=_mask(y), labels=labels)
 
 
@@ -114,7 +116,7 @@ def _mask(y: UserInput) -> np.ndarray | None:
 
 def _default_axis(y: UserInput, shape: Shape) -> int:
     """Down the columns of a table, and else the last. An array of one column is more likely a mistake than a batch."""
-    if len(shape) == 2 and hasattr(y, "columns"):
+    if len(shape) == 2 and tables.is_table(y):
         return 0
     if len(shape) == 2 and shape[1] == 1 and shape[0] > 1:
         raise ValueError(

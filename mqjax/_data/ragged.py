@@ -16,7 +16,7 @@ import numpy as np
 from mqjax._data.arrays import to_jax
 from mqjax._data.containers import Contents, real_rows, unpack
 from mqjax._data.counts import counts_of_table, in_order_of, separate_counts
-from mqjax._data.groups import Grouped, check_aligned, gather
+from mqjax._data.groups import Grouped, gather
 from mqjax._data.labels import Names
 from mqjax._data.layouts import Layout
 from mqjax._data.padding import check_padding, group_by_length, is_wasteful
@@ -160,8 +160,7 @@ def _from_list(y: UserInput, contents: Contents, sample_weight: UserInput) -> _E
     masked = np.concatenate([_mask_of(row) for row in series])
     if sample_weight is None:
         return _EndToEnd(values, masked, None)
-    sample_weight = in_order_of(y, sample_weight)
-    check_aligned(y, sample_weight, "y", "sample_weight")
+    sample_weight = in_order_of(y, sample_weight, "sample_weight")
     _, counts, labels, _ = separate_counts(sample_weight, list(map(len, series)))
     return _EndToEnd(values, masked, _concatenate(counts or [], "sample_weight", labels))
 

@@ -14,10 +14,10 @@ import numpy as np
 from mqjax._data import cubes
 from mqjax._data.arrays import float_dtype
 from mqjax._data.containers import Contents, unpack
-from mqjax._data.counts import as_counts, check_counts, read_counts
-from mqjax._data.groups import check_aligned
-from mqjax._data.labels import Names
+from mqjax._data.counts import as_counts, check_counts, in_order_of, read_counts
+from mqjax._data.labels import Names, listed
 from mqjax._data.layouts import Layout, lay_out
+from mqjax._data.pairing import check_paired, laid_out_like
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.libraries import module_of
 from mqjax._runtime.placement import for_checking
@@ -42,8 +42,8 @@ def check_nan_policy(nan_policy: UserInput) -> bool:
     return nan_policy == "omit"
 
 
-def refuse_nan(values: EitherArray, name: str, counts: EitherArray | None = None) -> None:
-    """Raise if any value with a count is NaN. Traced values pass."""
+def refuse_nan(values: EitherArray, name: str, counts: EitherArray | None = None, labels: Names | None = None) -> None:
+    """Raise if any value with a count is NaN. Traced values pass. `labels` are those of the series."""
     if is_traced((values, counts)) or values.size == 0:
         return
     values = for_checking(values)
@@ -51,9 +51,12 @@ def refuse_nan(values: EitherArray, name: str, counts: EitherArray | None = None
     if counts is not None:
         missing = missing & (for_checking(counts) != 0)
     if missing.any():
+        are_holed = np.ravel(np.asarray(missing).any(-1)) if missing.ndim else np.zeros(0, bool)
+        is_named = labels is not None and len(labels.labels) == len(are_holed)
+        where = f", in {listed(labels.labels[are_holed].tolist())}" if labels and is_named else ""
         raise ValueError(
-            f"{name} holds NaN or nulls ({missing.sum()} of {missing.size} values). Pass nan_policy='omit' to treat "
-            "them as missing, or remove them."
+            f"{name} holds NaN or nulls ({missing.sum()} of {missing.size} values){where}. Pass nan_policy='omit' to "
+            "treat them as missing, or remove them."
         )
 
 
@@ -64,14 +67,13 @@ def read_samples(y: UserInput, axis: SampleAxis, nan_policy: str, sample_weight:
     return read_padded(y, unpack(y), axis, omit, sample_weight)
 
 
-def read_alongside(y: UserInput, other: UserInput, axis: SampleAxis, name: str) -> EitherArray:
-    """Values that are laid out as y and go with its own, one by one. NaN is left as it is."""
-    if cubes.is_cube(y) and cubes.is_cube(other):
-        other = cubes.laid_out_like(y, other, name)
-    elif isinstance(axis, str):
-        axis = cubes.numbered_axis(y, axis)
-    check_aligned(y, other, "y", name)
-    return read_samples(other, axis, "omit", None).values
+def read_alongside(y: UserInput, labels: Names | None, other: UserInput, axis: SampleAxis, name: str) -> EitherArray:
+    """Values that are laid out as y, whose series have these labels, and go with its own. NaN is left as it is."""
+    axis = cubes.numbered_axis(y, axis)
+    samples = read_samples(in_order_of(y, laid_out_like(y, other, name), name), axis, "omit", None)
+    if not isinstance(other, list | tuple):  # whose columns would have names of their own
+        check_paired(labels, samples.labels, name, "y")
+    return samples.values
 
 
 def check_upper(lows: EitherArray, highs: EitherArray, counts: EitherArray | None) -> None:
@@ -107,7 +109,7 @@ def to_samples(layout: Layout, counts: EitherArray | None, omit: bool) -> Sample
             refuse_nan(counts, "sample_weight")
     has_gaps = layout.gaps is not None
     if layout.gaps is not None and not omit:
-        values = _refuse_nan_beside_gaps(values, layout.gaps, layout.axis, counts)
+        values = _refuse_nan_beside_gaps(layout, layout.gaps, counts)
     if layout.axis != values.ndim - 1:
         values = module_of(values).moveaxis(values, layout.axis, -1)
     if counts is not None:
@@ -115,13 +117,12 @@ def to_samples(layout: Layout, counts: EitherArray | None, omit: bool) -> Sample
     return _in_working_precision(values, counts, omit or has_gaps, layout.labels)
 
 
-def _refuse_nan_beside_gaps(
-    values: EitherArray, gaps: np.ndarray, axis: int, counts: EitherArray | None
-) -> EitherArray:
+def _refuse_nan_beside_gaps(layout: Layout, gaps: np.ndarray, counts: EitherArray | None) -> EitherArray:
+    values = layout.values
     if is_traced(values):  # nothing can be raised, so make sure that the series is flagged
         return jnp.where(jnp.isnan(values) & ~gaps, jnp.inf, values)
     if (np.isnan(values) > gaps).any():
-        refuse_nan(np.moveaxis(np.where(gaps, 0, values), axis, -1), "y", counts)
+        refuse_nan(np.moveaxis(np.where(gaps, 0, values), layout.axis, -1), "y", counts, layout.labels)
     return values
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from mqjax._data.arrays import as_real
-from mqjax._data.axes import check_paired
 from mqjax._data.labels import Names, label_batch
+from mqjax._data.pairing import check_paired
 from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, Shape, UserInput
@@ -28,6 +28,8 @@ def _read_pair(support: UserInput) -> list[EitherArray]:
 def read_support(support: UserInput, batch: Shape, dtype: np.dtype, names: Names | None = None) -> EitherArray:
     """The bounds, of shape (*batch, 2). They stay in NumPy unless they are traced."""
     pair = _read_pair(support)
+    lower, upper = support
+    check_paired(lower, upper, "The upper end of support", "the lower")
     if names is not None and any(bound.ndim for bound in pair):
         for bound in support:
             check_paired(label_batch(names, batch), bound, "support")

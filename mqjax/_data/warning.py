@@ -12,7 +12,7 @@ _held_back: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
 
 
 class FitWarning(UserWarning, RuntimeWarning):
-    """Some series were not fitted, lost digits to float32, or may have been read otherwise than you meant.
+    """Some series were not fitted, or lost digits to float32.
 
     >>> import warnings
     >>> with warnings.catch_warnings(action="ignore", category=mq.FitWarning):

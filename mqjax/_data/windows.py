@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mqjax._data import columns
+from mqjax._data import tables
 from mqjax._data.arrays import as_real, float_dtype
 from mqjax._data.labels import Names, names_of_grid, names_of_index
 from mqjax._runtime.types import Shape, UserInput
@@ -57,12 +57,13 @@ class Windows(NamedTuple):
 
 def windows_of(y: UserInput) -> Windows | None:
     """None if y is not one of pandas' window objects."""
-    if columns.library_of(y) != "pandas" or ".window." not in type(y).__module__ + type(y).__mro__[1].__module__:
+    if "pandas.core.window." not in type(y).__module__ + type(y).__mro__[1].__module__:
         return None
     _refuse_other_windows(y)
     table = y.obj
-    index = table.index if y.on is None else table.set_index(y.on).index
-    table = _selected(y, table if y.on is None else table.drop(columns=y.on))
+    on = _column_rolled_on(y)
+    index = table.index if y.on is None else y.on if on is None else table.set_index(on).index
+    table = _selected(y, table if on is None else table.drop(columns=on))
     numbers = np.asarray(as_real(table, "y"))
     with np.errstate(over="ignore"):  # a value that overflows is flagged by the fit
         values = numbers.astype(float_dtype(numbers)).reshape(len(table), math.prod(table.shape[1:]))
@@ -94,8 +95,12 @@ def _refuse_other_windows(y: UserInput) -> None:
             "y is a weighted window, and only plain rolling and expanding ones are read. For one window, pass its "
             "values with sample_weight."
         )
-    if y.on is not None and y.on not in getattr(y.obj, "columns", ()):
+    if _column_rolled_on(y) is not None and y.on not in getattr(y.obj, "columns", ()):
         raise TypeError(f"y rolls on {y.on!r}, which it no longer holds. Use table.set_index({y.on!r})[name].rolling.")
+
+
+def _column_rolled_on(y: UserInput) -> UserInput:
+    return None if tables.is_pandas(y.on, "Index") else y.on
 
 
 def _selected(y: UserInput, table: UserInput) -> UserInput:
@@ -105,7 +110,7 @@ def _selected(y: UserInput, table: UserInput) -> UserInput:
         return table
     if window.ndim == 1:
         return table[window.name]
-    names = [name for name in window.columns if name != y.on]
+    names = [name for name in window.columns if name != _column_rolled_on(y)]
     return table if names == list(table.columns) else table[names]
 
 
@@ -113,6 +118,10 @@ def _bounds(y: UserInput, index: UserInput) -> tuple[np.ndarray, np.ndarray]:
     """Each window's first row and its length. pandas finds them, by rolling over the rows' own numbers."""
     import pandas as pd
 
+    if isinstance(y.window, pd.api.indexers.BaseIndexer):  # before pandas 3, `min` errs if its windows ever go back
+        bounds = y.window.get_window_bounds(len(index), y.min_periods, y.center, y.closed, y.step)
+        starts, stops = np.clip(bounds, 0, len(index))
+        return starts, np.maximum(stops - starts, 0)
     rows = pd.Series(np.arange(len(index)), index)
     if type(y).__name__ == "Expanding":
         rolled = rows.expanding(min_periods=0)

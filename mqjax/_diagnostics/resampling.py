@@ -21,7 +21,7 @@ from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fit.api import prepare
 from mqjax._fit.batch import run
 from mqjax._fit.reduce.weighting import normal_weights
-from mqjax._fit.result import Fit, deliver, labelled, warn_of_failures
+from mqjax._fit.result import Fit, deliver, labelled, warn_of_failures, with_rounding
 from mqjax._fit.settings import Settings, spline_columns
 from mqjax._numerics.level import Level
 from mqjax._runtime.batching import broadcast_shapes
@@ -44,7 +44,7 @@ def _whole_batch(samples: Samples, basis: Basis) -> Samples:
     """Checked for NaN, and at the full batch shape, so that a new first axis lines up."""
     values = private(samples.values)
     if not samples.omit:
-        refuse_nan(values, "y", samples.counts)
+        refuse_nan(values, "y", samples.counts, samples.labels)
     shape = broadcast_shapes(y=values.shape[:-1], basis=basis.batch_shape) + values.shape[-1:]
     counts = None if samples.counts is None else jnp.broadcast_to(samples.counts, shape)
     return Samples(jnp.broadcast_to(values, shape), counts, samples.omit, None)
@@ -140,8 +140,8 @@ def goodness_of_fit(
     if samples.counts is not None:
         raise ValueError("The test simulates single values, so it takes no sample_weight. Pass np.repeat(y, counts).")
     whole = _whole_batch(samples, basis)
-    fit = run(whole, basis, settings)
-    warn_of_failures(fit, samples.unrounded)
+    fit = with_rounding(run(whole, basis, settings), samples.unrounded)
+    warn_of_failures(fit, samples.labels)
     drawn = _simulate(key, fit.dist, whole, as_count(replicates, "replicates", 1))
     statistic = _distance(fit, whole.values, whole.omit)
     null = _distance(run(drawn, basis, settings), drawn.values, drawn.omit)

@@ -11,6 +11,7 @@ from jax import Array
 
 from mqjax._data.cubes import is_cube
 from mqjax._data.samples import Samples, read_samples, refuse_nan
+from mqjax._data.tables import is_table
 from mqjax._data.warning import warn
 from mqjax._distribution.l_moments import sorted_l_moments
 from mqjax._distribution.mixture import as_l_moment_count
@@ -49,7 +50,7 @@ def sample_l_moments(
         axis = -1
     samples = read_samples(y, axis, nan_policy, None)
     if not samples.omit:
-        refuse_nan(samples.values, "y")
+        refuse_nan(samples.values, "y", None, samples.labels)
     if isinstance(samples.values, jax.Array):
         return _of_samples(samples.values, 0.0, count, samples.omit)
     centred, centre = _centred(samples)
@@ -74,7 +75,7 @@ def _is_one_column(y: UserInput) -> bool:
     if isinstance(y, list | tuple):
         return len(y) > 1 and all(map(_is_one_value, y))
     shape: Shape = getattr(y, "shape", ())
-    return len(shape) == 2 and shape[0] > 1 and shape[1] == 1 and not hasattr(y, "columns")
+    return len(shape) == 2 and shape[0] > 1 and shape[1] == 1 and not is_table(y)
 
 
 def _is_one_value(row: UserInput) -> bool:

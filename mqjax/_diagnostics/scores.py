@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from mqjax._data.arrays import as_real, private, require
-from mqjax._data.axes import check_names
+from mqjax._data.pairing import check_paired
 from mqjax._data.probability import level_names
 from mqjax._data.samples import read_samples, refuse_nan
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
@@ -170,10 +170,10 @@ def scores(
     """
     check_distribution(dist, "dist")
     samples = read_samples(y, axis, nan_policy, None)
-    check_names(dist._labels, samples.labels, "y")
+    check_paired(dist._labels, samples.labels, "y")
     values = samples.values
     if not samples.omit:
-        refuse_nan(values, "y")
+        refuse_nan(values, "y", None, samples.labels)
     levels = np.ravel(as_real(tails, "tails"))
     require(levels, lambda p: (p > 0) & (p < 1), "tails holds levels strictly inside (0, 1); divide percents by 100.")
     batch = broadcast_shapes(y=values.shape[:-1], dist=dist.batch_shape)

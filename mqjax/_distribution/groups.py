@@ -15,8 +15,10 @@ from jax.typing import ArrayLike
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from mqjax._data.arrays import as_real, float_dtype, require, to_jax
-from mqjax._data.axes import axes_in, axes_of, check_axes
+from mqjax._data.axes import axes_of
 from mqjax._data.labels import Labels, label_batch, names_of_grid
+from mqjax._data.pairing import axes_in, check_axes
+from mqjax._data.tables import is_table
 from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._numerics import elementary
@@ -64,10 +66,12 @@ class Group(NamedTuple):
     def check_matrix(self, matrix: UserInput, weights: UserInput) -> None:
         """Its labels name the members even if the batch has none, so the weights must follow them too."""
         self.check_order(matrix, "dependence", is_whole=False)
+        if is_table(matrix):
+            check_axes(axes_in(matrix)[1:], axes_in(matrix)[:1], "The index of dependence", "its header")
         of_matrix, of_weights = axes_in(matrix)[-1:], axes_in(weights)
         if len(of_weights) == len(self.shape):
             of_weights = [of_weights[axis] for axis in self.axes]
-        is_named = any(axis and axis.labels != list(range(self.size)) for axis in of_matrix)
+        is_named = any(axis and list(axis.labels) != list(range(self.size)) for axis in of_matrix)
         if is_named and len(self.axes) == 1:
             check_axes(of_matrix, of_weights, "weights")
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import abc
 import math
+from collections.abc import Mapping
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from mqjax._data.arrays import private
-from mqjax._data.axes import by_position, without_fixed_levels
+from mqjax._data.axes import without_fixed_levels
 from mqjax._data.labels import Labels
+from mqjax._distribution import finding
 from mqjax._runtime import batching
 from mqjax._runtime.defaults import where_data_lie
 from mqjax._runtime.light import numpy_or_compiled
@@ -20,14 +24,58 @@ from mqjax._runtime.sharding import automatically
 from mqjax._runtime.types import EitherArray, Shape, Tree, UserInput
 
 
+class Indexed(abc.ABC):
+    """A batch whose members can be picked. Brackets take labels and positions alike, but no integer that is both."""
+
+    _labels: Labels | None
+
+    @property
+    @abc.abstractmethod
+    def _shape(self) -> Shape: ...
+
+    @abc.abstractmethod
+    def _at(self, index: UserInput) -> Self:
+        """At a NumPy index."""
+
+    def __getitem__(self, index: UserInput) -> Self:
+        return self._at(finding.in_brackets(index, self._labels))
+
+    def sel(self, labels: UserInput = None, **by_axis: UserInput) -> Self:
+        """Select by label, even if that is an integer. A slice includes both of its ends.
+
+        Args:
+            labels: One label, a list or a slice; a tuple of those, one for each axis; or a dict, as for `by_axis`.
+            by_axis: The same, under the name of a dimension, or of a column that the series were grouped by.
+
+        >>> fit = mq.fit({2021: [1, 2, 4], 0: [0, 5, 6]}, bases.Uniform())
+        >>> print(fit.sel(0).labels, fit.isel(0).labels)
+        0 2021
+        """
+        if by_axis or isinstance(labels, Mapping):
+            return self._at(finding.by_title(_titled(labels, by_axis), self._labels, self._shape, are_labels=True))
+        return self._at(finding.by_label(labels, self._labels, self._shape))
+
+    def isel(self, positions: UserInput = None, **by_axis: UserInput) -> Self:
+        """Select by position, as NumPy does, or along dimensions by their names. See `sel`."""
+        if by_axis or isinstance(positions, Mapping):
+            return self._at(finding.by_title(_titled(positions, by_axis), self._labels, self._shape, are_labels=False))
+        return self._at(finding.by_position(positions, self._labels))
+
+
+def _titled(given: UserInput, by_axis: dict[str, UserInput]) -> dict[UserInput, UserInput]:
+    if not isinstance(given, Mapping | None):
+        raise TypeError("Give a key for each axis by its name, or one key with no name, but not both.")
+    return {**(given or {}), **by_axis}
+
+
 def index_labelled(
     tree: Tree, labels: Labels | None, batch_shape: Shape, index: UserInput
 ) -> tuple[Tree, Labels | None]:
-    """`index_batch`, by position or by label, and the labels that are left."""
+    """`index_batch`, and the labels that are left."""
     if labels is None:
-        return index_batch(tree, batch_shape, by_position(index, None)), None
+        return index_batch(tree, batch_shape, index), None
     # The names stay out of the program, or each new set of them would compile it again.
-    chosen, positions = index_batch((tree, labels.positions), batch_shape, by_position(index, labels))
+    chosen, positions = index_batch((tree, labels.positions), batch_shape, index)
     return chosen, without_fixed_levels(labels._replace(positions=positions))
 
 

@@ -25,6 +25,7 @@ from mqjax._runtime.loops import select
 
 _FAR_LOGITS = (2.0**39, 2.0**40)  # between which a tail's growth has settled: a normal's is down to 1e-6 a logit
 _NO_MOMENTS = 1e3  # the tail index of the exponential of anything that grows faster than a logarithm
+_EVEN_LOG_MASS = 0.3  # a mass this near what the density gives, in logarithms, holds no atom
 _INTEGERS = 256  # that integrals sum over one by one. With more in play, the rest are as good as continuous
 _LEAST_LOGIT = -25.0  # no integer below this level is worth one of those places
 # The whole numbers at these levels are listed as atoms. The even levels meet every atom of mass over 0.001, and the
@@ -177,10 +178,14 @@ class Clip(Map):
         return (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
 
 
-def between_halves(is_whole: Array, first: tuple[Array, Array], last: tuple[Array, Array]) -> Position:
+def between_halves(whole: Array, is_whole: Array, first: tuple[Array, Array], last: tuple[Array, Array]) -> Position:
     """Where values lie in a rounded law, from the logit and the log density at the halves around their whole parts."""
     bottom, top = jnp.minimum(first[0], last[0]), last[0]
-    mass = log_mass(Place.at(*first), Place.at(*last), jnp.ones_like(top))
+    # From 2²³ on, float32 has no halves, and those of an odd number round to its two neighbours.
+    width = jnp.where((jnp.abs(whole) >= 1 / jnp.finfo(whole.dtype).eps) & (whole % 2 == 1), 2, 1).astype(top.dtype)
+    mass = log_mass(Place.at(*first), Place.at(*last), width)
+    is_spread = lax.stop_gradient(jnp.abs(mass - jnp.log(width) - (first[1] + last[1]) / 2)) < _EVEN_LOG_MASS
+    mass -= jnp.where(is_spread, jnp.log(width), 0)
     # A mass that is lost in the rounding of its logits must still be seen as an atom's.
     just_below = top - lax.stop_gradient(jnp.finfo(top.dtype).eps * (1 + jnp.abs(top)))
     bottom = jnp.where((bottom == top) & (mass > -jnp.inf), just_below, bottom)
@@ -211,7 +216,7 @@ class Round(Map):
         top = jnp.where(at_last <= whole, last.logit, last.logit_below)
         bottom = jnp.minimum(jnp.where(at_first >= whole, first.logit_below, first.logit), top)
         log_densities = jnp.split(jnp.where(at_halves.on_atom, jnp.nan, at_halves.log_prob), 2)  # an atom has none
-        return between_halves(is_whole, (bottom, log_densities[0]), (top, log_densities[1]))
+        return between_halves(whole, is_whole, (bottom, log_densities[0]), (top, log_densities[1]))
 
     def atoms(self, inner: Form) -> Atoms:
         inner = lax.stop_gradient(inner)

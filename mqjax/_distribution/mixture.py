@@ -11,13 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from mqjax._data.arrays import as_count, as_real, private, require
-from mqjax._data.axes import check_paired
 from mqjax._data.labels import Labels
+from mqjax._data.pairing import axes_in, check_axes, check_paired
 from mqjax._data.probability import argument_dtype, probability_pair
 from mqjax._distribution import lifting, maps, moments, pointwise
 from mqjax._distribution.formulas import OfLevel, OfValue
 from mqjax._distribution.frozen import Frozen
-from mqjax._distribution.indexing import index_labelled
+from mqjax._distribution.indexing import Indexed, index_labelled
 from mqjax._distribution.mapped import Mapped
 from mqjax._distribution.member import Member
 from mqjax._distribution.terms import terms
@@ -43,7 +43,7 @@ _MOST_SPLINE_TERMS_SHOWN = 3
 
 
 @final
-class MixtureQuantile(Pytree):
+class MixtureQuantile(Pytree, Indexed):
     """The distribution whose quantile function is Q(p) = loc + Σ weights[i] · basis_i(p), with weights ≥ 0.
 
     `loc` has shape `batch_shape` and `weights` has `batch_shape + (len(basis),)`; they are broadcast to it. A member
@@ -61,6 +61,7 @@ class MixtureQuantile(Pytree):
     _labels: Labels | None = None
 
     def __init__(self, basis: Basis, loc: ArrayLike, weights: ArrayLike) -> None:
+        check_axes(axes_in(loc), axes_in(weights)[:-1], "weights", "loc")
         location = as_real(loc, "loc")
         coefficients = as_real(weights, "weights")
         self._set(**vars(unchecked_mixture(basis, loc, weights)))
@@ -101,8 +102,12 @@ class MixtureQuantile(Pytree):
         """
         return Frozen(self)
 
+    @property
+    def _shape(self) -> Shape:
+        return self.batch_shape
+
     @where_data_lie
-    def __getitem__(self, index: UserInput) -> MixtureQuantile:
+    def _at(self, index: UserInput) -> MixtureQuantile:
         whole = self._replace(**Member(self.basis, self.loc, self.weights).whole()._asdict())
         dist, labels = index_labelled(whole, self._labels, self.batch_shape, index)
         return dist._labelled(labels)
@@ -110,7 +115,7 @@ class MixtureQuantile(Pytree):
     def __iter__(self) -> Iterator[MixtureQuantile]:
         if not self.batch_shape:
             raise TypeError("This is a single distribution, not a batch, so it can't be iterated over.")
-        return (self[n] for n in range(self.batch_shape[0]))
+        return (self._at(n) for n in range(self.batch_shape[0]))
 
     def __repr__(self) -> str:
         if not all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self)):
@@ -167,6 +172,7 @@ class MixtureQuantile(Pytree):
         """
         check_paired(self._labels, lower, "lower")
         check_paired(self._labels, upper, "upper")
+        check_paired(lower, upper, "upper", "lower")
         low = as_real(-np.inf if lower is None else lower, "lower")
         high = as_real(np.inf if upper is None else upper, "upper")
         broadcast_shapes(lower=low.shape, upper=high.shape, batch_shape=self.batch_shape)

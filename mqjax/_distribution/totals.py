@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mqjax._data.axes import axes_of, check_axes, check_paired
+from mqjax._data.axes import axes_of
+from mqjax._data.pairing import check_axes, check_paired
 from mqjax._distribution.counts import parameters_of, read_count
 from mqjax._distribution.dependent import comonotone_total, correlated_total
 from mqjax._distribution.groups import Axis, Distributions, Group, read_group

@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from mqjax._data.arrays import float_dtype
-from mqjax._data.axes import axes_of, check_axes
+from mqjax._data.axes import axes_of
+from mqjax._data.pairing import check_axes
 from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._distribution.transport_weight import (

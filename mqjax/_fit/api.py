@@ -10,8 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from mqjax._data.arrays import as_real, float_dtype, require
-from mqjax._data.axes import axes_of_names, batch_axes_in, check_axes
 from mqjax._data.labels import Names, names_in
+from mqjax._data.pairing import axes_in, batch_axes_in, check_axes
 from mqjax._data.probability import with_complement
 from mqjax._data.ragged import read_batch
 from mqjax._data.samples import Samples, check_nan_policy, read_samples, refuse_nan
@@ -19,8 +19,9 @@ from mqjax._fit.batch import run_stated
 from mqjax._fit.constraints import Constraint
 from mqjax._fit.ragged import fit_by_length
 from mqjax._fit.reduce.series import StatedQuantiles
-from mqjax._fit.result import Fit, deliver, labelled, warn_of_failures
+from mqjax._fit.result import Fit, deliver, labelled, warn_of_failures, with_rounding
 from mqjax._fit.settings import PENALTY_RANKS, Settings, spline_columns
+from mqjax._fit.stated_labels import check_levels
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.types import SampleAxis, UserInput
 from mqjax._solvers.losses import Loss, Squared
@@ -139,6 +140,7 @@ def fit_quantiles(
         )
     batch = broadcast_shapes(p=levels.shape[:-1], q=values.shape[:-1], basis=basis.batch_shape)
     require(levels, lambda p: ~((p < 0) | (p > 1)), "p holds probabilities in [0, 1]; divide percents by 100.")
+    check_levels(p, levels, q)
     if not omit:
         refuse_nan(levels, "p")
         refuse_nan(values, "q")
@@ -167,7 +169,8 @@ def fit_quantiles(
     with np.errstate(over="ignore"):
         stated = StatedQuantiles._make((*with_complement(levels, dtype), values.astype(dtype)))
         result = run_stated(stated, basis, settings, omit, batch)
-    warn_of_failures(result, values if isinstance(values, np.ndarray) else None)
+    result = with_rounding(result, values)
+    warn_of_failures(result, names)
     return labelled(result, names)
 
 
@@ -225,4 +228,4 @@ def _check_labels(names: Names | None, settings: Settings, **options: UserInput)
     given += [(f"A bound of {type(each).__name__}", axes) for each in settings.constraints for axes in each._given_axes]
     for name, axes in given:
         if any(axes):
-            check_axes(axes_of_names(names), axes, name)
+            check_axes(axes_in(names), axes, name)

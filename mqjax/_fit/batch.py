@@ -115,7 +115,7 @@ def run(samples: Samples, basis: Basis, settings: Settings, path: Array | None =
     plan = make_plan(settings, omit, values.dtype)
     reduced = _reduce_on_host(samples, basis, settings)
     if not omit and (reduced is None or reduced.spread.status.any()):  # a sort finds out if there is reason to look
-        refuse_nan(values, "y", counts)
+        refuse_nan(values, "y", counts, samples.labels)
 
     if reduced is None:
         fit = _fit_samples(plan, Job(basis, settings, Sample._make((values, counts)), path))

@@ -8,13 +8,13 @@ from typing import Self
 import jax
 from jax import Array
 
-from mqjax._data.axes import has_label
 from mqjax._data.labels import Labels
-from mqjax._distribution.indexing import index_labelled
+from mqjax._distribution.finding import has_label
+from mqjax._distribution.indexing import Indexed, index_labelled
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._runtime.light import numpy_or_compiled
 from mqjax._runtime.pytree import Pytree, is_traced
-from mqjax._runtime.types import Tree, UserInput
+from mqjax._runtime.types import Shape, Tree, UserInput
 from mqjax._solvers.status import Status
 
 
@@ -23,7 +23,7 @@ def _is_ok(status: Array) -> Array:
     return status == Status.OK.value
 
 
-class Batched(Pytree):
+class Batched(Pytree, Indexed):
     status: Array
     _labels: Labels | None = None
 
@@ -54,7 +54,11 @@ class Batched(Pytree):
         """
         return None if self._labels is None else self._labels.read()
 
-    def __getitem__(self, index: UserInput) -> Self:
+    @property
+    def _shape(self) -> Shape:
+        return self.status.shape
+
+    def _at(self, index: UserInput) -> Self:
         result, labels = index_labelled(self._replace(_labels=None), self._labels, self.status.shape, index)
         return result if labels is None else result._replace(_labels=labels)
 
@@ -67,7 +71,7 @@ class Batched(Pytree):
         return len(self.status)
 
     def __iter__(self) -> Iterator[Self]:
-        return (self[n] for n in range(len(self)))
+        return (self._at(n) for n in range(len(self)))
 
     def __bool__(self) -> bool:
         """True, whatever its length. `ok` says whether it succeeded."""

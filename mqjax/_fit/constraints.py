@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mqjax._data.arrays import as_real, require
-from mqjax._data.axes import LabelledAxis, batch_axes_in
+from mqjax._data.axes import LabelledAxis
+from mqjax._data.pairing import batch_axes_in
 from mqjax._data.probability import with_complement
 from mqjax._distribution import moments
 from mqjax._distribution.member import Member, heavy_columns

@@ -6,17 +6,17 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar, Literal, final
 
-import jax
 import numpy as np
 from jax import Array
 
-from mqjax._data.labels import Names, label_batch
+from mqjax._data.labels import Names, label_batch, listed
 from mqjax._data.samples import Samples
 from mqjax._data.warning import warn
 from mqjax._data.windows import Windows
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fit.batched import Batched
 from mqjax._fit.reduce.spread import Spread
+from mqjax._fit.rounding import flag_rounded, note_on_rounding
 from mqjax._fit.settings import Settings
 from mqjax._report import glance
 from mqjax._report.cube import to_dataset
@@ -31,9 +31,6 @@ from mqjax._solvers.status import Status, explain
 if TYPE_CHECKING:
     import pandas
     import xarray
-
-# float32 is too coarse for a series once one unit in the last place of its values exceeds this share of its scale.
-_COARSE = 2e-3
 
 
 @final
@@ -195,20 +192,29 @@ class Fit(Batched):
         return f"Fit({tally or 'no series'}{named}{model})"
 
 
-def _lost_to_rounding(spread: Spread, unrounded: np.ndarray | None) -> np.ndarray:
-    centre, scale, constant = map(np.asarray, (spread.centre, spread.scale, spread.constant))
-    coarse = np.finfo(np.float32).eps * np.abs(centre) > _COARSE * scale
-    if unrounded is not None and constant.any():
-        coarse |= constant & (np.fmax.reduce(unrounded, axis=-1) > np.fmin.reduce(unrounded, axis=-1))
-    return coarse
+def _centre_and_scale(fit: Fit) -> tuple[Array, EitherArray]:
+    spread = fit._record.spread
+    return spread.centre, np.where(spread.constant, 0, spread.scale)
+
+
+def with_rounding(fit: Fit, unrounded: EitherArray | None) -> Fit:
+    """With the status `ROUNDED` where float32 has merged the values, which are given as they were before."""
+    if not isinstance(unrounded, np.ndarray) or not _is_at_hand(fit):
+        return fit
+    return fit._replace(status=flag_rounded(fit.status, *_centre_and_scale(fit), unrounded))
+
+
+def _is_at_hand(fit: Fit) -> bool:
+    """It may be traced, or other processes may hold some of it."""
+    return not is_traced((fit.status, fit._record.spread)) and getattr(fit.status, "is_fully_addressable", True)
 
 
 def deliver(fit: Fit, samples: Samples, windows: Windows | None = None) -> Fit:
     """The last step of a public function that fits samples. A window that is short of `min_periods` is no surprise."""
-    judged = fit
+    judged = fit = with_rounding(fit, samples.unrounded)
     if windows is not None and not is_traced(fit.status):
         judged = fit._replace(status=np.where(windows.lengths.reshape(windows.shape) > 0, fit.status, Status.OK))
-    warn_of_failures(judged, samples.unrounded, stacklevel=4)
+    warn_of_failures(judged, samples.labels, stacklevel=4)
     return labelled(fit, samples.labels)
 
 
@@ -218,18 +224,16 @@ def labelled(fit: Fit, names: Names | None) -> Fit:
         return fit._replace(_labels=None if names is None else label_batch(names, fit.status.shape))
 
 
-def warn_of_failures(fit: Fit, unrounded: np.ndarray | None = None, stacklevel: int = 3) -> None:
+def warn_of_failures(fit: Fit, names: Names | None = None, stacklevel: int = 3) -> None:
     """Call this from a public function, so that the warning points at that function's caller."""
-    if isinstance(fit.status, jax.core.Tracer) or isinstance(fit._record.spread.scale, jax.core.Tracer):
+    if not _is_at_hand(fit):
         return
-    if not getattr(fit.status, "is_fully_addressable", True):  # other processes hold some of it
-        return
-    notes = [note for note in (_note_on_failures(fit), _note_on_rounding(fit, unrounded)) if note]
-    if notes:
-        warn(" ".join(notes), stacklevel=stacklevel)
+    notes = [_note_on_failures(fit, names), note_on_rounding(fit.status, *_centre_and_scale(fit))]
+    if any(notes):
+        warn(" ".join(notes).strip(), stacklevel=stacklevel)
 
 
-def _note_on_failures(fit: Fit) -> str:
+def _note_on_failures(fit: Fit, names: Names | None) -> str:
     codes = np.asarray(fit.status)
     failures = np.count_nonzero(codes)
     if not failures:
@@ -239,31 +243,6 @@ def _note_on_failures(fit: Fit) -> str:
         for status, count in count_statuses(codes).items()
         if status
     ]
-    return f"{failures} of {codes.size} series are not ok: {'; '.join(causes)}. See fit.status."
-
-
-def _note_on_rounding(fit: Fit, unrounded: np.ndarray | None) -> str:
-    if fit.objective.dtype != np.float32:
-        return ""
-    is_coarse = _lost_to_rounding(fit._record.spread, unrounded) & (np.asarray(fit.status) == 0)
-    return _say_coarse(is_coarse)
-
-
-def note_on_coarse(values: EitherArray, is_ok: np.ndarray) -> str:
-    """The same note, for an estimator that keeps no `Spread`. The series lie along the last axis."""
-    if values.dtype != np.float32:
-        return ""
-    known = np.asarray(values)
-    lowest = np.fmin.reduce(known, axis=-1)
-    with np.errstate(over="ignore", invalid="ignore"):
-        extent = np.fmax.reduce(known, axis=-1) - lowest
-    return _say_coarse(is_ok & (extent > 0) & (np.finfo(np.float32).eps * np.abs(lowest) > _COARSE * extent))
-
-
-def _say_coarse(is_coarse: np.ndarray) -> str:
-    if not is_coarse.any():
-        return ""
-    return (
-        f"float32 can barely resolve the spread of {is_coarse.sum()} of {is_coarse.size} series. Subtract an offset "
-        "from the data, or pass float64 after jax.config.update('jax_enable_x64', True)."
-    )
+    is_named = names is not None and len(names.labels) == codes.size
+    which = f" They are {listed(names.labels[codes.ravel() != 0].tolist())}." if names and is_named else ""
+    return f"{failures} of {codes.size} series are not ok: {'; '.join(causes)}. See fit.status.{which}"

@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 
 from mqjax._data.arrays import as_count, as_real, private, require
-from mqjax._data.axes import check_names, check_paired
 from mqjax._data.labels import label_batch
+from mqjax._data.pairing import check_paired
 from mqjax._data.samples import Samples, check_upper, read_alongside, read_samples, refuse_nan
 from mqjax._data.warning import warn
 from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._fit.batched import Batched
+from mqjax._fit.rounding import flag_rounded, note_on_rounding
 from mqjax._refine.ends import bounded_ends
 from mqjax._refine.objective import RefineOptions
 from mqjax._refine.observations import Observations
@@ -32,8 +33,8 @@ from mqjax._runtime.types import EitherArray, SampleAxis, Shape, Tree, UserInput
 from mqjax._solvers.status import Status, first_failure
 
 _CHUNK = 32  # series that iterate together; a slow one delays only these
-_COARSE = 2e-3  # the share of a series' spread that one unit in the last place may reach without a warning
 _CAUSES = {
+    Status.ROUNDED: Status.ROUNDED.message,
     Status.NON_FINITE: "the start or the data hold NaN, an exact value is infinite, or no finite loss was found",
     Status.EMPTY: "there are no values, or the censored ones all overlap, so that no distribution is best",
     Status.STEP_LIMIT: "the search didn't settle, and the result is the best seen; raise max_steps or use float64",
@@ -117,21 +118,21 @@ def refine(
         raise ValueError("The CRPS needs values that were freely drawn. For truncated ones use loss='nll'.")
 
     samples = read_samples(y, axis, nan_policy, sample_weight)
-    check_names(dist._labels, samples.labels, "y")
+    check_paired(dist._labels, samples.labels, "y")
     lows = highs = private(samples.values)
     if not samples.omit:
-        refuse_nan(lows, "y", samples.counts)
+        refuse_nan(lows, "y", samples.counts, samples.labels)
     if upper is not None:
-        highs = read_alongside(y, upper, axis, "upper").astype(lows.dtype)
+        highs = read_alongside(y, samples.labels, upper, axis, "upper").astype(lows.dtype)
         check_upper(lows, highs, samples.counts)
     counts = np.ones((), lows.dtype) if samples.counts is None else samples.counts
     batch = broadcast_shapes(dist=dist.batch_shape, series_of_y=lows.shape[:-1])
-    window = None if truncation is None else read_window(truncation, y, axis, lows, highs, samples.counts)
+    window = None if truncation is None else read_window(truncation, y, axis, lows, highs, samples)
 
     origins = None if origin is None else _read_origin(origin, dist, samples, highs, batch)
 
     result = _refine_batch(*_no_derivative((dist, lows, highs, counts, window, origins)), batch, samples.omit, options)
-    _warn_of_failures(result, samples.unrounded)
+    result = _judged(result, samples.unrounded)
     labels = result.dist._labelled_like(dist)._labels if samples.labels is None else label_batch(samples.labels, batch)
     return result if labels is None else result._replace(_labels=labels)
 
@@ -281,31 +282,17 @@ def _status(refined: RefinedSeries, non_finite: Array, invalid: Array) -> Array:
     )
 
 
-def _warn_of_failures(result: Refinement, unrounded: np.ndarray | None) -> None:
-    """One warning, for the series that are not ok and those that float32 is too coarse for."""
+def _judged(result: Refinement, unrounded: np.ndarray | None) -> Refinement:
+    """With one warning, for the series that are not ok and those that float32 is too coarse for."""
     if is_traced(result):
-        return
+        return result
+    centre, scale = result.dist.loc, np.asarray(result.dist.weights).sum(-1)
+    result = result._replace(status=flag_rounded(result.status, centre, scale, unrounded))
     codes = np.asarray(result.status)
     notes = []
     if codes.any():
         causes = [f"{(codes == code).sum()} {code.name} ({cause})" for code, cause in _CAUSES.items() if code in codes]
         notes.append(f"{np.count_nonzero(codes)} of {codes.size} series are not ok: {'; '.join(causes)}. See .status.")
-    coarse = _count_coarse(result.dist, unrounded) if result.objective.dtype == np.float32 else 0
-    if coarse:
-        notes.append(
-            f"float32 can barely resolve the spread of {coarse} of {codes.size} series. Subtract an offset "
-            "from the data, or pass float64 after jax.config.update('jax_enable_x64', True)."
-        )
-    if notes:
-        warn(" ".join(notes), stacklevel=3)
-
-
-def _count_coarse(dist: MixtureQuantile, unrounded: np.ndarray | None) -> int:
-    """How many series have a spread that float32 can barely resolve beside their location."""
-    spread = np.asarray(dist.weights).sum(-1)
-    resolution = np.finfo(np.float32).eps * np.abs(dist.loc)
-    # A point mass is right for a constant series, unless only rounding made it constant.
-    varied = spread > 0
-    if unrounded is not None:
-        varied = varied | (np.fmax.reduce(unrounded, axis=-1) > np.fmin.reduce(unrounded, axis=-1))
-    return int(((resolution > _COARSE * spread) & varied).sum())
+    if message := " ".join([*notes, note_on_rounding(result.status, centre, scale)]).strip():
+        warn(message, stacklevel=3)
+    return result

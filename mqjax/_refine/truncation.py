@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from mqjax._data.arrays import as_real, private
-from mqjax._data.groups import check_aligned
-from mqjax._data.samples import read_alongside
+from mqjax._data.labels import Names
+from mqjax._data.samples import Samples, read_alongside
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._numerics import elementary
 from mqjax._numerics.position import Place, log_mass
@@ -44,13 +44,14 @@ class Visible(NamedTuple):
         return log_mass(first, last, elementary.finite_or_zero(upper) - elementary.finite_or_zero(lower))
 
 
-def _read_bound(bound: UserInput, y: UserInput, axis: SampleAxis, lows: EitherArray) -> EitherArray:
+def _read_bound(
+    bound: UserInput, y: UserInput, labels: Names | None, axis: SampleAxis, lows: EitherArray
+) -> EitherArray:
     if bound is None:
         raise TypeError(f"An open side of truncation is infinite, not None, {_EXAMPLE}.")
     if np.isscalar(bound) or getattr(bound, "ndim", None) == 0:
         return private(as_real(bound, "truncation")).astype(lows.dtype)[None]
-    check_aligned(y, bound, "y", "truncation")
-    values = read_alongside(y, bound, axis, "truncation")
+    values = read_alongside(y, labels, bound, axis, "truncation")
     if values.shape not in (lows.shape, (*lows.shape[:-1], 1)):
         raise ValueError(
             "Each bound of truncation must be a number, or be laid out as y with one for each value; or with one value "
@@ -65,12 +66,13 @@ def read_window(
     axis: SampleAxis,
     lows: EitherArray,
     highs: EitherArray,
-    counts: EitherArray | None,
+    samples: Samples,
 ) -> Visible:
     """A value outside its window is refused. Under `jit` that becomes a status instead."""
     if not isinstance(truncation, tuple | list) or len(truncation) != 2:
         raise TypeError(f"truncation must be a pair (lower, upper), {_EXAMPLE}.")
-    window = Visible._make(_read_bound(bound, y, axis, lows) for bound in truncation)
+    window = Visible._make(_read_bound(bound, y, samples.labels, axis, lows) for bound in truncation)
+    counts = samples.counts
     if is_traced((window, lows, highs, counts)):
         return window
     counted = ~np.isnan(lows) & (True if counts is None else np.asarray(counts) != 0)

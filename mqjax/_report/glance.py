@@ -43,13 +43,16 @@ def as_text(fit: Fit) -> str:
     return "\n".join([text.heading(fit), *(text.align(rows, left=2) if rows else [])])
 
 
+_PLAIN_TABLE = '<table class="tex2jax_ignore mathjax_ignore">'  # a notebook would set "$5 to $10" as maths
+
+
 def as_html(fit: Fit) -> str:
     def line(row: list[str], tag: str) -> str:
         title, *others = map(html.escape, row)
         return f"<tr><th>{title}</th>{''.join(f'<{tag}>{cell}</{tag}>' for cell in others)}</tr>"
 
-    heading = f"<p>{html.escape(text.heading(fit))}</p>"
+    heading = f"<p class='tex2jax_ignore mathjax_ignore'>{html.escape(text.heading(fit))}</p>"
     if not (rows := _cells(fit)):
         return heading
     body = "".join(line(row, "td") for row in rows[1:])
-    return f"{heading}<table><thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
+    return f"{heading}{_PLAIN_TABLE}<thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"

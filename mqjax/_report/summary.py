@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 
 from mqjax._data.arrays import as_real, require
-from mqjax._data.labels import label_batch
+from mqjax._data.pairing import check_paired
 from mqjax._data.samples import read_samples
 from mqjax._distribution.mixture import check_tail
 from mqjax._report.ordered import Ordered, put_in_order
@@ -97,11 +97,7 @@ def _read_like(fit: Fit, y: UserInput, axis: SampleAxis, sample_weight: UserInpu
     own = samples.values.shape[:-1]
     if not _broadcasts_to(own, batch):
         raise ValueError(f"y holds a batch of shape {own}, but the fit's is {batch}. Pass the series that were fitted.")
-    if own and samples.labels is not None and (labels := fit.labels) is not None:
-        given = label_batch(samples.labels, batch).read()
-        # As text, which tells 1 from 1.0 and makes NaN equal to itself.
-        if any(repr(fitted) != repr(label) for fitted, label in zip(labels.flat, given.flat, strict=True)):
-            raise ValueError("y's labels are not the fit's, in the fit's order. Pass the series that were fitted.")
+    check_paired(fit._labels, samples.labels, "y", "the fit")
     return Ordered._make(np.broadcast_to(array, batch + array.shape[-1:]) for array in put_in_order(samples))
 
 

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TypeGuard
+from typing import TypeGuard, TypeVar
 
 import jax
 import numpy as np
 
-from mqjax._data import columns
-from mqjax._fit.result import Fit, warn_of_failures
+from mqjax._data import tables
+from mqjax._distribution.indexing import Indexed
+from mqjax._fit.result import Fit, warn_of_failures, with_rounding
 from mqjax._runtime.types import EitherArray, Tree, UserInput
+
+T = TypeVar("T")
 
 
 def check_function(function: object) -> None:
@@ -21,7 +24,7 @@ def check_function(function: object) -> None:
 
 
 def check_panel(panel: UserInput) -> None:
-    if columns.library_of(panel) or isinstance(panel, np.ma.MaskedArray):
+    if tables.is_table(panel) or tables.as_column(panel) is not None or isinstance(panel, np.ma.MaskedArray):
         raise TypeError(
             f"The series must be the rows of a plain array, but got a {type(panel).__name__}. Convert it, with NaN for "
             "missing values and nan_policy='omit'."
@@ -45,12 +48,23 @@ def is_fit(node: object) -> TypeGuard[Fit]:
     return isinstance(node, Fit)
 
 
-def warn_of_fits(result: Tree, given: EitherArray | None = None) -> None:
+def judged(result: T, given: EitherArray | None = None) -> T:
     """Warn of the failures of each fit in a result. `given` is the data before rounding, if they are at hand."""
-    for node in jax.tree.leaves(result, is_leaf=is_fit):
+
+    def of_node(node: Tree) -> Tree:
         if is_fit(node):
-            unrounded = given if isinstance(given, np.ndarray) and given.shape[:-1] == node.status.shape else None
-            warn_of_failures(node, unrounded, stacklevel=4)
+            is_own = given is not None and given.shape[:-1] == node.status.shape
+            node = with_rounding(node, given if is_own else None)
+            warn_of_failures(node, None if node._labels is None else node._labels.names, stacklevel=5)
+        return node
+
+    nodes, structure = jax.tree.flatten(result, is_leaf=has_labels)
+    return jax.tree.unflatten(structure, list(map(of_node, nodes)))
+
+
+def has_labels(node: object) -> bool:
+    """Whether it is of a kind that may."""
+    return isinstance(node, Indexed)
 
 
 def within_range(array: np.ndarray) -> np.ndarray:

@@ -15,10 +15,13 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from mqjax._data import cubes, tables
 from mqjax._data.arrays import as_count
 from mqjax._data.warning import holding_back, warn
+from mqjax._distribution.mixture import MixtureQuantile
+from mqjax._fit.batched import Batched
 from mqjax._runtime.types import EitherArray, Shape, Tree, UserInput
-from mqjax._scale.checks import check_function, check_panel, check_rows, is_fit, warn_of_fits
+from mqjax._scale.checks import check_function, check_panel, check_rows, has_labels, is_fit, judged
 from mqjax._scale.joining import concatenate, end_to_end
 
 T = TypeVar("T")
@@ -40,15 +43,29 @@ def _chunks(panel: UserInput, chunk_size: int | None) -> tuple[Iterator[UserInpu
         if chunk_size is not None:
             raise ValueError("An iterable's chunks are taken as they come, so it takes no chunk_size.")
         return iter(panel), None
-    check_panel(panel)
-    step = _default_chunk_size(panel.shape) if chunk_size is None else as_count(chunk_size, "chunk_size", 1)
-    count = panel.shape[0]
+    axis, take = _slicing(panel)
+    count = panel.shape[axis]
+    step = _default_chunk_size(panel.shape, axis) if chunk_size is None else as_count(chunk_size, "chunk_size", 1)
     starts = range(0, max(count, 1), step)  # an empty panel is one empty chunk, so that there is a result
-    return (np.asarray(panel[start : start + step]) for start in starts), count
+    return (take(slice(start, start + step)) for start in starts), count
 
 
-def _default_chunk_size(shape: Shape) -> int:
-    values_in_row = max(1, math.prod(shape[1:]))
+def _slicing(panel: UserInput) -> tuple[int, Callable[[slice], UserInput]]:
+    """The axis that the series lie along, and what takes some of them. A labelled panel's chunks keep their labels."""
+    if tables.is_pandas(panel, "DataFrame"):
+        return 1, lambda some: panel.iloc[:, some]
+    if (table := tables.as_table(panel)) is not None:
+        return 1, lambda some: table.select(table.columns[some]).to_native()
+    check_panel(panel)
+    if not cubes.is_cube(panel):
+        return 0, lambda some: np.asarray(panel[some])
+    along = next(name for name in panel.dims if name != "time")
+    numbered = panel if along in panel.indexes else panel.assign_coords({along: np.arange(panel.sizes[along])})
+    return panel.dims.index(along), lambda some: numbered.isel({along: some})
+
+
+def _default_chunk_size(shape: Shape, axis: int) -> int:
+    values_in_row = max(1, math.prod(shape[:axis] + shape[axis + 1 :]))
     return max(1, _CHUNK_VALUES // values_in_row)
 
 
@@ -56,9 +73,15 @@ def _join(parts: list[T]) -> T:
     """The chunks' results as one, along their first axis."""
 
     def join_nodes(*nodes: Tree) -> Tree:
-        return concatenate(nodes) if is_fit(nodes[0]) else end_to_end(*nodes)
+        return concatenate(nodes) if has_labels(nodes[0]) else end_to_end(*nodes)
 
-    return jax.tree.map(join_nodes, *parts, is_leaf=is_fit)
+    return jax.tree.map(join_nodes, *parts, is_leaf=has_labels)
+
+
+def _on_host(node: Tree) -> Tree:
+    """A distribution's labels are no part of its tree."""
+    fetched = jax.tree.map(_fetch, node)
+    return fetched._labelled(node._labels) if isinstance(node, MixtureQuantile) else fetched
 
 
 def _fetch(leaf: EitherArray) -> np.ndarray:
@@ -67,10 +90,10 @@ def _fetch(leaf: EitherArray) -> np.ndarray:
     return np.array(leaf if is_local else multihost_utils.process_allgather(leaf, tiled=True))
 
 
-def _rows_of(part: Tree, chunk: UserInput, earlier: list[Tree]) -> int:
+def _rows_of(part: Tree, chunk: UserInput, expected: int | None, earlier: list[Tree]) -> int:
     """How many series a chunk's result has, once it is seen to fit the chunk and the results before it."""
     has_rows = isinstance(chunk, np.ndarray | jax.Array | list) and len(chunk) > 0
-    check_rows(part, len(chunk) if has_rows else None)
+    check_rows(part, len(chunk) if has_rows else expected)
     leaves = jax.tree.leaves(part)
     rows = len(leaves[0]) if leaves else 0
     check_rows(part, rows)
@@ -82,9 +105,17 @@ def _rows_of(part: Tree, chunk: UserInput, earlier: list[Tree]) -> int:
     return rows
 
 
+def _length(chunk: UserInput) -> int | None:
+    return chunk.shape[_slicing(chunk)[0]] or None
+
+
 def _outline(result: Tree) -> tuple[object, list[Shape]]:
-    """What must be the same in every chunk's result. Of a fit, that is only its distribution's."""
-    public = jax.tree.map(lambda node: node.dist if is_fit(node) else node, result, is_leaf=is_fit)
+    """What must be the same in every chunk's result. Of a fit, that is only its distribution's, and never a label."""
+
+    def shown(node: Tree) -> Tree:
+        return node.dist if is_fit(node) else node._replace(_labels=None) if isinstance(node, Batched) else node
+
+    public = jax.tree.map(shown, result, is_leaf=has_labels)
     return jax.tree.structure(public), [leaf.shape[1:] for leaf in jax.tree.leaves(public)]
 
 
@@ -92,7 +123,7 @@ def _one_warning(result: Tree, of_chunks: list[str]) -> str:
     """What the joined result warns of, and then whatever only the chunks did. It is empty if all is well."""
     overall: list[str] = []
     with holding_back(overall):
-        warn_of_fits(result)
+        judged(result)
     # Only the chunks' own warnings know of a fit that the function didn't return, or of the data before rounding.
     if not overall:
         unsaid = of_chunks
@@ -116,8 +147,9 @@ def stream(
     Args:
         function: From a chunk to a fit, or to any pytree of arrays with the series on their first axis.
         panel: The path of a `.npy` file, which is mapped; any array with one series a row that can be sliced, such as
-            a `np.memmap` or an HDF5 data set; or an iterable of chunks, each in any form that `function` takes.
-        chunk_size: The rows in a chunk of an array. By default, as many as hold 8 million values.
+            a `np.memmap` or an HDF5 data set; a table, with one series a column; a DataArray, which is cut along its
+            first dimension other than time; or an iterable of chunks, each in any form that `function` takes.
+        chunk_size: The length of a chunk, along the axis that is cut. By default, as many as hold 8 million values.
         progress: Whether to show a bar on standard error.
 
     >>> chunks = (np.arange(6.0).reshape(2, 3) + shift for shift in (0, 10))
@@ -134,8 +166,8 @@ def stream(
     try:
         with tqdm(total=total, unit=" series", disable=not progress) as bar, holding_back(messages):
             for chunk in chunks:
-                part = jax.tree.map(_fetch, function(chunk))
-                rows = _rows_of(part, chunk, parts)
+                part = jax.tree.map(_on_host, function(chunk), is_leaf=has_labels)
+                rows = _rows_of(part, chunk, None if total is None else _length(chunk), parts)
                 parts.append(part)
                 done += rows
                 bar.update(rows)

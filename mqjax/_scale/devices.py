@@ -19,7 +19,7 @@ from mqjax._data.arrays import as_real
 from mqjax._runtime.programs import MOST_PROGRAMS, Programs
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, UserInput
-from mqjax._scale.checks import check_function, check_panel, check_rows, warn_of_fits, within_range
+from mqjax._scale.checks import check_function, check_panel, check_rows, judged, within_range
 
 T = TypeVar("T")
 
@@ -54,8 +54,7 @@ def shard(function: Callable[..., T], devices: Sequence[jax.Device] | None = Non
         if is_traced(arrays):
             return program(count, *arrays)
         result = program(count, *(_distribute(array, mesh) for array in arrays))
-        warn_of_fits(result, arrays[0])
-        return result
+        return judged(result, arrays[0])
 
     return sharded
 

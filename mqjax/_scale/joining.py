@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from mqjax._data.arrays import to_jax
-from mqjax._data.axes import axes_of, check_axes
+from mqjax._data.axes import axes_of
 from mqjax._data.labels import Labels, Names, label_batch
+from mqjax._data.pairing import check_axes
 from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile, unchecked_mixture
 from mqjax._fit.batched import Batched
@@ -46,14 +47,14 @@ def concatenate(items: Iterable[Joinable]) -> Joinable:
     if len(kinds) > 1 or not isinstance(listed[0], Batched | MixtureQuantile):
         found = " and ".join(sorted(kind.__name__ for kind in kinds))
         raise TypeError(f"concatenate takes only fits or only distributions, but got {found}. Pass each fit's .dist.")
-    batches = [item if _shape(item) else item[None] for item in listed]
-    if len(shapes := {_shape(item)[1:] for item in batches}) > 1:
+    batches = [item if item._shape else item[None] for item in listed]
+    if len(shapes := {item._shape[1:] for item in batches}) > 1:
         raise ValueError(f"The batches must agree after their first axis, but those axes have the shapes {shapes}.")
 
     for item in batches[1:]:
         check_axes(axes_of(batches[0]._labels)[1:], axes_of(item._labels)[1:], "A later item")
 
-    labels = _joined_labels([item._labels for item in batches], list(map(_shape, batches)))
+    labels = _joined_labels([item._labels for item in batches], [item._shape for item in batches])
     if isinstance(batches[0], MixtureQuantile):
         return _join_distributions(batches)._labelled(labels)  # type: ignore[return-value]
     bare = [item._replace(_labels=None) if item._labels else item for item in batches]
@@ -61,10 +62,6 @@ def concatenate(items: Iterable[Joinable]) -> Joinable:
         bare = _with_order_statistics(_with_one_length(_with_one_solver(bare)))
     whole = _join_leaves(bare)
     return whole._replace(_labels=labels) if labels else whole
-
-
-def _shape(item: Batched | MixtureQuantile) -> Shape:
-    return item.batch_shape if isinstance(item, MixtureQuantile) else item.status.shape
 
 
 @where_data_lie

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     SUBSET_UNPROVEN = 5
     INVALID_ARGUMENT = 6
     POOR_FIT = 7
+    ROUNDED = 8
 
     @property
     def message(self) -> str:
@@ -52,6 +53,10 @@ _MESSAGES = {
     Status.POOR_FIT: (
         "the distribution is further from its sample than chance explains, so don't rely on it; look for values that "
         "stand for something else, such as codes for missing data, fit the logarithms, or use float64"
+    ),
+    Status.ROUNDED: (
+        "float32 can barely resolve the spread, and merged values that differ; subtract an offset from the data, or "
+        "pass float64 after jax.config.update('jax_enable_x64', True)"
     ),
 }
 

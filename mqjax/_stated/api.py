@@ -7,14 +7,15 @@ from typing import Literal
 import jax.numpy as jnp
 import numpy as np
 
-from mqjax._data import columns
 from mqjax._data.arrays import as_real, float_dtype, require
 from mqjax._data.labels import names_in
+from mqjax._data.pairing import axes_in, check_axes
 from mqjax._data.probability import with_complement
 from mqjax._data.samples import check_nan_policy, refuse_nan
 from mqjax._data.support import read_support
 from mqjax._data.warning import is_held_back
-from mqjax._fit.result import Fit, labelled, warn_of_failures
+from mqjax._fit.result import Fit, labelled, warn_of_failures, with_rounding
+from mqjax._fit.stated_labels import check_levels, order_of_buckets
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.libraries import module_of
@@ -77,15 +78,6 @@ def _crossed(levels: EitherArray, values: EitherArray) -> EitherArray:
     return ((values[..., 1:] < highest_yet) | is_repeat).any(-1)
 
 
-def _check_columns(levels: EitherArray, q: UserInput) -> None:
-    """A table whose columns are the same levels as p, in another order, would be paired with it wrongly."""
-    if is_traced(levels) or levels.ndim != 1 or columns.library_of(q) != "pandas":
-        return
-    names = np.asarray(q.columns if columns.is_frame(q) else q.index)
-    if names.dtype.kind == "f" and np.allclose(np.sort(names), np.sort(levels)) and not np.allclose(names, levels):
-        raise ValueError("q is labelled with the levels of p, but in another order. Pass its own labels as p.")
-
-
 @with_defaults
 def autofit_quantiles(
     p: UserInput,
@@ -126,7 +118,7 @@ def autofit_quantiles(
         )
     batch = broadcast_shapes(p=levels.shape[:-1], q=given.shape[:-1])
     require(levels, lambda p: ~((p < 0) | (p > 1)), "p holds probabilities in [0, 1]; divide percents by 100.")
-    _check_columns(levels, q)
+    check_levels(p, levels, q)
     if not omit:
         refuse_nan(levels, "p")
         refuse_nan(given, "q")
@@ -147,8 +139,8 @@ def autofit_quantiles(
         (((levels < 0) | (levels > 1)).any(-1), ""),
     )
     rows = StatedRows(*with_complement(levels, dtype), values, bounds, size=(~is_missing).sum(-1), status=status)
-    fit = fit_rows(rows, batch, tails)
-    warn_of_failures(fit, given if isinstance(given, np.ndarray) else None, stacklevel=4)
+    fit = with_rounding(fit_rows(rows, batch, tails), given)
+    warn_of_failures(fit, names, stacklevel=4)
     return labelled(fit, names)
 
 
@@ -181,7 +173,7 @@ def autofit_histogram(edges: UserInput, counts: UserInput, *, support: tuple[Use
     Args:
         edges: k + 1 increasing edges, on the last axis. The first and the last may be infinite.
         counts: The k counts or shares, on the last axis, and not cumulative. The other axes broadcast into a batch,
-            which a DataFrame's index labels.
+            which a DataFrame's index labels. Counts that are labelled by their buckets may come in any order.
         support: The least and greatest possible values, which close or narrow the outermost buckets.
 
     Returns:
@@ -201,6 +193,9 @@ def autofit_histogram(edges: UserInput, counts: UserInput, *, support: tuple[Use
             f"{given.shape}. If the edges are upper limits, put the first bucket's lower one before them."
         )
     batch = broadcast_shapes(edges=given.shape[:-1], counts=tallies.shape[:-1])
+    check_axes(axes_in(edges)[:-1], axes_in(counts)[:-1], "counts", "edges")
+    if axes_in(counts):
+        tallies = tallies[..., order_of_buckets(given, counts, tallies)]
     dtype = float_dtype(given if hasattr(edges, "dtype") else 0.0, tallies)
     names = names_in(counts, tallies.ndim - 1)
     bounds = read_support(support, batch, dtype, names)
@@ -221,6 +216,6 @@ def autofit_histogram(edges: UserInput, counts: UserInput, *, support: tuple[Use
     size = tallies.sum(-1)
     status = xp.where((status == Status.OK.value) & (size == 0), Status.EMPTY.value, status)
     p, q = (level.astype(dtype) for level in _levels_at_edges(tallies))
-    fit = fit_rows(StatedRows(p, q, values, bounds, size, status), batch, "open buckets")
-    warn_of_failures(fit, stacklevel=4)
+    fit = with_rounding(fit_rows(StatedRows(p, q, values, bounds, size, status), batch, "open buckets"), given)
+    warn_of_failures(fit, names, stacklevel=4)
     return labelled(fit, names)

@@ -16,14 +16,14 @@ from mqjax._runtime.types import Tree
 from mqjax._solvers.losses import Loss
 from mqjax._storage.container import Unsavable
 from mqjax._storage.labels import Json, decode_label, encode_label
-from mqjax._storage.states import CLASSES, KINDS, from_state, state_of
+from mqjax._storage.states import KINDS, from_state, state_of
 from mqjax.nn._head import _Fixed
 
 _NODES = (Pytree, Constant, _Fixed, Loss)  # the classes that are registered as pytrees
 
 
 def register() -> None:
-    for kind, made_by in CLASSES.items():
+    for made_by, kind in KINDS.items():
         name = f"mqjax.{kind}"
         if issubclass(made_by, tuple):
             jax.export.register_namedtuple_serialization(made_by, serialized_name=name)

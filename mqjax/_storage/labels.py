@@ -10,7 +10,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mqjax._data.columns import library_of
 from mqjax._runtime.types import UserInput
 from mqjax._storage.container import Malformed, Unsavable
 
@@ -20,7 +19,7 @@ _MICROSECOND = datetime.timedelta(microseconds=1)
 
 
 def encode_label(label: UserInput) -> Json:
-    if library_of(label) == "pandas":
+    if type(label).__module__.partition(".")[0] == "pandas":
         return _encode_pandas(label)
     if isinstance(label, np.datetime64 | np.timedelta64):
         return ["numpy time", label.dtype.str[1:], int(label.astype(np.int64))]

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TypeAlias
 
-from mqjax._data.axes import LabelledAxis, _Numbered
+from mqjax._data.axes import LabelledAxis
 from mqjax._data.groups import Grouped
 from mqjax._data.labels import Names
 from mqjax._data.warning import FitWarning
@@ -68,8 +68,8 @@ CLASSES: dict[str, type] = {
     "LinearConstraint": constraints.Linear,
     # Labels.
     "Names": Names,
+    "NumberedAxis": LabelledAxis,  # is only read: a class is stored under the last of its kinds
     "LabelledAxis": LabelledAxis,
-    "NumberedAxis": _Numbered,
     # Whatever else a function returns.
     "Status": Status,
     "Summary": Summary,

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mqjax._data.arrays import as_real, require, to_jax
-from mqjax._data.axes import check_paired
+from mqjax._data.pairing import check_paired
 from mqjax._data.probability import argument_dtype, with_complement
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._distribution.transport import wasserstein
@@ -101,6 +101,7 @@ def _targets(dist: MixtureQuantile, y: ArrayLike, mask: ArrayLike | None) -> tup
     """The targets and which of them count, both in the shape of the scores."""
     check_distribution(dist, "dist")
     check_paired(dist._labels, y, "y")
+    check_paired(y, mask, "mask", "y")
     values = to_jax(as_real(y, "y"), argument_dtype(y, [dist.loc]))
     kept = _kept(dist, values.shape, mask)
     return jnp.where(kept, values, jnp.nan), kept  # the distribution's methods pass no gradient through a NaN
@@ -114,7 +115,8 @@ def _kept(dist: MixtureQuantile, target_shape: Shape, mask: ArrayLike | None) ->
             f"Targets of shape {target_shape} against predictions of batch shape {dist.batch_shape} would score "
             f"every pair, {shape}. Drop the targets' extra axis, or broadcast them yourself if that is meant."
         )
-    kept = to_jax(True if mask is None else as_real(mask, "mask"))
+    check_paired(dist._labels, mask, "mask")
+    kept = to_jax(True if mask is None else as_real(np.asarray(mask) if hasattr(mask, "to_numpy") else mask, "mask"))
     if kept.dtype != bool:
         raise TypeError(f"mask must be booleans, True where a target counts, but is {kept.dtype}; pass mask != 0.")
     if broadcast_shapes(mask=kept.shape, scores=shape) != shape:

@@ -5,6 +5,7 @@ Its raw outputs are, in order:
 - a shift and a stretch of the body's nodes, on their latent scale;
 - for each of a few overlapping *regions* of the body, a stretch of that region alone;
 - for each region, a factor on its probability, which moves mass between modes or between counts;
+- if the body has far modes, a shift of those beyond the gap, and a factor on their probability;
 - for each atom, the logarithm of a factor on its probability.
 
 The nodes' values and masses are both nonnegative sums of fixed columns, so any outputs give a valid distribution.
@@ -33,6 +34,8 @@ _REGIONS = len(_REGION_LOGITS)
 # How fast the whole body, its regions and the atoms answer to their raw outputs. The CRPS can hardly tell an atom from
 # a pile beside it, so whichever learns faster takes the mass. With equal gains, the chance of zero was off by 0.3.
 _GAINS = (1.0, 0.25, 4.0)
+_MODE_GAINS = (1.0, 2.0)  # the same, for the distance of a far mode and for its probability
+_VALLEY = 0.02  # a piece whose density is a smaller share of the peaks on both sides lies in a gap
 _LEAST_MASS = 1e-9  # of a piece, so that a value that the start rules out has a finite log score
 _CORE = 0.1  # the share of the body whose shortest range sets the size of a shift
 _CORES_IN_SPREAD = 5.4  # a normal law's interquartile range, over that range
@@ -57,6 +60,7 @@ class Outline(Pytree):
     step: Constant  # what a shift of 1 moves it by
     columns: Constant  # (1 + regions, nodes): ones, and then each region's part of the latent values less the pivot
     masses: Constant  # (regions, nodes + 1): each region's part of the masses
+    gaps: Constant  # (nodes,): the part of the latent values that lies in gaps, which no stretch changes
     indices: Constant  # (2,)
     atoms: Constant  # (atoms,). An output with fewer repeats a value of its support, with no mass
     shares: Constant  # (atoms + 1,)
@@ -76,19 +80,26 @@ class Outline(Pytree):
         self._set(is_whole=survey.is_whole)
 
     @property
+    def _has_modes(self) -> bool:
+        return bool(self.gaps.value.any())
+
+    @property
+    def _gains(self) -> np.ndarray:
+        body, regions, atoms = _GAINS
+        of_modes = _MODE_GAINS if self._has_modes else ()
+        return np.array([body] * 2 + [regions] * 2 * _REGIONS + [*of_modes] + [atoms] * self.atoms.value.shape[-1])
+
+    @property
     def raw_shape(self) -> tuple[int, ...]:
-        *outputs, atoms = self.atoms.value.shape
-        return (*outputs, 2 + 2 * _REGIONS + atoms)
+        return (*self.origin.value.shape, len(self._gains))
 
     def __call__(self, raw: Array) -> MixtureQuantile:
         """A row with NaN or inf gives a NaN member, and leaves the values and gradients of the others alone."""
         valid = jnp.isfinite(raw).all(-1)
-        gains = np.repeat(_GAINS, [2, 2 * _REGIONS, self.atoms.value.shape[-1]]).astype(raw.dtype)
-        raw = jnp.where(valid[..., None], raw, 0) * gains
+        raw = jnp.where(valid[..., None], raw, 0) * self._gains.astype(raw.dtype)
         shift = jnp.clip(raw[..., :1], -_FARTHEST_SHIFT, _FARTHEST_SHIFT)
         logs = jnp.clip(raw[..., 1:], -_FARTHEST_RAW, _FARTHEST_RAW)
-        factors = softplus(logs[..., : 1 + 2 * _REGIONS]) / math.log(2)
-        stretch, stretches, weights = jnp.split(factors, [1, 1 + _REGIONS], axis=-1)
+        stretch, stretches, weights = jnp.split(_factor(logs[..., : 1 + 2 * _REGIONS]), [1, 1 + _REGIONS], axis=-1)
 
         def fixed(constant: Constant) -> Array:
             return jnp.asarray(constant.value, raw.dtype)
@@ -100,14 +111,35 @@ class Outline(Pytree):
         moved = fixed(self.pivot)[..., None] + fixed(self.step)[..., None] * shift
         latent = _mixed(jnp.concatenate([moved, stretch * stretches], axis=-1), fixed(self.columns))
         masses = _mixed(_normalised(weights, fixed(self.masses).sum(-1)), fixed(self.masses))
+        if self._has_modes:
+            latent, masses = self._with_modes_moved(latent, masses, raw[..., 2 + 2 * _REGIONS :])
         atoms = shares = None
-        if self.atoms.value.size:
-            odds = jnp.exp(logs[..., 1 + 2 * _REGIONS :])
+        if count := self.atoms.value.shape[-1]:
+            odds = jnp.exp(logs[..., -count:])
             odds = jnp.concatenate([odds, jnp.ones_like(shift)], axis=-1)
             atoms, shares = for_each_row(self.atoms), _normalised(odds, fixed(self.shares)) * fixed(self.shares)
         polygon = Polygon(_values(latent, self.bounds.value), masses, for_each_row(self.indices), atoms, shares)
         column = RoundedPolygon(polygon) if self.is_whole else polygon
         return MixtureQuantile(column, jnp.where(valid, fixed(self.origin), jnp.nan), fixed(self.unit)[..., None])
+
+    def _with_modes_moved(self, latent: Array, masses: Array, raw: Array) -> tuple[Array, Array]:
+        """A far mode shifts in steps as small as the body's. A stretch of the gap would throw it many widths away."""
+        gaps = self.gaps.value
+        length = np.ptp(gaps, axis=-1, keepdims=True)
+        length = np.where(length > 0, length, 1)
+        pace = np.minimum(self.step.value[..., None] / length, 1).astype(raw.dtype)
+        across = (gaps - gaps[..., :1]) / length  # from 0 in the first mode to 1 in the last
+        across = np.concatenate([across[..., :1], (across[..., :-1] + across[..., 1:]) / 2, across[..., -1:]], axis=-1)
+
+        widening = _factor(jnp.clip(pace * raw[..., :1], -_FARTHEST_RAW, _FARTHEST_RAW))
+        odds = jnp.exp(jnp.clip(raw[..., 1:2], -_FARTHEST_RAW, _FARTHEST_RAW))
+        masses = masses * ((1 - across).astype(raw.dtype) + odds * across.astype(raw.dtype))
+        return latent + widening * gaps.astype(raw.dtype), masses / masses.sum(-1, keepdims=True)
+
+
+def _factor(raw: Array) -> Array:
+    """It is positive, and 1 at 0."""
+    return softplus(raw) / math.log(2)
 
 
 def _mixed(weights: Array, columns: Array) -> Array:
@@ -150,7 +182,11 @@ def _fields(output: Output, nodes: Nodes, spread: float, atoms: int, is_whole: b
     centres = np.interp(_REGION_LOGITS, nodes.logits, latent)
     middles = np.concatenate([latent[:1], (latent[:-1] + latent[1:]) / 2, latent[-1:]])
     says = np.array([np.interp(middles, centres, own) for own in np.eye(_REGIONS)])
-    offsets = np.pad(np.cumsum(says[:, 1:-1] * np.diff(latent), axis=1), ((0, 0), (1, 0)))
+    masses = _masses(nodes.logits, output.bounds)
+    in_gaps = _in_gaps(np.diff(latent), masses[1:-1])
+    rises = np.vstack([says[:, 1:-1] * (np.diff(latent) - in_gaps), in_gaps])
+    offsets = np.pad(np.cumsum(rises, axis=1), ((0, 0), (1, 0)))
+    offsets -= offsets[:, pivot, None]
 
     spare = atoms - len(output.atoms)
     filler = output.atoms[0] if len(output.atoms) else np.round(output.deciles[-1]) if is_whole else output.deciles[-1]
@@ -160,12 +196,20 @@ def _fields(output: Output, nodes: Nodes, spread: float, atoms: int, is_whole: b
         "bounds": (np.array(output.bounds) - origin) / unit,
         "pivot": latent[pivot],
         "step": _CORES_IN_SPREAD * core,
-        "columns": np.vstack([np.ones_like(latent), offsets - offsets[:, pivot, None]]),
-        "masses": says * _masses(nodes.logits, output.bounds),
+        "columns": np.vstack([np.ones_like(latent), offsets[:-1]]),
+        "gaps": offsets[-1],
+        "masses": says * masses,
         "indices": output.tail_indices,
         "atoms": (np.append(np.full(spare, filler), output.atoms) - origin) / unit,
         "shares": np.append(np.zeros(spare), output.shares),
     }
+
+
+def _in_gaps(rises: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """How much of each piece's rise is more than a shallow valley would have."""
+    densities = masses / rises
+    peaks = np.minimum(np.maximum.accumulate(densities), np.maximum.accumulate(densities[::-1])[::-1])
+    return rises * np.maximum(1 - densities / (_VALLEY * peaks), 0)
 
 
 def _units(output: Output, spread: float) -> tuple[float, float]:

@@ -15,7 +15,6 @@ from scipy import special
 from mqjax._distribution import lifting, pointwise
 from mqjax._distribution.forms.form import Form
 from mqjax._distribution.mixture import MixtureQuantile
-from mqjax._distribution.polygon.column import ATOM_ULPS
 
 DECILES = np.arange(1, 10) / 10
 FARTHEST_LOGIT = 11.5  # a probability of 1e-5. Beyond it a head's tails are Pareto laws
@@ -23,6 +22,11 @@ _LOGITS = np.linspace(-FARTHEST_LOGIT, FARTHEST_LOGIT, 2301)  # so close that a 
 _PROBES = (np.arange(1000) + 0.5) / 1000  # several of them meet each atom that is kept
 _LEAST_ATOM = 0.004  # a lighter one is smoothed into the body, since each costs a column of the kernel
 _MOST_ATOMS = 32
+_MOST_DIGITS = 12  # of a value that someone typed
+# A staircase with continuous ends is taken for counts if it has so many steps, or nearly all of the probability.
+_LEAST_STEPS = 5
+_NEARLY_ALL = 0.98
+_SPARSE_PROBES = 5  # the outermost lie too far apart to show whether a tail carries on from the staircase
 _LEAST_BODY = 1e-6  # the share that is left for other values, in a start that is all atoms
 _LEGIBLE_BODY = 1e-4  # with a smaller share, the body's levels are mostly the rounding of the atoms' masses
 _COUNT_INSET = 1e-3  # of a count's bound from its half, which would round to the even number on either side
@@ -67,10 +71,10 @@ class Survey(NamedTuple):
         probes = _flat(start.quantile(_PROBES))
         spreads = _spreads(probes)
         below, up_to = _probabilities(start, probes, "cdf_below", "cdf")
-        eps = float(jnp.finfo(start.loc.dtype).eps)
-        atoms = [_atoms(*each, eps) for each in zip(probes.T, below.T, up_to.T, spreads, strict=True)]
+        atoms = _as_typed(start, [_atoms(*each) for each in zip(probes.T, below.T, up_to.T, strict=True)])
+        are_counts = [_are_counts(*each) for each in zip(probes.T, (up_to > below).T, strict=True)]
         is_whole = _flat(lifting.summary(_is_whole, start._member())[None])[0] > 0
-        return cls(start, deciles, spreads, support, atoms, bool(np.all(is_whole | list(map(_are_counts, atoms)))))
+        return cls(start, deciles, spreads, support, atoms, bool(np.all(is_whole | are_counts)))
 
     @property
     def has_atoms(self) -> bool:
@@ -78,8 +82,10 @@ class Survey(NamedTuple):
 
     def outputs(self, lower: float | None) -> list[Output]:
         """With `lower`, each is conditioned on lying at or above it."""
-        first = self.support[0] if lower is None else np.full_like(self.support[0], lower)
+        first = self.support[0] if lower is None else np.full_like(self.support[0], self.start.loc.dtype.type(lower))
         last = self.support[1]
+        if lower is None:  # an atom at an end may have moved by a rounding
+            first = np.array([atoms.values.min(initial=end) for atoms, end in zip(self.atoms, first, strict=True)])
         if self.is_whole:
             first, last = np.round(first) if lower is None else np.ceil(first), np.round(last)
         cut_off = _probabilities(self.start, first[None] - 0.5 * self.is_whole, "cdf_below")[0][0]
@@ -145,27 +151,45 @@ def _spreads(probes: np.ndarray) -> np.ndarray:
     return np.take_along_axis(choices, (choices > 0).argmax(0)[None], axis=0)[0]
 
 
-def _atoms(probes: np.ndarray, below: np.ndarray, up_to: np.ndarray, spread: float, eps: float) -> Atoms:
+def _atoms(probes: np.ndarray, below: np.ndarray, up_to: np.ndarray) -> Atoms:
     _, distinct = np.unique(up_to, return_index=True)
     masses = (up_to - below)[distinct]
     heaviest = np.sort(np.argsort(-masses, kind="stable")[:_MOST_ATOMS])
     heaviest = heaviest[masses[heaviest] >= _LEAST_ATOM]
-    found = distinct[heaviest]
-    values = [_as_typed(value, ATOM_ULPS / 2 * eps * (abs(value) + spread / 2)) for value in probes[found]]
-    return Atoms(np.array(values), masses[heaviest], below[found])
+    return Atoms(probes[distinct[heaviest]], masses[heaviest], below[distinct[heaviest]])
 
 
-def _as_typed(value: float, rounding: float) -> float:
-    """The shortest decimal within the rounding. A start's atom is a sum of weights, and the data's was typed."""
-    decimals = [0.0, *(float(f"{value:.{digits}e}") for digits in range(17))]
-    return next(decimal for decimal in decimals if abs(decimal - value) <= rounding)
+def _as_typed(start: MixtureQuantile, found: list[Atoms]) -> list[Atoms]:
+    """Each atom at the shortest decimal that the start takes for it. Its own is a rounded sum."""
+    most = max(len(atoms.values) for atoms in found)
+    if not most:
+        return found
+    values = np.stack([np.pad(atoms.values, (0, most - len(atoms.values))) for atoms in found], axis=-1)
+    rounded = [np.vectorize(lambda value, n=n: float(f"{value:.{n}e}"))(values) for n in range(_MOST_DIGITS)]
+    decimals = np.stack([np.zeros_like(values), *rounded, values]).astype(start.loc.dtype).astype(float)
+    levels = _probabilities(start, decimals.reshape(-1, len(found)), "cdf_below", "cdf")
+    below, up_to = (each.reshape(decimals.shape) for each in levels)
+    is_same = (np.abs(below - below[-1]) + np.abs(up_to - up_to[-1])) < _LEAST_ATOM / 2
+    typed = np.take_along_axis(decimals, is_same.argmax(0)[None], axis=0)[0]
+    return [atoms._replace(values=own[: len(atoms.values)]) for atoms, own in zip(found, typed.T, strict=True)]
 
 
-def _are_counts(atoms: Atoms) -> bool:
-    """Whether the atoms are whole numbers, and two neighbours among them have nothing in between."""
-    between = atoms.below[1:] - (atoms.below + atoms.masses)[:-1]
-    are_neighbours = (np.diff(atoms.values) == 1) & (between < _LEGIBLE_BODY)
-    return bool((atoms.values % 1 == 0).all() and are_neighbours.any())
+def _are_counts(probes: np.ndarray, on_atom: np.ndarray) -> bool:
+    """Whether the quantiles climb by whole steps. `autofit` leaves the thin ends of such a staircase continuous."""
+    is_counted = on_atom & np.isclose(probes, np.round(probes), rtol=1e-6, atol=1e-4)
+    counted = np.round(probes[is_counted])
+    steps = np.count_nonzero(np.diff(counted) == 1)
+    if not steps or is_counted.all():
+        return bool(steps)
+    # The longest unbroken run of whole atoms must be the staircase, and what lies beyond must carry on from it.
+    edges = np.flatnonzero(np.diff(is_counted, prepend=False, append=False)).reshape(-1, 2)
+    start, stop = edges[np.diff(edges).argmax()]
+    strides = np.diff(np.round(probes[start:stop]))
+    steps = np.count_nonzero(strides == 1)
+    beside = np.diff(probes, prepend=probes[0], append=probes[-1])[[start, stop]]
+    is_long = steps >= _LEAST_STEPS or (steps > 0 and is_counted.mean() >= _NEARLY_ALL)
+    is_sparse = np.array([start, len(probes) - stop]) <= _SPARSE_PROBES
+    return bool(is_long and ((beside <= 1 + strides.max()) | is_sparse).all())
 
 
 def _levels_in_start(atoms: Atoms, cut_off: float) -> np.ndarray:

@@ -15,6 +15,7 @@ from numpyro.distributions.batch_util import vmap_over
 from numpyro.distributions.util import validate_sample
 
 from mqjax._data.arrays import as_real, require, to_jax
+from mqjax._data.pairing import check_paired
 from mqjax._data.probability import argument_dtype, probability_pair
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution, unchecked_mixture
 from mqjax._distribution.pointwise import uniform_pair
@@ -102,6 +103,7 @@ class QuantileDistribution(Distribution):
     def _bound(self, value: ArrayLike | None, name: str) -> Array | None:
         if value is None:
             return None
+        check_paired(self.dist._labels, value, name)
         bound = as_real(value, name)
         require(bound, np.isfinite, f"{name} must be finite; pass None to leave that side open.")
         return to_jax(bound, self.dist.loc.dtype)
@@ -217,6 +219,9 @@ class QuantileDistribution(Distribution):
         `lower = −inf` is a left-censored value and `upper = inf` a right-censored one. It stays accurate far into
         both tails, where a difference of `cdf` values would be 0.
         """
+        check_paired(lower, upper, "upper", "lower")
+        for value, name in ((lower, "lower"), (upper, "upper")):
+            check_paired(self.dist._labels, value, name)
         first = as_real(lower, "lower")
         last = as_real(upper, "upper")
         broadcast_shapes(lower=first.shape, upper=last.shape, batch_shape=self.batch_shape)
@@ -242,6 +247,7 @@ class QuantileDistribution(Distribution):
 
     def icdf(self, q: ArrayLike) -> Array:
         if self._truncated:
+            check_paired(self.dist._labels, q, "q")
             below, above = probability_pair(q, "q", [self.loc])
             return self._over_batch(_truncation.icdf(self.dist, self._window(), below, above))
         return self._over_batch(self.dist.icdf(q))
@@ -284,6 +290,7 @@ class QuantileDistribution(Distribution):
         return _truncation.window(self.dist, low, high)
 
     def _value(self, value: ArrayLike, name: str) -> Array:
+        check_paired(self.dist._labels, value, name)
         return to_jax(as_real(value, name), argument_dtype(value, [self.loc]))
 
     def _over_batch(self, result: Array) -> Array:

@@ -211,7 +211,9 @@ def contributions(model: Model, *, ax: Axes | None = None) -> Axes:
     ax.plot(levels, total, color="0.75", linewidth=4, label="Q(p) − loc")
     found = terms(dist.basis, weights > 0, merge_above=_MAX_TERMS if used.size <= _MAX_TERMS else 1)
     for term in _with_smallest_merged(found, values):
-        ax.plot(levels, values[:, term.columns].sum(1), linewidth=1.4, label=textwrap.fill(term.name, _LEGEND_WIDTH))
+        name = _style.plain(textwrap.fill(term.name, _LEGEND_WIDTH))
+        name = f" {name}" if name.startswith("_") else name  # a legend leaves out what starts so
+        ax.plot(levels, values[:, term.columns].sum(1), linewidth=1.4, label=name)
     _style.level_axis(ax, levels)
     _style.value_scale(ax, "y", np.append(total, 0), _iqr(dist))
     ax.set_ylabel(f"contribution (loc = {float(dist.loc):.5g})")

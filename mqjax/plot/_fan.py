@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mqjax._data.arrays import as_real, require
+from mqjax._data.pairing import check_paired
+from mqjax._data.tables import as_column
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._report.text import label_text
 from mqjax._runtime.types import UserInput
@@ -61,7 +63,7 @@ def fan(
 
     ax = _style.axes(ax)
     draw_fan(ax, dist, places, shares)
-    ax.set(xlabel=title, ylabel="value")
+    ax.set(xlabel=_style.plain(title), ylabel="value")
     _style.legend(ax)
     return ax
 
@@ -92,7 +94,8 @@ def _places(model: Model, x: UserInput, size: int) -> tuple[list[UserInput], str
         x = range(size)
     elif hasattr(x, "device"):  # the entries of a JAX array would be arrays, not numbers
         x = np.asarray(x)
-    places = list(x)
+    check_paired(_inputs.distribution(model)._labels, x, "x")
+    places = list(x) if (column := as_column(x)) is None else column.to_list()
     if len(places) != size:
         raise ValueError(f"x must have one entry for each of the {size} members, but has {len(places)}.")
     return places, title
@@ -131,7 +134,7 @@ def _name_bars(ax: Axes, places: list[UserInput]) -> None:
     step = math.ceil(len(places) / _MAX_TICKS)
     names = list(map(label_text, places[::step]))
     crowded = sum(map(len, names)) > _MAX_UPRIGHT_CHARACTERS
-    ax.set_xticks(range(0, len(places), step), names, rotation=90 if crowded else 0)
+    ax.set_xticks(range(0, len(places), step), list(map(_style.plain, names)), rotation=90 if crowded else 0)
     ax.use_sticky_edges = False  # or the lowest bar would touch the axis
     ax.autoscale_view()
 

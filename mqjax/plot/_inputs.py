@@ -57,7 +57,7 @@ def one_distribution(model: Model) -> MixtureQuantile:
 def series_name(model: Model, y: UserInput = None) -> str:
     """What to call the values on an axis: y's own name, or a label that is text, or else just "value"."""
     names = (getattr(y, "name", None), distribution(model).labels)
-    return next((name for name in names if isinstance(name, str) and name), "value")
+    return _style.plain(next((name for name in names if isinstance(name, str) and name), "value"))
 
 
 def series_title(model: Model) -> str:
@@ -67,7 +67,8 @@ def series_title(model: Model) -> str:
         return ""
     titles = labels.names.titles
     parts = zip(titles, label if len(titles) > 1 else [label], strict=True)
-    return ", ".join(label_text(part) if title is None else f"{title} {label_text(part)}" for title, part in parts)
+    named = (label_text(part) if title is None else f"{title} {label_text(part)}" for title, part in parts)
+    return _style.plain(", ".join(named))
 
 
 def titled_axes(ax: Axes | None, model: Model) -> Axes:

@@ -14,8 +14,8 @@ from mqjax._conditional.linear import LinearPredictor
 from mqjax._conditional.model import ConditionalFit
 from mqjax._conditional.parts import Parts
 from mqjax._data.arrays import as_real
-from mqjax._data.axes import check_paired
-from mqjax._data.features import Features, as_categories, as_quantities, as_times, matching_columns
+from mqjax._data.features import Features, as_categories, as_quantities, as_times, indexed_like, matching_columns
+from mqjax._data.pairing import check_aligned, check_paired
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._report.text import label_text
 from mqjax._runtime.types import UserInput
@@ -77,6 +77,7 @@ def effects(
     shares = read_coverage(coverage)
     known = model._features
     columns, _ = matching_columns(x, known)
+    check_aligned(indexed_like(x), y, "x", "y")
     chosen = _strongest(model) if features is None else known.positions(features, "features")
     if not chosen:
         raise ValueError("The model has no features to draw. Draw its one distribution with mq.plot.quantiles.")
@@ -93,11 +94,11 @@ def effects(
             ax.plot(varied.observed, as_real(y, "y"), label="data", **_style.DATA)
         elif varied.observed is not None:
             _draw_rug(ax, varied.observed)
-        ax.set_xlabel(known.title(position))
+        ax.set_xlabel(_style.plain(known.title(position)))
     if parts and len(parts.atoms.value):
         _draw_atom(panels, predictions, [variations[position].places for position in chosen], parts.atoms.value[0])
     for ax in panels[::_PANELS_ACROSS]:
-        ax.set_ylabel("y" if model.labels is None else str(model.labels))
+        ax.set_ylabel("y" if model.labels is None else _style.plain(str(model.labels)))
     _style.legend(panels[0])
     if parts and len(parts.atoms.value):
         panels[0].get_legend().set_loc("center right")  # it can't see the atom's line, which is usually high or low

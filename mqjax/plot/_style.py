@@ -67,6 +67,11 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
+def plain(text: str) -> str:
+    """A user's text, which matplotlib would set as maths between two dollar signs."""
+    return text.replace("$", r"\$")
+
+
 def legend(ax: Axes, most_columns: int = 4) -> None:
     """Along the top, in room that is made for it above the data. Call it last, once the limits are set."""
     entries = len(ax.get_legend_handles_labels()[1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Self
 
@@ -9,7 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from mqjax._conditional.automatic import autofit_conditional
-from mqjax._data import columns
+from mqjax._conditional.model import ConditionalFit
+from mqjax._data import tables
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._runtime.types import UserInput
 
@@ -74,10 +76,10 @@ class DistributionRegressor(RegressorMixin, BaseEstimator):
         upper: UserInput = None,
     ) -> Self:
         """Fit the rows of X. Every other argument is paired with them by position, as everywhere in scikit-learn."""
-        if not isinstance(self.quantile, float) or not 0 < self.quantile < 1:
+        if not isinstance(self.quantile, numbers.Real) or not 0 < float(self.quantile) < 1:
             raise ValueError(f"quantile must be one level strictly between 0 and 1, but got {self.quantile!r}.")
         target = column_or_1d(validate_data(self, y=y), dtype=[np.float64, np.float32])
-        self.model_ = autofit_conditional(
+        self.model_: ConditionalFit = autofit_conditional(
             target,
             self._features(X, reset=True),
             support=self.support,
@@ -111,7 +113,7 @@ class DistributionRegressor(RegressorMixin, BaseEstimator):
 
     def _features(self, X: UserInput, reset: bool) -> UserInput:
         """A table stays as it is, so that its categories and dates keep their types."""
-        if columns.is_frame(X):
+        if tables.is_table(X):
             return validate_data(self, X, reset=reset, skip_check_array=True)
         dtype = None if np.size(self.categorical) else np.float64
         return validate_data(self, X, reset=reset, dtype=dtype, ensure_all_finite="allow-nan")

@@ -73,11 +73,9 @@ def test_text_and_categories_in_a_table_or_in_pandas_are_refused():
             read(y)
 
 
-def test_a_column_of_lists_is_a_ragged_batch_in_pandas_and_refused_outside_it():
+def test_a_column_of_lists_is_a_ragged_batch_whatever_holds_it(column):
     lists = pa.array([[1.0, 2.0], [3.0]])
-    assert_array_equal(read(in_pandas(lists)).values, [[1, 2], [3, np.nan]])
-    with pytest.raises(TypeError, match="must be real numbers"):
-        read(lists)
+    assert_array_equal(read(column(lists)).values, [[1, 2], [3, np.nan]])
 
 
 BATCHES = {
@@ -94,7 +92,7 @@ def test_each_column_of_a_table_is_fitted_as_a_series(name):
     fit = mq.fit(BATCHES[name], bases.Uniform(), nan_policy="omit")
     # A straight line through evenly spaced levels passes through the mean at the median.
     assert_allclose(fit.dist.quantile(0.5), np.nanmean(ROWS, axis=1))
-    if name in ("dict of columns", "pandas"):
+    if name != "list of columns":
         assert fit.labels.tolist() == ["a", "b"]
 
 

@@ -47,10 +47,10 @@ def test_every_function_that_reads_samples_takes_a_name(fit):
         assert_array_equal(call(CUBE, "time"), call(VALUES, 0))
 
 
-def test_no_axis_still_takes_the_last_and_warns():
-    with pytest.warns(mq.FitWarning, match="axis='time'") as caught:
-        assert mq.fit(CUBE, NORMAL).status.shape == (40, 3)
-    assert caught[0].filename == __file__
+def test_no_axis_takes_time_or_is_refused():
+    assert mq.fit(CUBE, NORMAL).status.shape == (3, 3)
+    with pytest.raises(ValueError, match="none is called 'time'"):
+        mq.fit(CUBE.rename(time="day"), NORMAL)
     assert mq.fit(CUBE.transpose(..., "time"), NORMAL).status.shape == (3, 3)
 
 
@@ -64,7 +64,7 @@ def test_other_cubes_are_matched_by_dimension(fit):
         (lambda: fit.dist.cdf(CUBE.transpose("time", "lon", "lat")), ValueError, "Transpose"),
         (lambda: fit.dist.cdf(CUBE.sortby("lat")), ValueError, "paired by position"),
         (lambda: mq.scores(fit.dist, CUBE.transpose("lon", "lat", "time")), ValueError, "Transpose"),
-        (lambda: mq.fit(CUBE, NORMAL, axis="time", sample_weight=abs(CUBE).sortby("lat")), ValueError, "differ along"),
+        (lambda: mq.fit(CUBE, NORMAL, axis="time", sample_weight=abs(CUBE).sortby("lat")), ValueError, "is labelled"),
         (lambda: mq.autofit(CUBE, axis="day"), ValueError, "not a dimension"),
         (lambda: mq.autofit(VALUES, axis="time"), TypeError, "DataArray"),
         (lambda: mq.autofit(CUBE.to_dataset()), TypeError, "one of its variables"),

@@ -258,7 +258,7 @@ MISTAKES = {
     "one label for each": [lambda: mq.grouped([1, 2], [0]), lambda: mq.grouped([1, 2], 0)],
     "columns themselves": [lambda: mq.grouped(long_table(), "key")],
     "can't be traced": [lambda: jax.jit(lambda by: mq.grouped([1, 2], by))(np.arange(2))],
-    "different orders": [
+    "paired by position": [
         lambda: mq.grouped(long_table()["y"].sort_values(), long_table()["key"]),
         lambda: read(long_table()["y"], sample_weight=long_table()["count"][::-1]),
     ],

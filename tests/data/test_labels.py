@@ -38,9 +38,9 @@ def test_indexing_by_label(fit):
     assert_array_equal(path["CAC"].dist.weights, path.dist.weights[:, 2])
 
 
-def test_integers_stay_positions_and_tuples_are_labels():
+def test_integers_dates_and_tuples_are_labels():
     years = mq.fit({2020: [1, 2, 3], 1: [4, 5, 6], 0: [7, 8, 9]}, bases.Normal())
-    assert years[0].labels == 2020 and years[years.labels == 0].labels.tolist() == [0]
+    assert years.isel(0).labels == 2020 and years[years.labels == 0].labels.tolist() == [0]
     assert years[years.to_frame().nlargest(2, "mean").index].labels.tolist() == [0, 1] and 2020 in years
     days = mq.fit({datetime.date(2024, 3, day): [1, 2, 3] for day in (14, 15)}, bases.Normal())
     assert days["2024-03-15"].labels == datetime.date(2024, 3, 15)
@@ -79,9 +79,8 @@ def test_whatever_is_in_another_order_is_refused(fit):
             use(values[::-1])
     assert_array_equal(dist.cdf(values), dist.cdf(values.to_numpy()))
     assert_array_equal(dist.cdf(values.reset_index(drop=True)), dist.cdf(values))
-    with pytest.warns(mq.FitWarning, match="paired by position") as caught:
+    with pytest.raises(ValueError, match="paired by position"):
         dist.cdf(values.set_axis(["x", "y", "z"]))
-    assert caught[0].filename == __file__
 
 
 def test_labels_are_no_part_of_a_distributions_tree(fit):

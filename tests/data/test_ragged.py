@@ -104,7 +104,7 @@ def test_fit_equals_the_padded_fit(name, monkeypatch):
 
 def test_one_warning_counts_every_group(divided):
     series = [np.append(SERIES[1], np.inf), [], 1e9 + SERIES[0], np.ma.masked_greater([1, 2, 4, 99], 50), *SERIES[2:]]
-    with jax.enable_x64(False), pytest.warns(mq.FitWarning, match="2 of 10 series are not ok.* 1 of 10") as caught:
+    with jax.enable_x64(False), pytest.warns(mq.FitWarning, match="3 of 10 series are not ok.* 1 ROUNDED") as caught:
         fit = mq.autofit(series)
     assert [each.filename for each in caught] == [__file__]
     assert fit.status[:2].tolist() == [mq.Status.NON_FINITE, mq.Status.EMPTY]

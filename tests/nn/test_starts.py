@@ -29,6 +29,10 @@ LAWS = {
     "zeros and a cap": lambda rng: np.clip(rng.normal(3, 3, SIZE), 0, 7.3),
     "an inner atom": lambda rng: rng.normal(size=SIZE) * (rng.random(SIZE) < 0.7),
     "a far mode": lambda rng: 10 + rng.normal(size=SIZE) + 50 * (rng.random(SIZE) < 0.25),
+    "counts and amounts": lambda rng: np.where(
+        rng.random(SIZE) < 0.5, rng.integers(0, 2, SIZE), 20 + rng.gamma(2, 3, SIZE)
+    ),
+    "a tiny atom": lambda rng: np.where(rng.random(SIZE) < 0.3, 0.01, 1e5 * rng.lognormal(0, 0.7, SIZE)),
     "half stars": lambda rng: rng.integers(1, 8, SIZE) / 2,
     "constant": lambda rng: np.full(SIZE, 3.5),
     "counts": lambda rng: rng.negative_binomial(2, 0.3, SIZE),
@@ -184,6 +188,30 @@ def test_it_learns_the_chance_of_zero_and_a_rate(loss):
             dist = head([[-1.0], [1.0]])
             assert_allclose(dist.cdf(0), [(y[rows] == 0).mean() for rows in (~is_high, is_high)], atol=0.015)
             assert_allclose(dist.mean(), [y[rows].mean() for rows in (~is_high, is_high)], rtol=0.05)
+
+
+def test_an_atom_at_a_bound_that_float32_rounds_is_kept():
+    with jax.enable_x64(False):
+        start = mq.MixtureQuantile(bases.Logistic(), 3e5, 1e6).clip(0.1)
+        for head in (nn.Head(1, start), nn.Head(1, start, lower=0.1)):
+            assert_allclose(head(np.ones(1)).pdf([0.0, 0.1]), start.pdf([0.0, 0.1]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("loss", [nn.crps_loss, nn.nll_loss])
+def test_it_learns_the_chance_of_a_far_mode(loss):
+    rng = np.random.default_rng(1)
+    x = rng.choice([-1.0, 1.0], (SIZE, 1))
+    y = rng.normal(size=SIZE) + 1000 * (rng.random(SIZE) < 0.5 + 0.4 * x[:, 0])
+    with jax.enable_x64(False):
+        head = train(nn.Head(1, mq.autofit(y).dist), lambda head: loss(head(x), y))
+        assert_allclose(head([[-1.0], [1.0]]).sf(500), [0.1, 0.9], atol=0.025)
+        assert nn.nll_loss(head(x), y) < 1.85  # the true law's is 1.74
+
+
+def test_the_masses_of_counts_too_large_for_halves_add_up_to_1():
+    with jax.enable_x64(False):
+        masses = mq.MixtureQuantile(bases.Normal(), 1e7, 4000.0).round().pdf(np.arange(1e7 - 2e4, 1e7 + 2e4))
+    assert np.asarray(masses, float).sum() == pytest.approx(1, abs=1e-3)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])

@@ -118,7 +118,7 @@ def test_mistakes(fit, monkeypatch):
     for call, error, message in [
         (lambda: fit.summary(levels=[95]), ValueError, "percents"),
         (lambda: fit[0].summary(DATA, levels=[0.75], cvar=[]), ValueError, "batch of shape"),
-        (lambda: fit.summary(dict(reversed(DATA.items()))), ValueError, "labels are not the fit's"),
+        (lambda: fit.summary(dict(reversed(DATA.items()))), ValueError, "the fit is labelled"),
         (lambda: jax.eval_shape(lambda each: each.summary(), fit), TypeError, "outside"),
     ]:
         with pytest.raises(error, match=message):

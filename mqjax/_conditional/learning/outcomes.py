@@ -9,7 +9,7 @@ import numpy as np
 from mqjax._conditional.proportion import check_exposure
 from mqjax._data.arrays import as_real, require
 from mqjax._data.features import indexed_like
-from mqjax._data.groups import check_aligned
+from mqjax._data.pairing import check_aligned
 from mqjax._data.samples import Samples, check_upper
 from mqjax._data.support import read_support
 from mqjax._runtime.types import UserInput

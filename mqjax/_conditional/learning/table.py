@@ -14,7 +14,7 @@ from mqjax._conditional.learning.outcomes import Given
 from mqjax._conditional.learning.rows import Sample, cut_up, merged
 from mqjax._conditional.learning.target import Target, describe
 from mqjax._data.arrays import require
-from mqjax._data.features import Features, as_categories, as_quantities, is_categorical, training_columns
+from mqjax._data.features import Features, as_categories, as_quantities, check_text, is_categorical, training_columns
 from mqjax._data.labels import Names
 from mqjax._runtime.types import UserInput
 
@@ -95,9 +95,12 @@ def _read_features(
     for position, column in enumerate(columns):
         name = features.quoted(position)
         if are_categories[position]:
-            levels = _commonest(as_categories(column, name), counts, most_levels)
+            if position not in declared:
+                check_text(column, name, "name it in categorical=")
+            categories = as_categories(column, name)
+            levels = _commonest(categories, counts, most_levels)
             cells.append(levels)
-            values.append(np.asarray(levels.values_of(column, name), np.float64))
+            values.append(levels.cells_of(categories).astype(np.float64))
         else:
             cells.append(None)
             values.append(np.asarray(as_quantities(column, name), np.float64))

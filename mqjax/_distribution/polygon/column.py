@@ -24,8 +24,9 @@ from mqjax._numerics.level import Level, logit_limit
 from mqjax._numerics.position import Position
 
 # A value this near an atom is on it. A column has about unit spread, and its atoms were read from a start's quantiles.
-ATOM_ULPS = 8
-_MOST_ATOM_SLACK = 0.25  # so that a large count's atom doesn't take in the halves beside it
+_ATOM_ULPS = 8
+_MOST_RELATIVE_SLACK = 1e-3  # so that an atom near 0 takes in nothing much smaller or larger
+_MOST_SLACK = 0.25  # and a large count's atom not the halves beside it
 _ORDER_ULPS = 4  # by which rounding may leave two nodes out of order
 _TOTAL_TOLERANCE = 1e-4  # by which masses that were scaled in float32 may miss 1
 
@@ -138,7 +139,7 @@ class _RoundClear(Round):
         is_whole = jnp.abs(y - jnp.round(y)) <= slack
         whole = jnp.where(is_whole, jnp.round(y), jnp.floor(y))
         first, last = inner.locate(whole - 0.5), inner.locate(whole + 0.5)
-        position = between_halves(is_whole, (first.logit, first.log_prob), (last.logit, last.log_prob))
+        position = between_halves(whole, is_whole, (first.logit, first.log_prob), (last.logit, last.log_prob))
         # In a deep valley, a mass may be lost in the rounding of the CDF. Training needs it to stay above 0.
         is_lost = is_whole & (position.log_prob == -jnp.inf)
         by_density = jnp.maximum(first.log_prob, last.log_prob)
@@ -192,8 +193,9 @@ class PolygonForm(Form):
             of_body = in_body.log_below - in_body.log_above
             return Position(of_body, of_body, in_body.log_density)
 
-        rounding = ATOM_ULPS * jnp.finfo(x.dtype).eps * (jnp.abs(self.values) + (self.values != 0))
-        reach = jnp.minimum(rounding, _MOST_ATOM_SLACK) + (0 if slack is None else slack[:, None])
+        size = jnp.abs(self.values)
+        rounding = jnp.minimum(_ATOM_ULPS * jnp.finfo(x.dtype).eps * (size + 1), _MOST_RELATIVE_SLACK * size)
+        reach = jnp.minimum(rounding, _MOST_SLACK) + (0 if slack is None else slack[:, None])
         is_past, is_short = x[:, None] > self.values + reach, x[:, None] < self.values - reach
         log_share = jnp.log(self.share)
 
