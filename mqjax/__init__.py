@@ -22,6 +22,8 @@ from mqjax._refine.api import refine
 from mqjax._scale.chunks import stream
 from mqjax._scale.devices import shard
 from mqjax._scale.joining import concatenate
+from mqjax._scale.mapping import quantile_map
+from mqjax._sketch.api import Sketch
 from mqjax._solvers.options import Solver
 from mqjax._solvers.status import Status
 from mqjax._stated.api import autofit_histogram, autofit_quantiles
@@ -35,6 +37,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "MixtureQuantile",
+    "Sketch",
     "Solver",
     "Status",
     "autofit",
@@ -61,6 +64,7 @@ __all__ = [
     "nn",
     "plot",
     "quantile_interval",
+    "quantile_map",
     "refine",
     "sample_l_moments",
     "save",

@@ -6,7 +6,7 @@ import importlib.util
 OPTIONAL = {
     *("clarabel", "mpmath"),
     *("equinox", "flatbuffers", "flax", "jaxopt"),
-    *("matplotlib", "pandas", "polars", "pyarrow", "sklearn", "xarray"),
+    *("dask", "distributed", "matplotlib", "pandas", "polars", "pyarrow", "sklearn", "xarray"),
 }
 
 

@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from mqjax._autofit.dispatch import run
+from mqjax._autofit.dispatch import run, run_on_bins
+from mqjax._data import lazy
+from mqjax._data.arrays import float_dtype
+from mqjax._data.labels import Names
+from mqjax._data.pairing import check_paired
 from mqjax._data.ragged import Batch, read_batch
 from mqjax._data.samples import Samples, read_samples, refuse_nan
 from mqjax._data.support import read_support
+from mqjax._fit.chunked import ChunkedCube
 from mqjax._fit.ragged import join_fits
-from mqjax._fit.result import Fit, deliver
+from mqjax._fit.result import Fit, deliver, warn_of_failures, with_rounding
 from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.libraries import module_of
 from mqjax._runtime.placement import for_checking
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.sharding import is_spread
 from mqjax._runtime.types import EitherArray, SampleAxis, UserInput
+from mqjax._sketch.api import Sketch
 
 _DEFAULTS = {
     "axis": None,
@@ -41,7 +48,7 @@ def _outside(samples: Samples, bounds: EitherArray) -> EitherArray:
 
 
 @with_defaults
-def _whole_bounds(samples: Samples, bounds: EitherArray) -> EitherArray:
+def _whole_bounds(samples: Samples, bounds: EitherArray, may_refuse: bool = True) -> EitherArray:
     """The bounds of a law on the whole numbers. A series with no negative value is taken never to have one.
 
     A series with a fraction is refused, or under `jit` gets NaN bounds, and so a status.
@@ -51,7 +58,7 @@ def _whole_bounds(samples: Samples, bounds: EitherArray) -> EitherArray:
     xp = module_of(values, samples.counts, bounds)
     is_present = xp.isfinite(values) if samples.counts is None else xp.isfinite(values) & (samples.counts > 0)
     is_fraction = is_present & (values != xp.round(values))
-    if is_known and is_fraction.any():
+    if is_known and may_refuse and is_fraction.any():
         raise ValueError(
             f"discrete=True needs whole numbers, but y holds {is_fraction.sum()} that are not, such as "
             f"{np.asarray(values)[np.asarray(is_fraction)][0]}. Round y, or divide it by its step."
@@ -62,10 +69,14 @@ def _whole_bounds(samples: Samples, bounds: EitherArray) -> EitherArray:
     return xp.where(is_fraction.any(-1, keepdims=True), np.nan, xp.stack([lower, upper], -1))
 
 
-def _with_bounds(batch: Batch, support: UserInput, discrete: UserInput) -> Iterator[tuple[Samples, EitherArray]]:
-    """Each group of the batch in turn, checked, with the bounds of its own series."""
+def _check_discrete(discrete: UserInput) -> None:
     if not isinstance(discrete, bool | np.bool):
         raise TypeError(f"discrete must be True or False, but got {discrete!r}.")
+
+
+def _with_bounds(batch: Batch, support: UserInput, discrete: UserInput) -> Iterator[tuple[Samples, EitherArray]]:
+    """Each group of the batch in turn, checked, with the bounds of its own series."""
+    _check_discrete(discrete)
     every_bound = read_support(support, batch.shape, batch.dtype, batch.labels)
 
     def groups() -> Iterator[tuple[Samples, EitherArray]]:
@@ -104,6 +115,31 @@ def rounded_if(discrete: UserInput, fit: Fit) -> Fit:
     return fit._replace(dist=fit.dist.round()) if discrete else fit
 
 
+def _of_block(discrete: bool, samples: Samples, bounds: np.ndarray) -> Fit:
+    """Nothing is refused here: a series that is outside its support, or has a fraction, gets a status."""
+    return rounded_if(discrete, run(samples, _whole_bounds(samples, bounds, may_refuse=False) if discrete else bounds))
+
+
+def _of_sketch(sketch: Sketch, support: UserInput, discrete: bool) -> Fit:
+    """The checks that need values see each series' extremes, and any fraction that it is known to hold."""
+    dtype = float_dtype(np.empty(0, np.float32 if sketch._is_single else np.float64))
+    known = sketch._binned.landmarks().reshape(*sketch.batch_shape, 3)
+    with np.errstate(over="ignore"):
+        samples = Samples(known.astype(dtype), None, True, None if sketch._is_single else known)
+    for bound in support if isinstance(support, tuple | list) else ():
+        check_paired(sketch._labels, bound, "support")
+    _, bounds = next(_with_bounds(Batch([samples]), support, discrete))
+
+    fit = rounded_if(discrete, run_on_bins(sketch._binned, np.asarray(bounds, dtype)))
+    fit = with_rounding(fit, samples.unrounded)._replace(_labels=sketch._labels)
+    warn_of_failures(
+        fit,
+        None if sketch._labels is None else Names(sketch._labels.names.labels[np.ravel(sketch._labels.positions)]),
+        stacklevel=4,
+    )
+    return fit
+
+
 def autofit(
     y: UserInput,
     *,
@@ -124,7 +160,8 @@ def autofit(
 
     Args:
         y: Unsorted samples along `axis`; other axes are the batch. A list of unequal series is a ragged batch.
-            Tables, dicts, groups, DataArrays and pandas' rolling windows also give the fit its `labels`.
+            Tables, dicts, groups, DataArrays and pandas' rolling windows also give the fit its `labels`. It may
+            be an `mq.Sketch`, an xarray groupby, or held by Dask.
         axis: None is an array's last axis, down a table's columns, or a DataArray's "time". It may be a name.
         nan_policy: "omit" treats NaN as missing, which is how a ragged batch enters `jit`.
         sample_weight: Counts or shares, in the order of `y`, as in `mq.fit`. Counts give the fit of repeated values.
@@ -143,6 +180,18 @@ def autofit(
     >>> print(fit.ok, f"{fit.dist.cdf(0):.2f}")
     True 0.40
     """
+    _check_discrete(discrete)
+    if lazy.is_array(y) and getattr(y, "ndim", None) != 1:
+        cube = ChunkedCube(y, axis, nan_policy, sample_weight)
+        bounds = read_support(support, cube.shape, cube.dtype, cube.labels)
+        return cube.fit(partial(_of_block, discrete), (bounds,), ranks=(len(cube.shape),))
+    if isinstance(y, Sketch):
+        if axis is not None or sample_weight is not None:
+            raise TypeError("A sketch has its axis and its weights already. Give them to mq.Sketch.")
+        return _of_sketch(y, support, discrete)
+    if lazy.is_lazy(y):
+        return _of_sketch(Sketch(y, axis=axis, sample_weight=sample_weight, nan_policy=nan_policy), support, discrete)
+
     batch = read_batch(y, axis, nan_policy, sample_weight)
     fits = [run(samples, bounds) for samples, bounds in _with_bounds(batch, support, discrete)]
     return deliver(rounded_if(discrete, join_fits(fits, batch)), batch.outline(), batch.windows)

@@ -27,7 +27,7 @@ from mqjax._autofit.backend import (
 from mqjax._autofit.ends import pareto_rise
 from mqjax._autofit.lattice import Lattice
 from mqjax._autofit.lookup import interpolate
-from mqjax._autofit.sketch import Sketch
+from mqjax._autofit.sketch import ProbeSketch
 from mqjax._autofit.spline import Parameters, pareto_iqr
 from mqjax._autofit.tail_index import MODERATE
 from mqjax._autofit.ties import PointMasses
@@ -104,7 +104,7 @@ def _read(parameters: Parameters) -> _Fitted:
     )
 
 
-def _slack(sketch: Sketch, atoms: PointMasses, widths: Numbers, underflow: Numbers) -> Numbers:
+def _slack(sketch: ProbeSketch, atoms: PointMasses, widths: Numbers, underflow: Numbers) -> Numbers:
     """How far the fit may miss each value: by the range that a rounded one stands for, and by rounding of our own."""
     is_atom = ((sketch.values == atoms.values[:, None]) & (atoms.masses[:, None] > 0)).any(0)
     xp = module_of(widths)
@@ -112,7 +112,7 @@ def _slack(sketch: Sketch, atoms: PointMasses, widths: Numbers, underflow: Numbe
     return in_data + _VALUE_ROUNDINGS * epsilon(widths) * xp.abs(sketch.values) + underflow
 
 
-def _allowed_misses(seen: Numbers, fitted: Numbers, sketch: Sketch) -> Numbers:
+def _allowed_misses(seen: Numbers, fitted: Numbers, sketch: ProbeSketch) -> Numbers:
     """By how much the two CDFs may differ: for sampling noise, the cells' resolution, and ties nearby."""
     xp = module_of(seen)
     total = sketch.total
@@ -128,7 +128,7 @@ def _allowed_misses(seen: Numbers, fitted: Numbers, sketch: Sketch) -> Numbers:
     return xp.minimum(noise + resolution, most) + largest_lump
 
 
-def _reaches_extremes(curve: _Fitted, fitted: Numbers, sketch: Sketch) -> Numbers:
+def _reaches_extremes(curve: _Fitted, fitted: Numbers, sketch: ProbeSketch) -> Numbers:
     """Whether the fit finds the least and the greatest value possible."""
     xp = module_of(fitted)
     in_tails = curve.tail_masses * xp.exp(-curve.hazard_to(sides(sketch.values)))
@@ -138,7 +138,7 @@ def _reaches_extremes(curve: _Fitted, fitted: Numbers, sketch: Sketch) -> Number
     return (expected >= _RAREST * xp.minimum(copies, 1)).all(0)
 
 
-def _cdf_follows(curve: _Fitted, sketch: Sketch, slack: Numbers) -> Verdict:
+def _cdf_follows(curve: _Fitted, sketch: ProbeSketch, slack: Numbers) -> Verdict:
     """Compare the CDFs just below and just above each value, as (2, probes, batch).
 
     A rounded value stands for a range: the fit must not have passed it before that, nor fall short of it after.
@@ -168,7 +168,7 @@ def _mean_distances(curve: _Fitted, median: Numbers, extremes: BySide) -> BySide
     return in_body + curve.tail_masses * curve.tail_scales * in_scales
 
 
-def _means_follow(curve: _Fitted, sketch: Sketch, slack: Numbers) -> Numbers:
+def _means_follow(curve: _Fitted, sketch: ProbeSketch, slack: Numbers) -> Numbers:
     """Whether each side has about the sample's mean. An invented tail has little mass, and only this shows it."""
     xp = module_of(slack)
     total = sketch.total
@@ -182,7 +182,7 @@ def _means_follow(curve: _Fitted, sketch: Sketch, slack: Numbers) -> Numbers:
     return (xp.abs(fitted - seen) <= allowed + (shares * slack).sum(0)).all(0)
 
 
-def _moments_follow(curve: _Fitted, sketch: Sketch, step: Numbers) -> Numbers:
+def _moments_follow(curve: _Fitted, sketch: ProbeSketch, step: Numbers) -> Numbers:
     """Whether the mean and the variance are near the sample's, as those of counts must be."""
     xp = module_of(step)
     total = sketch.total
@@ -208,7 +208,7 @@ def _moments_follow(curve: _Fitted, sketch: Sketch, step: Numbers) -> Numbers:
 
 
 def check(
-    parameters: Parameters, sketch: Sketch, atoms: PointMasses, widths: Numbers, lattice: Lattice, finest: Numbers
+    parameters: Parameters, sketch: ProbeSketch, atoms: PointMasses, widths: Numbers, lattice: Lattice, finest: Numbers
 ) -> Verdict:
     """`widths` are the ranges that the values stand for if they are rounded. Each column may have lost `finest`."""
     xp = module_of(widths)

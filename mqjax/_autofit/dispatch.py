@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from mqjax._autofit.backend import HOST_CHUNK
+from mqjax._autofit.from_bins import probes_of
 from mqjax._autofit.pipeline import Estimate, fit_sketches
-from mqjax._autofit.sketch import Sketch, sketch
+from mqjax._autofit.sketch import ProbeSketch, sketch
 from mqjax._autofit.spline import Parameters
 from mqjax._data.samples import Samples
 from mqjax._fit.result import Fit, Record
@@ -24,6 +25,8 @@ from mqjax._runtime.platforms import by_platform
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray
 from mqjax._runtime.vmapping import with_derivative_of
+from mqjax._sketch.bins import Binned
+from mqjax._solvers.status import Status
 
 T = TypeVar("T")
 
@@ -68,14 +71,14 @@ def _result(estimate: Estimate) -> Fit:
     )
 
 
-def _sketch_on_host(rows: np.ndarray, counts: np.ndarray | None, omit: bool) -> Sketch:
+def _sketch_on_host(rows: np.ndarray, counts: np.ndarray | None, omit: bool) -> ProbeSketch:
     step = blocks.rows_in_cache(rows.shape[1])
     parts = [slice(start, start + step) for start in range(0, len(rows), step)]
     sketches = [sketch(rows[part], None if counts is None else counts[part], omit) for part in parts]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *sketches)
 
 
-def _fit_never_alone(sketches: Sketch, bounds: np.ndarray) -> Estimate:
+def _fit_never_alone(sketches: ProbeSketch, bounds: np.ndarray) -> Estimate:
     """NumPy adds in another order if the batch has length 1. In float32 that shows, so a lone series is doubled."""
     if bounds.shape[-1] > 1 or bounds.dtype == np.float64:
         return fit_sketches(sketches, np.ascontiguousarray(bounds))
@@ -91,6 +94,29 @@ def _estimate_on_host(omit: bool, rows: np.ndarray, counts: np.ndarray | None, b
 
     even_share = max(math.ceil(len(rows) / blocks.threads()), blocks.rows_in_cache(rows.shape[1]))
     return blocks.map_rows(task, len(rows), min(HOST_CHUNK, even_share))
+
+
+@with_defaults
+def run_on_bins(binned: Binned, bounds: np.ndarray) -> Fit:
+    """As `run`, for the series of an `mq.Sketch`. They are fitted on the host, in the precision of `bounds`."""
+    batch = bounds.shape[:-1]
+    if 0 in batch:
+        return run(Samples(np.zeros((*batch, 1), bounds.dtype), None, False, None), bounds)
+    flat = bounds.reshape(-1, 2)
+
+    def task(block: slice) -> Estimate:
+        with np.errstate(all="ignore"):  # failures are reported by status
+            probes, is_coarse = probes_of(binned, block, bounds.dtype)
+            estimate = _batch_first(_fit_never_alone(probes, flat[block].T))
+        status: Any = estimate.spread.status
+        is_coarse &= np.isin(status, [Status.OK, Status.POOR_FIT])
+        status = np.where(is_coarse, Status.COARSE_SKETCH.value, status).astype(np.int32)
+        return estimate._replace(spread=estimate.spread._replace(status=status))
+
+    estimates = blocks.map_rows(task, len(flat), min(HOST_CHUNK, math.ceil(len(flat) / blocks.threads())))
+    with placement.following(bounds, large=math.inf):
+        fits = eager.in_blocks(_result, estimates, _RESULT_BLOCK, on_host=True)
+        return placement.put_on_host(batching.unflatten(fits, batch), bounds)
 
 
 def fit_one(values: np.ndarray, counts: np.ndarray) -> Parameters:
@@ -129,12 +155,12 @@ def _fit_traced(omit: bool, values: Array, counts: Array | None, bounds: Array) 
 
 
 @compiled("omit")
-def _sketch_block(omit: bool, rows: Array, counts: Array | None) -> Sketch:
+def _sketch_block(omit: bool, rows: Array, counts: Array | None) -> ProbeSketch:
     return _batch_first(sketch(rows, counts, omit))
 
 
 @compiled()
-def _estimate_block(sketches: Sketch, bounds: Array) -> Estimate:
+def _estimate_block(sketches: ProbeSketch, bounds: Array) -> Estimate:
     return _batch_first(fit_sketches(_batch_first(sketches), bounds.T))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from mqjax._autofit.backend import Numbers, between, differences, divide, least_width, pad, ramp, running_total
 from mqjax._autofit.lookup import count_at_most, gather_each
 from mqjax._autofit.points import Points
-from mqjax._autofit.sketch import Sketch
+from mqjax._autofit.sketch import ProbeSketch
 from mqjax._autofit.sums import weight_below
 from mqjax._runtime.libraries import module_of
 
@@ -20,7 +20,7 @@ _GAP_RATIOS = (2.0, 4.0)  # of the spacing of values between two probes, over th
 _LEANS = (0.02, 0.98)  # within which a slope stays finite
 
 
-def _smoothness(sketch: Sketch) -> Numbers:
+def _smoothness(sketch: ProbeSketch) -> Numbers:
     """For each stretch between two probes: 1 if its values are spaced as its neighbours' are, and 0 for a gap."""
     xp = module_of(sketch.values)
     spacing = differences(sketch.values) / (sketch.skipped[1:] + 1)
@@ -36,7 +36,7 @@ def share_below(progress: Numbers, lean: Numbers) -> Numbers:
     return progress / (progress + odds * module_of(odds).sqrt(odds) * (1 - progress))
 
 
-def _skipped_below(x: Numbers, sketch: Sketch, from_top: Numbers) -> Numbers:
+def _skipped_below(x: Numbers, sketch: ProbeSketch, from_top: Numbers) -> Numbers:
     """As `weight_below`, for the skipped values alone."""
     xp = module_of(x)
     counts = sketch.skipped[1:]
@@ -50,7 +50,7 @@ def _skipped_below(x: Numbers, sketch: Sketch, from_top: Numbers) -> Numbers:
     return xp.where(from_top > 0, -after, before) + count * share_below(progress, lean)
 
 
-def count_in_cells(sketch: Sketch, points: Points, edges: Numbers, median: Numbers) -> Numbers:
+def count_in_cells(sketch: ProbeSketch, points: Points, edges: Numbers, median: Numbers) -> Numbers:
     """The weight between neighbouring edges. The outermost cells take whatever lies beyond them."""
     xp = module_of(edges)
     smooth = sketch._replace(skipped=sketch.skipped * pad(_smoothness(sketch), 1, 0))

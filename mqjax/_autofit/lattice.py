@@ -27,7 +27,7 @@ from mqjax._autofit.backend import (
 )
 from mqjax._autofit.lookup import count_at_most, gather, interpolate
 from mqjax._autofit.nodes import NODES
-from mqjax._autofit.sketch import Sketch
+from mqjax._autofit.sketch import ProbeSketch
 from mqjax._autofit.ties import MAX_ATOMS, has_few_values, is_heaped
 from mqjax._runtime.libraries import module_of
 
@@ -83,7 +83,7 @@ def _are_multiples(values: Numbers, step: Numbers) -> Numbers:
     return (is_whole & (multiples < _MOST_MULTIPLE)).all(0)
 
 
-def _find_step(sketch: Sketch, one: Numbers) -> tuple[Numbers, Numbers]:
+def _find_step(sketch: ProbeSketch, one: Numbers) -> tuple[Numbers, Numbers]:
     """The lattice's step, and whether there is one. It is the least gap, unless the data's own 1 does as well."""
     xp = module_of(one)
     values = stop_gradient(sketch.values)
@@ -104,13 +104,13 @@ def _find_step(sketch: Sketch, one: Numbers) -> tuple[Numbers, Numbers]:
     return step, (has_own_step | is_whole) & ~is_between_neighbours.any(0)
 
 
-def _scaling_with(step: Numbers, sketch: Sketch) -> Numbers:
+def _scaling_with(step: Numbers, sketch: ProbeSketch) -> Numbers:
     """The step, with the derivative of a fixed share of the farthest value. So a fit scales with its data."""
     farthest = largest(module_of(step).abs(sides(sketch.values)), 0)
     return step * (farthest / stop_gradient(farthest))
 
 
-def _is_smeared(sketch: Sketch, is_atom: Numbers, numbers: Numbers, starts: Numbers) -> Numbers:
+def _is_smeared(sketch: ProbeSketch, is_atom: Numbers, numbers: Numbers, starts: Numbers) -> Numbers:
     """Whether a wide bin would hold an atom, such as a limit or a code for missing data, or any common value."""
     xp = module_of(starts)
     own_bin = count_at_most(starts[1:-1], numbers)
@@ -121,7 +121,7 @@ def _is_smeared(sketch: Sketch, is_atom: Numbers, numbers: Numbers, starts: Numb
     return (is_far_atom | (sketch.ties * (1 - 1 / widths) > most + 2 * xp.sqrt(most) + 2)).any(0)
 
 
-def _are_small_counts(sketch: Sketch, multiples: Numbers) -> Numbers:
+def _are_small_counts(sketch: ProbeSketch, multiples: Numbers) -> Numbers:
     """The first few numbers, if they hold most of what lies above 0, and nothing lies below."""
     xp = module_of(multiples)
     is_small = multiples < MAX_ATOMS
@@ -130,7 +130,7 @@ def _are_small_counts(sketch: Sketch, multiples: Numbers) -> Numbers:
     return is_small & holds_most & (multiples >= 0).all(0)
 
 
-def _has_stray(sketch: Sketch, multiples: Numbers) -> Numbers:
+def _has_stray(sketch: ProbeSketch, multiples: Numbers) -> Numbers:
     """Whether one or two values lie far beyond many small counts, as a code for missing data does."""
     xp = module_of(multiples)
     counts = xp.where(multiples != 0, sketch.copies + sketch.borrowed(), 0)
@@ -143,7 +143,7 @@ def _has_stray(sketch: Sketch, multiples: Numbers) -> Numbers:
     return is_small & (strays > 0) & (strays <= _MOST_STRAYS) & ~is_between.any(0)
 
 
-def find_lattice(sketch: Sketch, bounds: BySide, one: Numbers) -> Lattice:
+def find_lattice(sketch: ProbeSketch, bounds: BySide, one: Numbers) -> Lattice:
     """`one` is the data's own 1, in the units of the sketch."""
     xp = module_of(one)
     step, is_lattice = _find_step(sketch, one)
@@ -168,7 +168,7 @@ def find_lattice(sketch: Sketch, bounds: BySide, one: Numbers) -> Lattice:
     return Lattice(is_counts, step, xp.where(is_counts, origin, 0), starts, is_small_count, has_stray)
 
 
-def tally(sketch: Sketch, lattice: Lattice) -> Numbers:
+def tally(sketch: ProbeSketch, lattice: Lattice) -> Numbers:
     """The count in each bin. Values that the sketch skipped are shared evenly by the numbers between its probes."""
     xp = module_of(sketch.values)
     values = stop_gradient(sketch.values)
@@ -181,7 +181,7 @@ def tally(sketch: Sketch, lattice: Lattice) -> Numbers:
     return lattice.in_order(xp.maximum(differences(below), 0))
 
 
-def places(sketch: Sketch, lattice: Lattice) -> Numbers:
+def places(sketch: ProbeSketch, lattice: Lattice) -> Numbers:
     """The value of each bin's first number. Where that was seen, it is the sample's own, to the last digit."""
     xp = module_of(sketch.values)
     values = lattice.value(lattice.starts[:-1])

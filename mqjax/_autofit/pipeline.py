@@ -24,7 +24,7 @@ from mqjax._autofit.modes import add_modes
 from mqjax._autofit.points import Marks, Points, find_marks, spread_out
 from mqjax._autofit.precision import slide_inward
 from mqjax._autofit.restraint import restrain, settle_leftovers
-from mqjax._autofit.sketch import PROBES, Sketch
+from mqjax._autofit.sketch import PROBES, ProbeSketch
 from mqjax._autofit.spline import Parameters, assemble
 from mqjax._autofit.staircase import fit_staircase
 from mqjax._autofit.tails import Outlook, fit_tails
@@ -77,7 +77,7 @@ class _Draft(NamedTuple):
     verdict: Verdict
 
 
-def _estimate_density(sketch: Sketch, points: Points, marks: Marks, bounds: BySide) -> _CellDensity:
+def _estimate_density(sketch: ProbeSketch, points: Points, marks: Marks, bounds: BySide) -> _CellDensity:
     """The continuous part, as masses on a grid: lay the cells, fit the body, and then the tails."""
     size = points.weights.sum(0)
     models = pilot.fit_pilot(points, marks)
@@ -101,7 +101,7 @@ def _estimate_density(sketch: Sketch, points: Points, marks: Marks, bounds: BySi
 
 
 def _as_density(
-    sketch: Sketch, split: Split, points: Points, marks: Marks, bounds: BySide, has_stray: Numbers
+    sketch: ProbeSketch, split: Split, points: Points, marks: Marks, bounds: BySide, has_stray: Numbers
 ) -> _Model:
     atoms = split.atoms
     density = _estimate_density(sketch, points, marks, bounds)
@@ -112,7 +112,7 @@ def _as_density(
     return _Model(settle_leftovers(cells, split, points, marks), atoms, bounds, density.misfit)
 
 
-def _as_counts(sketch: Sketch, lattice: Lattice, smooth: _Model) -> _Model:
+def _as_counts(sketch: ProbeSketch, lattice: Lattice, smooth: _Model) -> _Model:
     """The smooth model, with a staircase in its place for each series of counts. Its cells hold its atoms."""
     xp = module_of(smooth.bounds)
     if xp is np and not lattice.is_counts.any():
@@ -123,7 +123,7 @@ def _as_counts(sketch: Sketch, lattice: Lattice, smooth: _Model) -> _Model:
     return jax.tree.map(lambda of_counts, other: xp.where(lattice.is_counts, of_counts, other), stairs, smooth)
 
 
-def _estimate(sketch: Sketch, bounds: BySide, one: Numbers, finest: Numbers) -> _Draft:
+def _estimate(sketch: ProbeSketch, bounds: BySide, one: Numbers, finest: Numbers) -> _Draft:
     """For series that are finite, inside their bounds and not constant.
 
     `one` is the data's own 1. A rise under `finest` would underflow.
@@ -145,7 +145,7 @@ def _estimate(sketch: Sketch, bounds: BySide, one: Numbers, finest: Numbers) -> 
     return _Draft(parameters, marks, model.misfit, verdict)
 
 
-def _input_status(sketch: Sketch, bounds: BySide) -> Numbers:
+def _input_status(sketch: ProbeSketch, bounds: BySide) -> Numbers:
     """The sketch's own status; or else whether its range is beyond this precision, or beyond its bounds."""
     xp = module_of(bounds)
     lowest, highest = sides(sketch.values)
@@ -159,10 +159,10 @@ def _input_status(sketch: Sketch, bounds: BySide) -> Numbers:
     return xp.where(sketch.status != Status.OK.value, sketch.status, status)
 
 
-def _stand_in(sketch: Sketch, usable: Numbers) -> Sketch:
+def _stand_in(sketch: ProbeSketch, usable: Numbers) -> ProbeSketch:
     """A series with nothing to estimate goes through as evenly spaced values, so that no NaN reaches a derivative."""
     xp = module_of(usable)
-    return Sketch(
+    return ProbeSketch(
         values=xp.where(usable, sketch.values, column(np.arange(PROBES), sketch.values)),
         copies=xp.where(usable, sketch.copies, 1),
         ties=xp.where(usable, sketch.ties, 1),
@@ -172,7 +172,7 @@ def _stand_in(sketch: Sketch, usable: Numbers) -> Sketch:
     )
 
 
-def _unit(sketch: Sketch) -> Numbers:
+def _unit(sketch: ProbeSketch) -> Numbers:
     """A power of two near the spread. Derivatives would overflow in extreme units, and this change of them is exact."""
     xp = module_of(sketch.values)
     values = stop_gradient(sketch.values)
@@ -188,7 +188,7 @@ def _bounds_in_units(bounds: BySide, unit: Numbers, usable: Numbers) -> Numbers:
     return xp.where(is_closed, scaled, column([-np.inf, np.inf], bounds))
 
 
-def _estimate_in_units(sketch: Sketch, bounds: BySide, usable: Numbers) -> tuple[_Draft, Numbers]:
+def _estimate_in_units(sketch: ProbeSketch, bounds: BySide, usable: Numbers) -> tuple[_Draft, Numbers]:
     """A draft for every series, usable or not, and the unit that it is in."""
     sketch = _stand_in(sketch, usable)
     unit = _unit(sketch)
@@ -220,7 +220,7 @@ def _point_mass(value: Numbers, like: Parameters) -> Parameters:
     )
 
 
-def fit_sketches(sketch: Sketch, bounds: BySide) -> Estimate:
+def fit_sketches(sketch: ProbeSketch, bounds: BySide) -> Estimate:
     """The estimate of each series, within its bounds. A constant gets a point mass, and a failure NaN."""
     xp = module_of(bounds)
     input_status = _input_status(sketch, bounds)

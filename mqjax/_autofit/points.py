@@ -13,7 +13,7 @@ import numpy as np
 
 from mqjax._autofit.backend import Numbers, between, column, differences, largest, least_width, pad, sides
 from mqjax._autofit.lookup import first_and_last, gather
-from mqjax._autofit.sketch import Sketch
+from mqjax._autofit.sketch import ProbeSketch
 from mqjax._autofit.ties import HEAP, Split, neighbours, next_steps
 from mqjax._runtime.libraries import module_of
 
@@ -69,7 +69,7 @@ def find_marks(values: Numbers, weights: Numbers) -> Marks:
     return Marks(between(extremes, quantiles))
 
 
-def _distance_to_peer(sketch: Sketch, widest: Numbers) -> Numbers:
+def _distance_to_peer(sketch: ProbeSketch, widest: Numbers) -> Numbers:
     """From each value to its nearest neighbour that is about as common, or `widest` if that is nearer."""
     xp = module_of(sketch.values)
     is_peer = neighbours(sketch.copies) >= xp.maximum(sketch.copies, _ANY_COUNT) / HEAP
@@ -77,7 +77,7 @@ def _distance_to_peer(sketch: Sketch, widest: Numbers) -> Numbers:
     return xp.minimum(nearest, widest)
 
 
-def _half_widths(sketch: Sketch, spread: Numbers) -> tuple[Numbers, Numbers]:
+def _half_widths(sketch: ProbeSketch, spread: Numbers) -> tuple[Numbers, Numbers]:
     """How far each value is spread behind and ahead: half way to its neighbour, within limits set by the local step."""
     xp = module_of(sketch.values)
     gaps = pad(differences(sketch.values), 1, 1)
@@ -94,7 +94,7 @@ def _half_widths(sketch: Sketch, spread: Numbers) -> tuple[Numbers, Numbers]:
     return spread_into(gap_behind), spread_into(gap_ahead)
 
 
-def spread_out(sketch: Sketch, split: Split) -> Points:
+def spread_out(sketch: ProbeSketch, split: Split) -> Points:
     """The sketch's continuous part, between two further points for what a discrete series has not yet shown."""
     xp = module_of(sketch.values)
     behind, ahead = _half_widths(sketch, find_marks(sketch.values, split.weights).spread)

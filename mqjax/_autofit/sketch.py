@@ -38,7 +38,7 @@ _NEGLIGIBLE_SHARE = 1e-3  # of the total, which all such values together stay un
 _MOST_RANKS = 2.0**30  # they are counted in int32
 
 
-class Sketch(NamedTuple):
+class ProbeSketch(NamedTuple):
     """Each field but the status has shape (PROBES, batch)."""
 
     values: Numbers  # distinct and increasing, from the least to the greatest, which repeats to fill the rest
@@ -247,7 +247,7 @@ def _lean(series: _SortedRows, values: Numbers, skipped: Numbers, starts: Number
     return xp.where(is_known, share, 0.5).clip(0, 1)
 
 
-def sketch(rows: Numbers, counts: Numbers | None, omit: bool, callbacks: bool = True) -> Sketch:
+def sketch(rows: Numbers, counts: Numbers | None, omit: bool, callbacks: bool = True) -> ProbeSketch:
     """Of each row of (batch, length), with the batch moved last. It means nothing where the status is not OK."""
     xp = module_of(rows)
     dtype = np.float64 if xp is np else rows.dtype  # of the ranks, which float32 can't count beyond 2²⁴
@@ -279,4 +279,4 @@ def sketch(rows: Numbers, counts: Numbers | None, omit: bool, callbacks: bool = 
     if series.counts is not None:
         are_shares = ((series.counts > 0) & (series.counts < 1)).any(-1, keepdims=True)
         ties = xp.where(are_shares, xp.minimum(copies, (run_stops - run_starts).astype(dtype)), copies)
-    return Sketch._make([*map(batch_last, (values, copies, ties, skipped, lean)), series.status])
+    return ProbeSketch._make([*map(batch_last, (values, copies, ties, skipped, lean)), series.status])

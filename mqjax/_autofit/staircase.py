@@ -26,7 +26,7 @@ from mqjax._autofit.backend import (
 from mqjax._autofit.count_laws import Bins, fit_counts
 from mqjax._autofit.ends import Cells
 from mqjax._autofit.lattice import Lattice, places, tally
-from mqjax._autofit.sketch import Sketch
+from mqjax._autofit.sketch import ProbeSketch
 from mqjax._autofit.tilt import deviance
 from mqjax._runtime.libraries import module_of
 
@@ -75,7 +75,7 @@ def _inner_masses(masses: Numbers, bins: Bins, is_single: Numbers) -> Numbers:
     return interleave(first, xp.where(is_single, pad(rises, 0, 1), masses - first_halves))
 
 
-def _inner_edges(sketch: Sketch, lattice: Lattice, bins: Bins) -> Numbers:
+def _inner_edges(sketch: ProbeSketch, lattice: Lattice, bins: Bins) -> Numbers:
     """As values, in the order of the numbers: the start and the middle of each bin, and then the end of the last."""
     xp = module_of(bins.counts)
     atoms = places(sketch, lattice)
@@ -93,7 +93,7 @@ def _tails(masses: Numbers, bins: Bins) -> tuple[BySide, BySide]:
     return beyond, xp.maximum(sides(bins.widths), 1) / -xp.log(decay)
 
 
-def fit_staircase(sketch: Sketch, lattice: Lattice, bounds: BySide) -> Staircase:
+def fit_staircase(sketch: ProbeSketch, lattice: Lattice, bounds: BySide) -> Staircase:
     """A series that holds no counts goes through as one of each number, so that no NaN reaches a derivative."""
     xp = module_of(bounds)
     ends = lattice.in_order(bounds)

@@ -13,7 +13,7 @@ import numpy as np
 
 from mqjax._autofit.backend import BySide, Numbers, differences, indices, largest, outward, pad, sides
 from mqjax._autofit.lookup import gather, top_positions
-from mqjax._autofit.sketch import PROBES, Sketch
+from mqjax._autofit.sketch import PROBES, ProbeSketch
 from mqjax._runtime.libraries import module_of
 
 MAX_ATOMS = 8
@@ -64,7 +64,7 @@ def neighbours(array: Numbers) -> Numbers:
     return pad(array, _WINDOW, _WINDOW)[_NEIGHBOURS]
 
 
-def next_steps(sketch: Sketch) -> Numbers:
+def next_steps(sketch: ProbeSketch) -> Numbers:
     """The values one step beyond each extreme, where a step is the least distance between two values."""
     xp = module_of(sketch.values)
     gaps = differences(sketch.values)
@@ -72,21 +72,21 @@ def next_steps(sketch: Sketch) -> Numbers:
     return sides(sketch.values) + outward(step) * step
 
 
-def _outermost(sketch: Sketch) -> Numbers:
+def _outermost(sketch: ProbeSketch) -> Numbers:
     """The positions of the least value, and of the first copy of the greatest."""
     xp = module_of(sketch.values)
     last = (sketch.values < sketch.values[-1]).sum(0, dtype=np.int32)
     return xp.stack([xp.zeros_like(last), last])
 
 
-def with_bound_at_zero(sketch: Sketch, bounds: BySide) -> BySide:
+def with_bound_at_zero(sketch: ProbeSketch, bounds: BySide) -> BySide:
     """An open side is closed at 0 if the data end there with a tie, as amounts do."""
     xp = module_of(bounds)
     ends_at_zero = (sides(sketch.values) == 0) & (gather(sketch.ties, _outermost(sketch)) >= 2)
     return xp.where(ends_at_zero & xp.isinf(bounds), 0, bounds)
 
 
-def is_heaped(sketch: Sketch) -> Numbers:
+def is_heaped(sketch: ProbeSketch) -> Numbers:
     """Whether a value recurs far more often than its neighbours. Rounding would tie those too."""
     xp = module_of(sketch.copies)
     copies = sketch.ties
@@ -101,7 +101,7 @@ def is_heaped(sketch: Sketch) -> Numbers:
     return (stands_alone | is_one_of_two) & is_common
 
 
-def has_few_values(sketch: Sketch, set_aside: Numbers) -> Numbers:
+def has_few_values(sketch: ProbeSketch, set_aside: Numbers) -> Numbers:
     """Whether a few values hold most of the mass that is not already set aside."""
     xp = module_of(sketch.copies)
     total = sketch.total
@@ -112,7 +112,7 @@ def has_few_values(sketch: Sketch, set_aside: Numbers) -> Numbers:
     return costs_too_much | (chance_of_tie > _DISCRETE_REST * rest * (rest + _FEW_VALUES / total))
 
 
-def _fill_slots(sketch: Sketch, is_atom: Numbers, on_bound: Numbers) -> Numbers:
+def _fill_slots(sketch: ProbeSketch, is_atom: Numbers, on_bound: Numbers) -> Numbers:
     """The probe in each slot. Atoms on a bound come first, then the commonest, then the most central."""
     xp = module_of(sketch.copies)
     total = sketch.total
@@ -122,7 +122,7 @@ def _fill_slots(sketch: Sketch, is_atom: Numbers, on_bound: Numbers) -> Numbers:
     return top_positions(xp.where(is_atom, priority, 0), MAX_ATOMS)
 
 
-def _unseen_steps(sketch: Sketch, is_discrete: Numbers, bounds: BySide) -> Numbers:
+def _unseen_steps(sketch: ProbeSketch, is_discrete: Numbers, bounds: BySide) -> Numbers:
     """Counts that taper off go on beyond the greatest one seen, and a common extreme is more likely the end."""
     xp = module_of(bounds)
     has_room = outward(bounds) * (bounds - next_steps(sketch)) > 0
@@ -142,7 +142,7 @@ def _joined_by_atoms(weights: Numbers, is_chosen: Numbers) -> Numbers:
     return weights + joined / xp.maximum(joined.sum(0), 1)
 
 
-def find_atoms(sketch: Sketch, bounds: BySide, is_small_count: Numbers) -> Split:
+def find_atoms(sketch: ProbeSketch, bounds: BySide, is_small_count: Numbers) -> Split:
     """Choose the atoms and their masses. The weights that are left have a row a probe."""
     xp = module_of(sketch.copies)
     copies = sketch.copies

@@ -39,7 +39,7 @@ _CAUSES = {
 
 
 def _cause(model: ConditionalFit, status: Status) -> str:
-    if not isinstance(model._predictor, Parts):
+    if not isinstance(model._predictor, Parts) or status == Status.ROUNDED:
         return _CAUSES[status]
     if status == Status.OK:
         return "calibrated on rows that were left out"

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from mqjax._data import cubes, tables
 from mqjax._data.arrays import as_real, float_dtype
-from mqjax._data.groups import Grouped, from_pandas
+from mqjax._data.groups import Grouped, Partitioned, from_pandas
 from mqjax._data.labels import Names, names_of_index
 from mqjax._data.windows import Windows, windows_of
 from mqjax._runtime.pytree import is_traced
@@ -58,6 +58,12 @@ def unpack(y: UserInput) -> Contents:
 def _long_table(y: UserInput) -> Grouped | None:
     if isinstance(y, Grouped):
         return y
+    if type(y).__name__ == "Sketch":
+        raise TypeError(
+            "Only mq.autofit takes a sketch. For a stated model, give its fit's quantiles to mq.fit_quantiles."
+        )
+    if isinstance(y, Partitioned) or (tables.is_dask(y) and not hasattr(type(y), "chunks")):
+        raise TypeError("Only mq.autofit and mq.Sketch take Dask columns. Here, pass their .compute().")
     kind = type(y).__name__
     if kind == "SeriesGroupBy":
         return from_pandas(y)

@@ -12,6 +12,7 @@ import numpy as np
 
 from mqjax._data import tables, text
 from mqjax._data.arrays import as_real
+from mqjax._data.cubes import is_cube
 from mqjax._data.labels import Names, listed, names_of_index
 from mqjax._data.pairing import check_aligned
 from mqjax._runtime.batching import broadcast_shapes
@@ -62,7 +63,9 @@ def _named_columns(x: UserInput) -> dict[Hashable, UserInput] | None:
             check_aligned(indexed_like(x), column, "x's first column", f"its column {name!r}")
         return dict(x)
     if isinstance(x, list) and x and all(isinstance(row, Mapping) for row in x):
-        return {name: np.fromiter((row.get(name) for row in x), object) for name in x[0]}
+        return {name: np.fromiter((row.get(name) for row in x), object) for name in collections.ChainMap(*x[::-1])}
+    if is_cube(x) and x.ndim == 2 and x.dims[1] in x.indexes:
+        return {name: x[:, n] for n, name in enumerate(x.indexes[x.dims[1]])}
     if not tables.is_table(x):
         return None if (name := tables.name_of(x)) is None else {name: x}
     names = tables.column_names(x)
@@ -80,7 +83,7 @@ def indexed_like(x: UserInput) -> UserInput:
 def row_names(x: UserInput, shape: tuple[int, ...]) -> Names | None:
     """The pandas index of rows that were read in this shape."""
     indexed = indexed_like(x)
-    return names_of_index(indexed.index) if indexed is not None and shape == (len(indexed),) else None
+    return names_of_index(tables.index_of(indexed)) if indexed is not None and shape == (len(indexed),) else None
 
 
 def _as_array(x: UserInput) -> EitherArray:

@@ -54,19 +54,27 @@ class Grouped:
         return rows
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Partitioned:
+    """What `mq.grouped` makes of Dask columns. Each partition is grouped on its worker."""
+
+    values: UserInput
+    by: UserInput
+
+
 def gather(column: EitherArray, rows: np.ndarray, fill: float) -> EitherArray:
     """The column's entries at these rows, and `fill` for a row of −1."""
     return module_of(column).where(rows < 0, fill, column[rows])
 
 
-def grouped(values: UserInput, by: UserInput) -> Grouped:
+def grouped(values: UserInput, by: UserInput) -> Grouped | Partitioned:
     """Split a column of a long table into one series for each label. Pass the result as `y` to any function.
 
     The series come in the sorted order of their labels, or in a categorical's own order, without its unused
     categories. `sample_weight` is then a column of the same table.
 
     Args:
-        values: A column of numbers. It may be traced.
+        values: A column of numbers. It may be traced. For `mq.autofit` and `mq.Sketch`, it may be a Dask column.
         by: A column of labels of the same length, with none missing. For several such columns pass a table, or a list
             of them: each label is then a tuple.
 
@@ -74,6 +82,8 @@ def grouped(values: UserInput, by: UserInput) -> Grouped:
     >>> print(fit.labels, fit.dist.quantile(0.5).round())
     ['a' 'b'] [2. 7.]
     """
+    if tables.is_dask(values):
+        return Partitioned(values, by)
     if isinstance(values, str) or isinstance(by, str) or (tables.is_table(values) and values.shape[1] != 1):
         raise TypeError("grouped takes the columns themselves, as in mq.grouped(table['price'], by=table['state']).")
     numbers = as_real(values, "values")
@@ -118,7 +128,7 @@ def _encode(key: UserInput, length: int) -> tuple[np.ndarray, list[Hashable]]:
             "columns of labels, pass a table or a list of columns."
         )
     if values.dtype == object:
-        codes, labels = _encode_objects(values.tolist(), column, name)
+        codes, labels = _encode_objects(values.tolist(), column)
     else:
         distinct, codes = np.unique(values, return_inverse=True)
         labels = list(distinct) if distinct.dtype.kind in "Mm" else distinct.tolist()  # `tolist` may give integers
@@ -127,10 +137,12 @@ def _encode(key: UserInput, length: int) -> tuple[np.ndarray, list[Hashable]]:
     if missing := [code for code, label in enumerate(labels) if tables.is_missing(label)]:
         count = np.isin(codes, missing).sum()
         raise ValueError(f"{name} has no label in {count} of {length} rows. Drop those rows, or give them a label.")
+    if column is not None and values.dtype.kind in "OUT" and not tables.is_categorical(column):
+        text.refuse_misspelt(labels, name, "make the column categorical")
     return codes, labels
 
 
-def _encode_objects(items: list[UserInput], column: UserInput, name: str) -> tuple[np.ndarray, list[Hashable]]:
+def _encode_objects(items: list[UserInput], column: UserInput) -> tuple[np.ndarray, list[Hashable]]:
     try:
         labels = list(dict.fromkeys(items))
     except TypeError as error:
@@ -140,8 +152,6 @@ def _encode_objects(items: list[UserInput], column: UserInput, name: str) -> tup
     else:
         with contextlib.suppress(TypeError):  # labels that can't be compared stay in order of first appearance
             labels = sorted(labels)
-        if column is not None:
-            text.refuse_misspelt(labels, name, "make the column categorical")
     position = {label: n for n, label in enumerate(labels)}
     return np.fromiter(map(position.__getitem__, items), np.int64, len(items)), labels
 

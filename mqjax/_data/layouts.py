@@ -34,7 +34,7 @@ def lay_out(y: UserInput, axis: SampleAxis, contents: Contents) -> Layout:
     """`contents` is `unpack(y)`. A list of series of one length is read as an array, so it may take any `axis`."""
     axis = cubes.numbered_axis(y, axis)
     if is_plain_array(y):
-        return Layout(as_real(y, "y"), _sample_axis(y, y.shape, axis))
+        return Layout(as_real(y, "y"), sample_axis(y, y.shape, axis))
     table, series, labels, windows = contents
     if windows is not None:
         contents.refuse_axis(axis)
@@ -75,7 +75,7 @@ def _of_rectangle(y: UserInput, axis: int | None, contents: Contents) -> Layout:
     values = as_real(y, "y")
     if values.shape[1:] == (0,) and tables.is_table(y) and len(values):
         raise ValueError(f"y {text.NO_COLUMNS}.")
-    axis = _sample_axis(y, values.shape, axis)
+    axis = sample_axis(y, values.shape, axis)
     if contents.series is not None:
         rows_are_series = values.ndim == 2 and axis == 1
         labels = contents.labels if rows_are_series else None
@@ -126,7 +126,7 @@ def _default_axis(y: UserInput, shape: Shape) -> int:
     return len(shape) - 1
 
 
-def _sample_axis(y: UserInput, shape: Shape, axis: int | None) -> int:
+def sample_axis(y: UserInput, shape: Shape, axis: int | None) -> int:
     """The axis along which the samples lie, counted from 0."""
     if not shape:
         raise ValueError("y is a single number, not a series. For one value, pass [y].")

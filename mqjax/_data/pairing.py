@@ -54,7 +54,7 @@ def check_axes(own: Axes, given: Axes, name: str, owner: str = "the batch") -> N
                 f"{name} has {axis.title!r} on another axis than {owner}, whose own are {tuple(titles)}. Transpose "
                 "it so that those come last, in that order."
             )
-        if axis and mine and len(axis.labels) == len(mine.labels) and not _agree(mine.labels, axis.labels):
+        if axis and mine and not _agree(mine.labels, axis.labels):
             raise ValueError(
                 f"{name} is labelled {axis}, but {owner} is labelled {mine}, and they would be paired by position. "
                 "Give them the same labels in the same order, as reindex does, or pass .to_numpy() to pair by position."
@@ -63,6 +63,8 @@ def check_axes(own: Axes, given: Axes, name: str, owner: str = "the batch") -> N
 
 def _agree(first: UserInput, second: UserInput) -> bool:
     """pandas' default 0, 1, 2, … says nothing, unless the other side has some of those labels too."""
+    if len(first) != len(second):  # one entry may serve for all, unless it is labelled as one of them
+        return len(second) != 1 or are_equal(second[0], 0) or not any(are_equal(label, second[0]) for label in first)
     if hasattr(first, "equals") and hasattr(second, "equals") and first.equals(second):  # far quicker, for many rows
         return True
     if all(map(are_equal, first, second)):

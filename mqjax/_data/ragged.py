@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from mqjax._data import cubes
 from mqjax._data.arrays import to_jax
 from mqjax._data.containers import Contents, real_rows, unpack
 from mqjax._data.counts import counts_of_table, in_order_of, separate_counts
@@ -79,8 +80,8 @@ class Batch(NamedTuple):
         """What a warning needs of the batch: the labels, and enough values to see if rounding has merged a series."""
         if self.positions is None:
             return self.groups[0]
-        if self.windows is not None:  # gathering them again would cost more than the check is worth
-            return Samples(np.empty((*self.shape, 0), self.dtype), None, True, None, self.labels)
+        if self.windows is not None:  # their columns stand for them, since to gather them again would cost too much
+            return Samples(np.empty((*self.shape, 0), self.dtype), None, True, self.windows.extremes, self.labels)
         given = [group.unrounded for group in self.groups if group.unrounded is not None]
         extremes = [np.stack([np.fmin.reduce(rows, -1), np.fmax.reduce(rows, -1)], -1) for rows in given]
         unrounded = np.asarray(self.join(list(extremes))) if given else None
@@ -114,8 +115,9 @@ class _EndToEnd(NamedTuple):
 
 
 @with_defaults
-def read_batch(y: UserInput, axis: SampleAxis, nan_policy: str, sample_weight: UserInput) -> Batch:
+def read_batch(y: UserInput, axis: SampleAxis, nan_policy: str, sample_weight: UserInput, scales: bool = True) -> Batch:
     """As `read_samples`, but in groups of like length if padding to the longest series would be wasteful."""
+    y, nan_policy, sample_weight = cubes.ungrouped(y, axis, nan_policy, sample_weight)
     omit = check_nan_policy(nan_policy)
     contents = unpack(y)
     if contents.windows is not None and sample_weight is None and contents.windows.lengths.size:
@@ -124,7 +126,7 @@ def read_batch(y: UserInput, axis: SampleAxis, nan_policy: str, sample_weight: U
         return Batch(_WindowGroups(contents.windows, positions), positions, contents.labels, contents.windows)
     lengths = _lengths(contents)
     if lengths is None or not is_wasteful(lengths):
-        samples = read_padded(y, contents, axis, omit, sample_weight)
+        samples = read_padded(y, contents, axis, omit, sample_weight, scales)
         return Batch([samples], labels=samples.labels)
 
     contents.refuse_axis(axis)
@@ -138,7 +140,7 @@ def read_batch(y: UserInput, axis: SampleAxis, nan_policy: str, sample_weight: U
     if not omit:
         _refuse_nan(column)
     starts = np.cumsum(lengths) - lengths
-    groups = [_gather_group(column, starts[own], lengths[own], omit) for own in positions]
+    groups = [_gather_group(column, starts[own], lengths[own], omit, scales) for own in positions]
     return Batch(groups, positions, contents.labels)
 
 
@@ -184,10 +186,10 @@ def _refuse_nan(column: _EndToEnd) -> None:
         refuse_nan(np.where(column.masked, 0, column.values), "y", column.counts)
 
 
-def _gather_group(column: _EndToEnd, starts: np.ndarray, lengths: np.ndarray, omit: bool) -> Samples:
+def _gather_group(column: _EndToEnd, starts: np.ndarray, lengths: np.ndarray, omit: bool, scales: bool) -> Samples:
     """The series that start at these places, as rows. Empty series get one entry of padding."""
     offsets = np.arange(max(lengths.max(), 1))
     rows = np.where(offsets < lengths[:, None], starts[:, None] + offsets, -1)
     layout = Layout(gather(column.values, rows, np.nan), axis=1, gaps=(rows < 0) | column.masked[rows])
     counts = None if column.counts is None else gather(column.counts, rows, 0.0)
-    return to_samples(layout, counts, omit)
+    return to_samples(layout, counts, omit, scales)

@@ -6,16 +6,17 @@ before that could hide it.
 
 from __future__ import annotations
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from mqjax._data import cubes
-from mqjax._data.arrays import float_dtype
+from mqjax._data.arrays import as_real, float_dtype
 from mqjax._data.containers import Contents, unpack
 from mqjax._data.counts import as_counts, check_counts, in_order_of, read_counts
-from mqjax._data.labels import Names, listed
+from mqjax._data.labels import Labels, Names, label_batch, listed
 from mqjax._data.layouts import Layout, lay_out
 from mqjax._data.pairing import check_paired, laid_out_like
 from mqjax._runtime.defaults import with_defaults
@@ -33,6 +34,10 @@ class Samples(NamedTuple):
     omit: bool  # whether NaN means missing
     unrounded: np.ndarray | None  # the values as given, if rounding to the working precision may have changed them
     labels: Names | None = None  # of the series, if the data name them
+
+    @property
+    def batch_labels(self) -> Labels | None:
+        return None if self.labels is None else label_batch(self.labels, self.values.shape[:-1])
 
 
 def check_nan_policy(nan_policy: UserInput) -> bool:
@@ -63,6 +68,7 @@ def refuse_nan(values: EitherArray, name: str, counts: EitherArray | None = None
 @with_defaults
 def read_samples(y: UserInput, axis: SampleAxis, nan_policy: str, sample_weight: UserInput) -> Samples:
     """NaN under nan_policy='raise' is refused here only where the padding would hide it; see `refuse_nan`."""
+    y, nan_policy, sample_weight = cubes.ungrouped(y, axis, nan_policy, sample_weight)
     omit = check_nan_policy(nan_policy)
     return read_padded(y, unpack(y), axis, omit, sample_weight)
 
@@ -70,6 +76,8 @@ def read_samples(y: UserInput, axis: SampleAxis, nan_policy: str, sample_weight:
 def read_alongside(y: UserInput, labels: Names | None, other: UserInput, axis: SampleAxis, name: str) -> EitherArray:
     """Values that are laid out as y, whose series have these labels, and go with its own. NaN is left as it is."""
     axis = cubes.numbered_axis(y, axis)
+    if (table := unpack(y).table) is not None and getattr(other, "shape", None) == table.groups.shape:
+        other = dataclasses.replace(table, column=other, values=as_real(other, name))  # a column of the same table
     samples = read_samples(in_order_of(y, laid_out_like(y, other, name), name), axis, "omit", None)
     if not isinstance(other, list | tuple):  # whose columns would have names of their own
         check_paired(labels, samples.labels, name, "y")
@@ -93,15 +101,20 @@ def check_upper(lows: EitherArray, highs: EitherArray, counts: EitherArray | Non
         )
 
 
-def read_padded(y: UserInput, contents: Contents, axis: SampleAxis, omit: bool, sample_weight: UserInput) -> Samples:
+def read_padded(
+    y: UserInput, contents: Contents, axis: SampleAxis, omit: bool, sample_weight: UserInput, scales: bool = True
+) -> Samples:
     """`read_samples`, for a caller that has unpacked y already."""
     layout = lay_out(y, axis, contents)
     counts = None if sample_weight is None else read_counts(sample_weight, y, layout)
-    return to_samples(layout, counts, omit)
+    return to_samples(layout, counts, omit, scales)
 
 
-def to_samples(layout: Layout, counts: EitherArray | None, omit: bool) -> Samples:
-    """Check the values and their counts, and move the samples to the last axis, where the counts have theirs."""
+def to_samples(layout: Layout, counts: EitherArray | None, omit: bool, scales: bool = True) -> Samples:
+    """Check the values and their counts, and move the samples to the last axis, where the counts have theirs.
+
+    If the series are only pieces of others, their weights are not yet counts, and `scales` is False.
+    """
     values = layout.values
     if counts is not None:
         check_counts(counts)
@@ -112,9 +125,12 @@ def to_samples(layout: Layout, counts: EitherArray | None, omit: bool) -> Sample
         values = _refuse_nan_beside_gaps(layout, layout.gaps, counts)
     if layout.axis != values.ndim - 1:
         values = module_of(values).moveaxis(values, layout.axis, -1)
-    if counts is not None:
+    if counts is not None and scales:
         counts = as_counts(counts, values, omit or has_gaps)
-    return _in_working_precision(values, counts, omit or has_gaps, layout.labels)
+    samples = _in_working_precision(values, counts, omit or has_gaps, layout.labels)
+    if counts is None or scales:
+        return samples
+    return samples._replace(counts=np.broadcast_to(counts, values.shape))
 
 
 def _refuse_nan_beside_gaps(layout: Layout, gaps: np.ndarray, counts: EitherArray | None) -> EitherArray:

@@ -8,6 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.dependencies import get_pandas, get_pyarrow
 
+from mqjax._data.cubes import is_cube
 from mqjax._runtime.types import UserInput
 
 _LISTED = (nw.Categorical, nw.Enum, nw.Int128, nw.UInt128)  # for NumPy, Arrow would fill a category's nulls with others
@@ -18,15 +19,22 @@ def is_pandas(value: UserInput, kind: str) -> bool:
     return (pd := get_pandas()) is not None and isinstance(value, getattr(pd, kind))
 
 
+def is_dask(value: UserInput) -> bool:
+    return type(value).__module__.startswith("dask")
+
+
 def as_table(value: UserInput) -> nw.DataFrame | None:
     """None for anything else. A pandas table's columns are numbered, since narwhals refuses a name that recurs."""
     if (arrow := get_pyarrow()) and isinstance(value, arrow.RecordBatch):
         value = arrow.table(value)
+    if arrow and isinstance(value, arrow.Table):  # which keeps pandas' unnamed index as a column
+        value = value.drop_columns([name for name in value.column_names if name.startswith("__index_level_")])
     if is_pandas(value, "DataFrame") and not value.columns.is_unique:
         value = value.set_axis(range(value.shape[1]), axis=1)
     table = nw.from_native(value, pass_through=True)
     if isinstance(table, nw.LazyFrame):
-        raise TypeError(f"A lazy {type(value).__name__} holds no values yet. Pass its .collect(), or one column of it.")
+        call = "compute" if is_dask(value) else "collect"
+        raise TypeError(f"A lazy {type(value).__name__} holds no values yet. Pass its .{call}().")
     return table if isinstance(table, nw.DataFrame) else None
 
 
@@ -45,7 +53,9 @@ def is_table(value: UserInput) -> bool:
 
 
 def index_of(value: UserInput) -> UserInput:
-    """The labels of the rows, which only pandas has. None for anything else."""
+    """The labels of the rows, which only pandas and xarray have. None for anything else."""
+    if is_cube(value):
+        return value.indexes.get(value.dims[0]) if value.ndim else None
     value = value.to_native() if isinstance(value, nw.Series | nw.DataFrame) else value
     return value.index if is_pandas(value, "DataFrame") or is_pandas(value, "Series") else None
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import calendar
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -13,12 +14,12 @@ TO_NUMBERS = (
 NO_COLUMNS = "is a table with rows but no columns. If it comes from a file, read that with the right sep= and decimal="
 
 _PLAIN_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
-# With any sign, currency, separators or percent sign. "65+" and "<18" are bands.
-_NUMBER = re.compile(r"[^\w<>≤≥]*([A-Z]{3} \W?)?\d[\d.,'’\s]*([eE][-+]?\d+)?[^\w+]*")
-_MONTH = r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_IN_DIGITS = r"\d+([-/.]) ?\d+\1 ?\d|\d{4}[-/ ]?[-/qw]\d\d?\b|\b\d\d?/\d{4}|\d:\d\d"
-_DATE = re.compile(rf"{_IN_DIGITS}|{_MONTH}\W+\d|\d\W*{_MONTH}", re.I)
-_LEADING_NUMBER = re.compile(r"\W*\d")
+_NUMBER = re.compile(r"([A-Za-z]{1,3}[$£¥])?[^\w<>≤≥#]*\d[\d.,'’\s]*([eE][-+]?\d+)?[^\w+]*")  # as in "US$1,200" or "5%"
+_BAND = re.compile(r"[<>≤≥]=? ?\d+|\d+ ?\+|\d+ ?[-–] ?\d+")
+_MONTH = "|".join(name.lower() for name in (*calendar.month_name[1:], *calendar.month_abbr[1:], "sept"))
+_IN_DIGITS = r"\b\d{1,4}([-/.]) ?\d\d?\1 ?\d{2,4}|\b\d{4}[-/ ]?[-/qw]\d\d?\b|\b\d\d?/\d{4}|\d:\d\d"
+_DATE = re.compile(rf"{_IN_DIGITS}|\b({_MONTH})\W+\d|\d(st|nd|rd|th)?\W*({_MONTH})(?![a-z])", re.I)
+_MEASURE = re.compile(r"\W*\d|\D{1,5}\d+[.,]\d")  # starts with a number, or has decimals after a short word
 _ERROR_CELL = re.compile(r"#[A-Z/0]+[!?]|#{3,}|Err:\d+")  # such as #DIV/0!
 _MOST_BANDS = 30  # categories such as "18-24" or "36 months" are few. More of them are measurements with a unit
 
@@ -37,11 +38,13 @@ def refuse_quantities(levels: Sequence[object], name: str, otherwise: str) -> No
         found = sum(map(bool, matches))
         return found if 2 * found >= len(texts) else 0
 
+    others = [text for text in texts if not text.isdigit()]
+    are_bands = others and all(map(_BAND.fullmatch, others))  # such as 1, 2, 3 and 4+
     if count(";" in text or "\t" in text for text in texts) and count(re.search(r"\d", text) for text in texts):
         found, remedy = f"several columns as one, such as {texts[0]!r}", "Read the file with the right sep="
     elif count(dates := [text for text in texts if _DATE.search(text)]):
         found, remedy = f"dates as text, such as {dates[0]!r}", "Convert it with pd.to_datetime(column, format=...)"
-    elif count(map(_NUMBER.fullmatch, texts)) or count(map(_LEADING_NUMBER.match, texts)) > _MOST_BANDS:
+    elif (count(map(_NUMBER.fullmatch, texts)) and not are_bands) or count(map(_MEASURE.match, texts)) > _MOST_BANDS:
         found, remedy = f"numbers as text, such as {first_not_plain(texts)!r}", TO_NUMBERS
     else:
         return
@@ -50,14 +53,14 @@ def refuse_quantities(levels: Sequence[object], name: str, otherwise: str) -> No
 
 def refuse_misspelt(levels: Iterable[object], name: str, otherwise: str, known: Iterable[object] = ()) -> None:
     """Refuse a spreadsheet's error, or a level that differs from another, or a known one, only in case or spaces."""
-    seen = {_folded(level): level for level in known if isinstance(level, str)}
-    for level in (level for level in levels if isinstance(level, str)):
-        if _ERROR_CELL.fullmatch(level):
+    seen = {_folded(str(level)): level for level in known if level is not None}
+    for level in (level for level in levels if level is not None):
+        if _ERROR_CELL.fullmatch(str(level)):
             raise ValueError(f"{name} holds a spreadsheet's error, {level!r}. Mend it, or read it with na_values=.")
-        if (other := seen.setdefault(_folded(level), level)) != level:
+        if (other := seen.setdefault(_folded(str(level)), level)) != level:
             raise ValueError(
-                f"{name} has {level!r} beside {other!r}, which differ only in case, spaces or such. Spell them alike, as "
-                f"column.str.strip().str.lower() does. If they do differ, {otherwise}."
+                f"{name} has {level!r} beside {other!r}, which seem to be one. Give them one spelling, as "
+                f"column.replace({level!r}, {other!r}) does. If they do differ, {otherwise}."
             )
 
 

@@ -30,6 +30,7 @@ class Windows(NamedTuple):
     lengths: np.ndarray  # 0 for a window with fewer values than `min_periods`
     shape: Shape
     names: Names
+    extremes: np.ndarray  # of each column, before any rounding
 
     def groups(self) -> list[np.ndarray]:
         """The positions of windows of like length, the longest first. One empty window stands for them all."""
@@ -79,9 +80,9 @@ def windows_of(y: UserInput) -> Windows | None:
         names = names_of_index(index)
     else:
         names = names_of_grid([index.name, table.columns.name], [index.tolist(), table.columns.tolist()])
-    return Windows(
-        end_to_end, starts.ravel(), (lengths[:, None] * is_enough).ravel(), (len(index), *table.shape[1:]), names
-    )
+    extremes = np.stack([each.reduce(numbers, 0, initial=np.nan) for each in (np.fmin, np.fmax)], axis=-1)
+    counted = (lengths[:, None] * is_enough).ravel()
+    return Windows(end_to_end, starts.ravel(), counted, (len(index), *table.shape[1:]), names, extremes)
 
 
 def _refuse_other_windows(y: UserInput) -> None:

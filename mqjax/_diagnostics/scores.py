@@ -170,7 +170,7 @@ def scores(
     """
     check_distribution(dist, "dist")
     samples = read_samples(y, axis, nan_policy, None)
-    check_paired(dist._labels, samples.labels, "y")
+    check_paired(dist._labels, samples.batch_labels, "y")
     values = samples.values
     if not samples.omit:
         refuse_nan(values, "y", None, samples.labels)

@@ -23,11 +23,11 @@ def _is_label(key: UserInput) -> bool:
     if isinstance(key, slice):
         return _is_label(key.start) or _is_label(key.stop)
     if isinstance(key, list | tuple):
-        return any(map(_is_label, key))
+        return any(_is_label(each) and not isinstance(each, bool) for each in key)
+    if isinstance(key, bool) or tables.is_pandas(key, "Index"):  # the second is a table's own rows
+        return True
     if key is None or key is ... or isinstance(key, int | range | jax.Array):
         return False
-    if tables.is_pandas(key, "Index"):  # a table's own rows
-        return key.dtype != bool
     return np.asarray(_plain(key)).dtype.kind not in "biu"
 
 
@@ -58,13 +58,16 @@ def in_brackets(key: UserInput, labels: Labels | None) -> UserInput:
 
 def _unless_ambiguous(key: UserInput, labels: Labels | None) -> UserInput:
     parts = [part for part in (key if isinstance(key, tuple) else (key,)) if part is not None]
-    if labels is None or is_traced(parts) or all(isinstance(part, slice) or part is ... for part in parts):
+    if labels is None or is_traced(parts):
         return key
     axes = axes_of(labels)
     rest = next((n for n, part in enumerate(parts) if part is ...), len(parts))
     for axis, part in [*zip(axes, parts[:rest], strict=False), *zip(axes[::-1], parts[:rest:-1], strict=False)]:
+        if axis and isinstance(part, slice):  # which holds positions, so only an end that is none can be a label
+            part = [end for end in (part.start, part.stop) if end is not None and end > len(axis.labels)]
         if axis and np.asarray(part).dtype.kind in "iu":
-            integers = {label for label in axis.labels if type(label) is int or isinstance(label, np.integer)}
+            firsts = (label[0] if isinstance(label, tuple) else label for label in axis.labels)
+            integers = {label for label in firsts if type(label) is int or isinstance(label, np.integer)}
             for n in filter(integers.__contains__, np.ravel(part).tolist()):
                 if n not in range(-len(axis.labels), len(axis.labels)) or not are_equal(axis.labels[n], n):
                     error = ValueError if abs(n) < len(axis.labels) else IndexError
@@ -133,12 +136,15 @@ def _find(axis: LabelledAxis | None, key: UserInput) -> UserInput:
             return _find_dates(axis, key)
     if isinstance(key, slice):
         return _between(axis, key)
+    key = np.asarray(key).item() if cubes.is_cube(key) else key
     if found := [position for position, label in enumerate(axis.labels) if are_equal(label, key)]:
         return found[0] if len(found) == 1 else np.array(found)
     start = key if isinstance(key, tuple) else (key,)
     if found := [n for n, label in enumerate(axis.labels) if isinstance(label, tuple) and label[: len(start)] == start]:
         return np.array(found)
-    raise KeyError(key)
+    if isinstance(key, float) and float(np.float32(key)) != key:  # as the coordinates of a file may be
+        return _find(axis, float(np.float32(key)))
+    raise KeyError(f"{key!r} is not among {axis}" + ("" if axis.title is None else f" of {axis.title!r}"))
 
 
 def _find_dates(axis: LabelledAxis, key: UserInput) -> UserInput:
@@ -158,6 +164,13 @@ def _between(axis: LabelledAxis, key: slice) -> np.ndarray:
     """Both ends are included, as in pandas."""
     step = key.step or 1
     lowest, highest = (key.start, key.stop) if step > 0 else (key.stop, key.start)
+    values = np.array(axis.labels) if all(isinstance(label, int | float) for label in axis.labels) else None
+    if values is not None and ((steps := np.diff(values)) > 0).all() | (steps < 0).all():  # the ends need be no labels
+        sign = -1 if len(steps) and steps[0] < 0 else 1
+        is_inside = (lowest is None or sign * values >= sign * lowest) & (
+            highest is None or sign * values <= sign * highest
+        )
+        return np.flatnonzero(np.broadcast_to(is_inside, values.shape))[::step]
     first = 0 if lowest is None else np.min(_find(axis, lowest))
     last = len(axis.labels) - 1 if highest is None else np.max(_find(axis, highest))
     return np.arange(first, last + 1)[::step]

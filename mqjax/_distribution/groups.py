@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from mqjax._data.arrays import as_real, float_dtype, require, to_jax
-from mqjax._data.axes import axes_of
+from mqjax._data.axes import LabelledAxis, axes_of
 from mqjax._data.labels import Labels, label_batch, names_of_grid
 from mqjax._data.pairing import axes_in, check_axes
 from mqjax._data.tables import is_table
@@ -25,6 +25,7 @@ from mqjax._numerics import elementary
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import compiled
 from mqjax._runtime.libraries import module_of
+from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, Shape, UserInput
 
 Distributions: TypeAlias = MixtureQuantile | Sequence[MixtureQuantile]
@@ -38,6 +39,7 @@ class Group(NamedTuple):
     shape: Shape  # as the caller sees it
     axes: tuple[int, ...]  # of that shape, which hold the members
     labels: Labels | None = None  # of that shape
+    names: list[Hashable] | None = None  # of the items of a list, if each is one labelled distribution
 
     @property
     def batch(self) -> Shape:
@@ -60,6 +62,8 @@ class Group(NamedTuple):
 
     def check_order(self, value: UserInput, name: str, is_whole: bool) -> None:
         """Of a value that lies along the whole shape, or else along the members' axes."""
+        if self.names and any(axis and set(axis.labels) & set(self.names) for axis in axes_in(value)[-1:]):
+            check_axes([LabelledAxis(None, self.names)], axes_in(value), name, "the list")
         own = axes_of(self.labels)
         check_axes(own if is_whole else [own[axis] for axis in self.axes if own], axes_in(value), name)
 
@@ -169,8 +173,10 @@ def _read_list(dists: Sequence[MixtureQuantile], axis: Axis) -> Group:
     for other in labelled[1:]:
         check_axes(axes_of(labelled[0]), axes_of(other), "An item of the list")
     labels = labelled[0]._replace(positions=jnp.broadcast_to(labelled[0].positions, shape)) if labelled else None
+    are_named = not batch and all(dist._labels is not None and not is_traced(dist._labels) for dist in dists)
+    names = [dist.labels for dist in dists] if are_named else None
     runs = itertools.groupby((_piece(dist, batch, (), dtype) for dist in dists), key=_layout)
-    return Group([_joined(list(run), len(batch)) for _, run in runs], shape, (0,), labels)
+    return Group([_joined(list(run), len(batch)) for _, run in runs], shape, (0,), labels, names)
 
 
 def _layout(dist: MixtureQuantile) -> object:

@@ -424,6 +424,10 @@ class MixtureQuantile(Pytree, Indexed):
     def _at_level(self, formula: Callable[[Member, Level], Array], p: EitherArray, q: EitherArray) -> Array:
         return lifting.elementwise(OfLevel(formula), self._member(), p, q)
 
+    def _at_logit(self, logit: EitherArray) -> Array:
+        """`icdf`, for a level that may lie nearer to 0 or 1 than a float can."""
+        return lifting.elementwise(OfValue(pointwise.quantile_at_logit), self._member(), self._values(logit))
+
     def _at_every_level(self, function: OfLevel, levels: UserInput, name: str) -> Array:
         p, q = probability_pair(levels, name, jax.tree.leaves(self))
         require(p, lambda p: ~((p < 0) | (p > 1)), f"{name} is a probability in [0, 1]; divide percents by 100.")

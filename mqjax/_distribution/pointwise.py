@@ -29,6 +29,10 @@ def quantile(member: Member, level: Level) -> Array:
     return member.loc + member.offset(level)
 
 
+def quantile_at_logit(form: Form, logit: Array) -> Array:
+    return quantile(form.member, Level.from_logit(logit))
+
+
 def quantile_density(member: Member, level: Level) -> Array:
     return elementary.exp(member.log_slope(level))
 

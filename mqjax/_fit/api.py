@@ -6,16 +6,19 @@ import inspect
 from collections.abc import Sequence
 from typing import Literal
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from mqjax._data import lazy
 from mqjax._data.arrays import as_real, float_dtype, require
 from mqjax._data.labels import Names, names_in
 from mqjax._data.pairing import axes_in, batch_axes_in, check_axes
 from mqjax._data.probability import with_complement
 from mqjax._data.ragged import read_batch
 from mqjax._data.samples import Samples, check_nan_policy, read_samples, refuse_nan
-from mqjax._fit.batch import run_stated
+from mqjax._fit.batch import run, run_stated
+from mqjax._fit.chunked import ChunkedCube
 from mqjax._fit.constraints import Constraint
 from mqjax._fit.ragged import fit_by_length
 from mqjax._fit.reduce.series import StatedQuantiles
@@ -84,7 +87,8 @@ def fit(
     True [1. 3.]
     """
     check_basis(basis)
-    batch = read_batch(y, axis, nan_policy, sample_weight)
+    read = ChunkedCube if lazy.is_array(y) else read_batch
+    batch = read(y, axis, nan_policy, sample_weight)
     settings = Settings(
         basis,
         batch.longest,
@@ -101,6 +105,10 @@ def fit(
         solver=solver,
     )
     _check_labels(batch.labels, settings, l1=l1, l2=l2, smoothness=smoothness)
+    if isinstance(batch, ChunkedCube):
+        return batch.fit(
+            run, (basis, settings), (jax.tree.map(lambda leaf: leaf.ndim - 1, basis), settings.batch_ranks())
+        )
     return deliver(fit_by_length(batch, basis, settings), batch.outline(), batch.windows)
 
 

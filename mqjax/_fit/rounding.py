@@ -14,6 +14,7 @@ from mqjax._solvers.status import Status
 # One unit in the last place of a series' values, as a share of its scale.
 _COARSE = 2e-3  # from here on, rounding shows in the third digit of the spread
 _TOO_COARSE = 2e-2  # and from here on it makes ties that a fit would take for the data's own
+_NOISE = 1e-14
 
 
 def flag_rounded(status: Array, centre: EitherArray, scale: EitherArray, unrounded: np.ndarray | None) -> Array:
@@ -24,9 +25,12 @@ def flag_rounded(status: Array, centre: EitherArray, scale: EitherArray, unround
     if not is_coarse.any():
         return status
     with np.errstate(over="ignore", invalid="ignore"):
-        has_changed = (np.abs(unrounded.astype(np.float32) - unrounded) > 0).any(-1)
-    varies = np.fmax.reduce(unrounded, axis=-1) > np.fmin.reduce(unrounded, axis=-1)
-    is_lost = is_coarse & has_changed & varies
+        finite = np.where(np.isfinite(unrounded), unrounded, np.nan)
+        has_changed = (np.abs(finite.astype(np.float32) - finite) > 0).any(-1)
+        extent = np.fmax.reduce(finite, axis=-1) - np.fmin.reduce(finite, axis=-1)
+    # A fit that saw no spread is judged by the values' range. One within float64's own noise is no range at all.
+    is_lost = is_coarse & has_changed & ((np.asarray(scale) > 0) | _is_coarse(centre, extent, _TOO_COARSE))
+    is_lost &= extent > _NOISE * np.abs(np.asarray(centre))
     return as_jax(np.where(is_lost, Status.ROUNDED.value, status), dtype=np.int32) if is_lost.any() else status
 
 

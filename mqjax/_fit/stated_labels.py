@@ -18,12 +18,14 @@ _NUMBER = re.compile(r"-?(?:\d*\.?\d+(?:e[-+]?\d+)?|inf)", re.I)
 def _number_in(label: object) -> float:
     """NaN if there is none."""
     found = _NUMBER.search(str(label))
-    return float(found[0]) if found else np.nan
+    if not found:
+        return np.nan
+    return float(np.nextafter(float(found[0]), -np.inf) if str(label).startswith(("<", "≤")) else found[0])
 
 
 def _names_level(label: object, level: float) -> bool:
     """As a probability, as a percentage, or as its digits: 0.025, "2.5%" and "q025" all name one level."""
-    number = abs(_number_in(label))
+    number = 0.5 if str(label).lower() == "median" else abs(_number_in(label))
     digits = re.sub(r"\D", "", str(label))
     return bool(np.isclose([number, number / 100, float(f"0.{digits}0")], level, rtol=1e-3, atol=0).any())
 
@@ -36,7 +38,7 @@ def _seem_levels(axis: LabelledAxis, levels: np.ndarray, are_rows: bool) -> bool
     """Whether the labels seem to be levels, as opposed to places such as q1, q2, q3, or the numbers of rows."""
     if _name_levels(axis._replace(labels=sorted(axis.labels, key=_number_in)), np.sort(levels)):
         return True
-    numbers = np.abs([_number_in(label) for label in axis.labels])
+    numbers = np.abs([50 if str(label).lower() == "median" else _number_in(label) for label in axis.labels])
     are_places = (numbers % 1 == 0).all() and (np.diff(np.sort(numbers)) == 1).all()
     are_row_numbers = are_rows and all(isinstance(label, int | np.integer) for label in axis.labels)
     return bool((numbers <= 100).all() and len(set(numbers)) == len(levels) > 1) and not (are_places or are_row_numbers)
@@ -67,6 +69,10 @@ def order_of_buckets(edges: EitherArray, counts: UserInput, tallies: EitherArray
     if last is None or len(last.labels) != len(as_given) or is_traced(edges):
         return as_given
     labels = list(last.labels)
+    if any(axis and all(hasattr(label, "left") for label in axis.labels) for axis in others) and not hasattr(
+        labels[0], "left"
+    ):
+        raise ValueError("counts has its buckets down its rows. Pass counts.T.")
     are_intervals = all(hasattr(label, "left") for label in labels)
     if are_intervals and edges.ndim == 1:
         return _by_intervals(np.asarray(edges, float), labels)
@@ -79,10 +85,10 @@ def order_of_buckets(edges: EitherArray, counts: UserInput, tallies: EitherArray
         return as_given
     if edges.ndim == 1 and any(np.allclose(places[order], ends) for ends in (edges[:-1], edges[1:])):
         return order
-    if others or (not is_traced(tallies) and (np.diff(tallies) <= 0).all()):
+    if others or isinstance(labels[0], str) or (not is_traced(tallies) and (np.diff(tallies) <= 0).all()):
         raise ValueError(
-            f"counts is labelled {last}, which seem to be buckets out of order. Sort them, as sort_index does, or pass "
-            "counts.to_numpy() if they are in the order of edges."
+            f"counts is labelled {last}, which seem to be buckets out of order. Put them in the order of edges, or "
+            "pass counts.to_numpy() if they are in it."
         )
     return as_given
 

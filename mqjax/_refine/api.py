@@ -118,7 +118,7 @@ def refine(
         raise ValueError("The CRPS needs values that were freely drawn. For truncated ones use loss='nll'.")
 
     samples = read_samples(y, axis, nan_policy, sample_weight)
-    check_paired(dist._labels, samples.labels, "y")
+    check_paired(dist._labels, samples.batch_labels, "y")
     lows = highs = private(samples.values)
     if not samples.omit:
         refuse_nan(lows, "y", samples.counts, samples.labels)

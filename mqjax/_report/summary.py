@@ -97,7 +97,7 @@ def _read_like(fit: Fit, y: UserInput, axis: SampleAxis, sample_weight: UserInpu
     own = samples.values.shape[:-1]
     if not _broadcasts_to(own, batch):
         raise ValueError(f"y holds a batch of shape {own}, but the fit's is {batch}. Pass the series that were fitted.")
-    check_paired(fit._labels, samples.labels, "y", "the fit")
+    check_paired(fit._labels, samples.batch_labels, "y", "the fit")
     return Ordered._make(np.broadcast_to(array, batch + array.shape[-1:]) for array in put_in_order(samples))
 
 

@@ -17,6 +17,7 @@ from jax.experimental import multihost_utils
 
 from mqjax._data import cubes, tables
 from mqjax._data.arrays import as_count
+from mqjax._data.pairing import axes_in
 from mqjax._data.warning import holding_back, warn
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fit.batched import Batched
@@ -36,7 +37,7 @@ def _chunks(panel: UserInput, chunk_size: int | None) -> tuple[Iterator[UserInpu
             raise ValueError(f"Only a .npy file can be mapped, not {os.fspath(panel)!r}. Pass an iterator of chunks.")
         panel = np.load(panel, mmap_mode="r")
     if not hasattr(panel, "shape"):
-        if isinstance(panel, Mapping) or not isinstance(panel, Iterable):
+        if isinstance(panel, Mapping) or type(panel).__name__.endswith("GroupBy") or not isinstance(panel, Iterable):
             raise TypeError(
                 f"panel must be an array, a .npy file or an iterable of chunks, not {type(panel).__name__}."
             )
@@ -55,7 +56,7 @@ def _slicing(panel: UserInput) -> tuple[int, Callable[[slice], UserInput]]:
     if tables.is_pandas(panel, "DataFrame"):
         return 1, lambda some: panel.iloc[:, some]
     if (table := tables.as_table(panel)) is not None:
-        return 1, lambda some: table.select(table.columns[some]).to_native()
+        return 1, lambda some: table[:, some].to_native()
     check_panel(panel)
     if not cubes.is_cube(panel):
         return 0, lambda some: np.asarray(panel[some])
@@ -103,6 +104,17 @@ def _rows_of(part: Tree, chunk: UserInput, expected: int | None, earlier: list[T
             "Use one basis throughout, and put the series on the first axis."
         )
     return rows
+
+
+def _check_series(part: Tree, chunk: UserInput, total: int | None) -> None:
+    """A labelled panel was cut across its series. A function that takes its samples that way would see only parts."""
+    if total is not None and (own := axes_in(chunk)) and (axes := axes_in(getattr(part, "_labels", None))):
+        along = own[_slicing(chunk)[0]]
+        if along and axes[0] and (along.title, list(along.labels)) != (along.title and axes[0].title, axes[0].labels):
+            raise ValueError(
+                "stream cuts a table into columns, and a DataArray along its first dimension other than time, but the "
+                "function's series lie along another axis. Transpose the panel."
+            )
 
 
 def _length(chunk: UserInput) -> int | None:
@@ -168,6 +180,7 @@ def stream(
             for chunk in chunks:
                 part = jax.tree.map(_on_host, function(chunk), is_leaf=has_labels)
                 rows = _rows_of(part, chunk, None if total is None else _length(chunk), parts)
+                _check_series(part, chunk, total)
                 parts.append(part)
                 done += rows
                 bar.update(rows)

@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     INVALID_ARGUMENT = 6
     POOR_FIT = 7
     ROUNDED = 8
+    COARSE_SKETCH = 9
 
     @property
     def message(self) -> str:
@@ -53,6 +54,10 @@ _MESSAGES = {
     Status.POOR_FIT: (
         "the distribution is further from its sample than chance explains, so don't rely on it; look for values that "
         "stand for something else, such as codes for missing data, fit the logarithms, or use float64"
+    ),
+    Status.COARSE_SKETCH: (
+        "over a third of the values share one bin of the sketch, so their shape is unknown, though their place is "
+        "known; subtract their usual value before sketching, or raise the sketch's size"
     ),
     Status.ROUNDED: (
         "float32 can barely resolve the spread, and merged values that differ; subtract an offset from the data, or "

@@ -15,6 +15,7 @@ from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fit.batched import Batched
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import Tree, UserInput
+from mqjax._sketch.api import Sketch
 from mqjax._storage import container
 from mqjax._storage.custom import Supplied
 from mqjax._storage.decode import decode
@@ -24,8 +25,8 @@ from mqjax._storage.results import decode_result, encode_result
 from mqjax.bases import Custom
 
 
-def save(path: str | os.PathLike[str], dist: MixtureQuantile | Batched) -> None:
-    """Write a distribution, a fit, a refinement or a regression to exactly this path, with its labels and statuses.
+def save(path: str | os.PathLike[str], dist: MixtureQuantile | Batched | Sketch) -> None:
+    """Write a distribution, a fit, a refinement, a regression or a sketch to exactly this path, with its labels.
 
     The file is replaced atomically: if saving is interrupted, an earlier one stays whole. It holds numbers and JSON
     but no code, so a `Custom` basis is recorded by its name.
@@ -38,11 +39,11 @@ def save(path: str | os.PathLike[str], dist: MixtureQuantile | Batched) -> None:
     Fit(2 OK, labels=['a', 'b'])
     """
     name = _check_path(path)
-    if not isinstance(dist, MixtureQuantile | Batched):
+    if not isinstance(dist, MixtureQuantile | Batched | Sketch):
         hint = next(
             (f"; save its .{name}" for name in ("model_", "fit") if isinstance(getattr(dist, name, 0), Batched)), ""
         )
-        raise TypeError(f"save takes a MixtureQuantile or a fit of any kind, but got a {type(dist).__name__}{hint}.")
+        raise TypeError(f"save takes a MixtureQuantile, a fit or a Sketch, but got a {type(dist).__name__}{hint}.")
     if is_traced(dist):
         raise TypeError("A traced result has no values to save. Return it from jit or vmap, and save it outside.")
     try:

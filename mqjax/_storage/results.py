@@ -17,6 +17,7 @@ from mqjax._fit.reduce.spread import KEPT_BY_SIDE
 from mqjax._fit.result import Fit
 from mqjax._runtime.pytree import Constant, Pytree
 from mqjax._runtime.types import Tree
+from mqjax._sketch.api import Sketch
 from mqjax._solvers.losses import Loss
 from mqjax._solvers.status import Status
 from mqjax._storage.container import Malformed, Node, Unsavable, field
@@ -26,16 +27,17 @@ from mqjax._storage.encode import Encoder
 from mqjax._storage.labels import Json, decode_label, encode_label
 from mqjax._storage.records import KINDS
 from mqjax._storage.regressions import check_regression
+from mqjax._storage.sketches import decode_sketch, encode_sketch
 from mqjax.bases import Basis
 
 _NAMES_OF_KINDS = {kind.made_by: name for name, kind in KINDS.items()}
 _DEEPEST = 12  # of records inside records. The features of a regression's trend are at depth 10
 
 
-def encode_result(result: Batched | MixtureQuantile) -> tuple[Node, list[np.ndarray]]:
+def encode_result(result: Batched | MixtureQuantile | Sketch) -> tuple[Node, list[np.ndarray]]:
     encoder = Encoder()
-    node = _encode(result, encoder)
-    if isinstance(result, MixtureQuantile):
+    node = encode_sketch(result, encoder) if isinstance(result, Sketch) else _encode(result, encoder)
+    if isinstance(result, MixtureQuantile | Sketch):
         node["labels"] = _encode(result._labels, encoder)
     return {"result": node, "custom": encoder.described_customs()}, encoder.arrays
 
@@ -78,10 +80,15 @@ def _bearing(basis: Basis) -> MixtureQuantile:
     return unchecked_mixture(basis, np.float32(0), np.ones(len(basis), np.float32))
 
 
-def decode_result(header: Node, arrays: list[np.ndarray], supplied: Supplied) -> Batched | MixtureQuantile:
+def decode_result(header: Node, arrays: list[np.ndarray], supplied: Supplied) -> Batched | MixtureQuantile | Sketch:
     """Nothing in the header is trusted, and what breaks the format is `Malformed`."""
     decoder = Decoder(header, arrays, supplied)
     node = field(header, "result", dict)
+    if node.get("kind") == "Sketch":
+        sketch = decode_sketch(node, decoder, _decode(node.get("labels"), decoder, depth=1))
+        if sketch._labels is not None:
+            _check_labels(sketch._labels, sketch.batch_shape)
+        return sketch
     result = _decode(node, decoder, depth=0)
     if isinstance(result, MixtureQuantile):
         labels = _decode(field(node, "labels", dict), decoder, depth=1)

@@ -24,6 +24,8 @@ from mqjax._report.summary import Summary
 from mqjax._runtime.pytree import Constant
 from mqjax._runtime.snapshot import Snapshot
 from mqjax._runtime.types import Tree
+from mqjax._sketch.api import Sketch
+from mqjax._sketch.bins import Binned, Bins, Tallies
 from mqjax._solvers.status import Status
 from mqjax._storage import records, schema
 from mqjax.bases import Custom, ISpline
@@ -70,6 +72,11 @@ CLASSES: dict[str, type] = {
     "Names": Names,
     "NumberedAxis": LabelledAxis,  # is only read: a class is stored under the last of its kinds
     "LabelledAxis": LabelledAxis,
+    # Sketches.
+    "Sketch": Sketch,
+    "Binned": Binned,
+    "Bins": Bins,
+    "Tallies": Tallies,
     # Whatever else a function returns.
     "Status": Status,
     "Summary": Summary,

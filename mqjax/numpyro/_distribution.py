@@ -258,7 +258,7 @@ class QuantileDistribution(Distribution):
         if self._truncated:
             values = _truncation.at_logit(self.dist, self._window(), logit)
         else:
-            values = _truncation.whole_at_logit(self.dist, logit)
+            values = self.dist._at_logit(logit)
         largest = jnp.finfo(values.dtype).max  # a very heavy tail can overflow
         return self._over_batch(jnp.clip(values, -largest, largest))
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from mqjax._distribution import pointwise
 from mqjax._distribution.member import Member, heavy_columns
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._distribution.moments import unless_divergent
@@ -119,20 +118,8 @@ def icdf(dist: MixtureQuantile, kept: Window, p: Array, q: Array) -> Array:
 
 @compiled()
 def at_logit(dist: MixtureQuantile, kept: Window, logit: Array) -> Array:
-    value = whole_at_logit(dist, _outer_logit(_log_masses(kept), Level.from_logit(logit)))
+    value = dist._at_logit(_outer_logit(_log_masses(kept), Level.from_logit(logit)))
     return jnp.where(jnp.isnan(kept.log_mass), jnp.nan, jnp.clip(value, kept.low, kept.high))
-
-
-@compiled()
-def whole_at_logit(dist: MixtureQuantile, logit: Array) -> Array:
-    """The quantile with no truncation."""
-
-    def one(given: Member, logit: Array) -> Array:
-        member, valid = given.checked()
-        return jnp.where(valid, pointwise.quantile(member.collapsed(), Level.from_logit(logit)), jnp.nan)
-
-    member = _member(dist, logit.dtype)
-    return batching.elementwise(one, member, member.loc.shape, (logit,))
 
 
 @compiled("power")

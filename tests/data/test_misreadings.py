@@ -254,3 +254,55 @@ def test_names_stay_text_in_plots(name):
     ours = [text for text in shown if "mathdefault" not in text]
     assert len(ours) > 10 and not any(map(cbook.is_math_text, ours))
     assert all(name in text.replace(r"\$", "$") for text in ours)
+
+
+@pytest.mark.parametrize(
+    "levels", [["Market 1", "Deck 2"], ["ICU 1", "LAB 2"], ["1", "2", "4+"], ["4-4-2", "v1.2.3"], ["#1", "#2"]], ids=str
+)
+def test_ordinary_categories_are_not_taken_for_numbers_or_dates(levels):
+    assert len(mq.autofit_conditional(HOUSES["price"], {"kind": np.resize(levels, 120)}).feature_names) == 1
+
+
+def test_other_ways_to_mislabel_are_refused():
+    y = HOUSES["price"]
+    fit = mq.fit({"a": y, "b": y + 100}, NORMAL)
+    cube = HOUSES[["area", "price"]].to_xarray()
+    by_name = pd.Series({"1-2": 29, "2-4": 44, "4+": 20, "<1": 7})
+    for call, message in [
+        (lambda: mq.autofit_conditional(cube["price"], cube[["area"]].sortby("area")), "labelled"),
+        (lambda: mq.autofit_conditional(y, {"cost": HOUSES["area"].map("US${}".format)}), "numbers as text"),
+        (lambda: mq.autofit_conditional(y, {"cost": HOUSES["area"].map("kr {}".format)}), "numbers as text"),
+        (lambda: mq.grouped([1, 2], pl.Series(["CA", "ca "])), "one spelling"),
+        (lambda: mq.grouped([1, 2], pd.Series([1, "1"])), "one spelling"),
+        (lambda: mq.mix([fit["a"].dist, fit["b"].dist], pd.Series({"b": 1, "a": 0})), "labelled"),
+        (lambda: mq.scores(fit[["a"]].dist, {"b": y}), "labelled"),
+        (lambda: fit.dist.cdf(pd.Series({"b": 102})), "labelled"),
+        (lambda: mq.autofit_histogram([0, 1, 2, 4, 20], by_name), "out of order"),
+        (lambda: mq.fit({2020: y, 2021: y}, NORMAL)[2020:2021], r"\.sel"),
+        (lambda: mq.stream(lambda t: mq.autofit(t, axis=1), pd.DataFrame(np.eye(2, 4)), chunk_size=2), "Transpose"),
+    ]:
+        with pytest.raises((TypeError, ValueError, IndexError), match=message):
+            call()
+
+
+def test_other_ordinary_inputs_are_read_rightly():
+    y = HOUSES["price"]
+    assert mq.fit(pa.Table.from_pandas(HOUSES[["area"]].sort_values("area")), NORMAL).labels.tolist() == ["area"]
+    flags = mq.fit(mq.grouped(y, y > 200), NORMAL)
+    assert flags[flags.to_frame().index[::-1]].labels.tolist() == [True, False] and flags[False].labels is False
+    records = [{"a": n} | ({"k": n % 3} if n else {}) for n in range(120)]
+    assert list(mq.autofit_conditional(y, records).feature_names) == ["a", "k"]
+    grid = mq.fit(xr.DataArray(np.eye(3), {"lat": np.float32([50.1, 45.1, 40.1])}, ["lat", "time"]), NORMAL)
+    assert len(grid.sel(lat=slice(52, 42))) == 2 and grid.sel(lat=40.1).labels == np.float32(40.1)
+
+    streets = mq.grouped(y, HOUSES["street"])
+    start = mq.fit(streets, NORMAL).dist
+    by_column, by_group = (
+        mq.refine(start, streets, upper=each) for each in (y + 9, mq.grouped(y + 9, HOUSES["street"]))
+    )
+    assert_array_equal(by_column.objective, by_group.objective)
+    with jax.enable_x64(False):
+        assert mq.autofit_quantiles([0, 0.5, 1], [1.1, 2.3, 7.9]).ok and mq.autofit_histogram([0, 0.1, 0.5], [3, 4]).ok
+        assert mq.autofit([0.3] * 99 + [0.1 + 0.2]).ok
+        with pytest.warns(mq.FitWarning, match="ROUNDED"):
+            assert not mq.fit((107.868 + 1e-7 * y).rolling(100), NORMAL).ok.any()

@@ -1,0 +1,79 @@
+"""The step of quantile mapping that is on plain arrays. Levels travel as logits, which reach far into both tails."""
+
+from __future__ import annotations
+
+import numpy as np
+from jax import Array
+
+from mqjax._distribution.mixture import MixtureQuantile
+from mqjax._runtime.libraries import module_of
+from mqjax._runtime.light import numpy_or_compiled
+from mqjax._runtime.pytree import unwrap
+from mqjax._runtime.types import EitherArray, UserInput
+from mqjax.bases import LowerTail, UpperTail
+from mqjax.bases._spline import AnchoredSpline
+
+_MARGIN = 2.0**-24  # keeps a share off 0 and 1, where an atom at an end would go to infinity
+_EDGE_IN_TAILS = 50.0  # a tail of `autofit` holds about 1 / 50n, and a sample ends near the level 1 / n
+_EDGE_ROUNDING = 1e-5  # so that a value on an atom at the edge is not taken to lie beyond it
+_SECANT_FROM = 1 / 4  # of the edge's logit: the far slope is read from about the 85% point on
+
+
+def map_values(x: UserInput, source: MixtureQuantile, target: MixtureQuantile, shares: EitherArray | None) -> Array:
+    """`shares` say how far up its atom's levels each value goes. By default it is halfway."""
+    values = source._values(x)
+    top, bottom = source._probabilities(values, "logit", "logit_below")
+    mapped = target._at_logit(_within_atom(bottom, top, 0.5 if shares is None else shares))
+    if (tails := _tail_levels(source)) is None or _tail_levels(target) is None:
+        return mapped
+    logits = _far_logits(*tails, rank=max(len(source.batch_shape), len(target.batch_shape)))
+    return _continued(values, mapped, source._at_logit(logits), target._at_logit(logits), *target.support())
+
+
+def _tail_levels(dist: MixtureQuantile) -> tuple[Array, Array] | None:
+    """Where the tails of a result of `autofit` begin. None for any other distribution."""
+    match dist.basis._parts:
+        case (LowerTail() as lower, AnchoredSpline(), UpperTail() as upper):
+            return unwrap(lower.threshold), unwrap(upper.threshold)  # type: ignore[return-value]
+    return None
+
+
+@numpy_or_compiled("rank")
+def _far_logits(lower: Array, upper: Array, rank: int) -> Array:
+    """Of the lower edge of the sample, of two levels further in, and of the upper edge, on a new first axis."""
+    xp = module_of(lower, upper)
+    beyond = xp.clip(_EDGE_IN_TAILS * xp.maximum(lower, 1 - upper)[..., 0], np.finfo(lower.dtype).tiny, 0.1)
+    edge = (xp.log1p(-beyond) - xp.log(beyond)).reshape((1,) * (rank - beyond.ndim) + beyond.shape)
+    return xp.stack([-edge, -_SECANT_FROM * edge, _SECANT_FROM * edge, edge])
+
+
+@numpy_or_compiled()
+def _continued(x: Array, mapped: Array, of_source: Array, of_target: Array, lowest: Array, highest: Array) -> Array:
+    """Beyond the source's sample, the map goes on as a straight line.
+
+    Two tails that were each guessed from a sample may differ in kind, and the ratio of their guesses soon explodes.
+    """
+    xp = module_of(x, mapped, of_source, of_target)
+    for side, edge, inner in ((-1, 0, 1), (1, 3, 2)):
+        run, rise = of_source[edge] - of_source[inner], of_target[edge] - of_target[inner]
+        has_slope = side * run > 0
+        slope = xp.where(has_slope, rise, 0) / xp.where(has_slope, run, 1)
+        is_beyond = has_slope & xp.isfinite(x) & (side * (x - of_source[edge]) > _EDGE_ROUNDING * abs(run))
+        line = of_target[edge] + slope * xp.where(is_beyond, x - of_source[edge], 0)
+        mapped = xp.where(is_beyond, xp.clip(line, lowest, highest), mapped)
+    return mapped
+
+
+@numpy_or_compiled()
+def _within_atom(bottom: Array, top: Array, share: Array) -> Array:
+    xp = module_of(bottom, top, share)
+    share = xp.clip(xp.asarray(share, top.dtype), _MARGIN, 1 - _MARGIN)
+    on_atom = bottom < top
+    lower, upper = xp.where(on_atom, bottom, 0), xp.where(on_atom, top, 0)
+
+    def log_level(side: int) -> Array:
+        """Of the probability below, or with −1 above."""
+        of_lower, of_upper = -xp.logaddexp(0, -side * lower), -xp.logaddexp(0, -side * upper)
+        return xp.logaddexp(xp.log1p(-share) + of_lower, xp.log(share) + of_upper)
+
+    return xp.where(on_atom, log_level(1) - log_level(-1), top)

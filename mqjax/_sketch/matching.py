@@ -1,0 +1,70 @@
+"""Matching the series of several sketches by their labels."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mqjax._data.axes import LabelledAxis, axes_of
+from mqjax._data.labels import Labels, Names, label_batch, names_of_grid
+from mqjax._runtime.types import Shape
+
+
+class Union(NamedTuple):
+    shape: Shape
+    labels: Labels | None
+    sources: list[np.ndarray]  # for each sketch, its position of every series in the union, or −1
+
+
+def union_of(shapes: Sequence[Shape], labels: Sequence[Labels | None]) -> Union:
+    """If the sketches' labels differ along an axis, the union has them all, sorted."""
+    if len(set(map(len, shapes))) > 1:
+        raise ValueError(f"These sketches have different numbers of batch axes: their shapes are {set(shapes)}.")
+    as_they_are = [np.arange(np.prod(shape, dtype=int)) for shape in shapes]
+    if not shapes[0]:  # one series keeps its name only if all agree on it
+        is_agreed = len({None if each is None else repr(each.read()) for each in labels}) == 1
+        return Union((), labels[0] if is_agreed else None, as_they_are)
+    if all(each is None for each in labels):
+        if len(set(shapes)) > 1:
+            raise ValueError(f"Sketches without labels are matched by position, but their shapes are {set(shapes)}.")
+        return Union(shapes[0], None, as_they_are)
+
+    axes = [axes_of(each) for each in labels]
+    if not all(own and all(own) for own in axes):
+        raise ValueError("Some of these sketches have labels and some have none, so their series can't be matched.")
+    by_axis = [[axis for axis in along if axis] for along in zip(*axes, strict=True)]
+    if len(by_axis) > 1 and any(len({axis.title for axis in along}) > 1 for along in by_axis):
+        raise ValueError("These sketches have different dimensions, or have them in different orders. Transpose them.")
+    joined, places = zip(*map(_along_axis, by_axis), strict=True)
+
+    shape = tuple(map(len, joined))
+    sources = []
+    for own, own_places in zip(as_they_are, zip(*places, strict=True), strict=True):
+        source = np.full(shape, -1)
+        source[np.ix_(*own_places)] = own.reshape(tuple(map(len, own_places)))
+        sources.append(source.ravel())
+    if len(shape) > 1:
+        return Union(shape, label_batch(names_of_grid([along[0].title for along in by_axis], joined), shape), sources)
+    titles = {each.names.titles for each in labels if each}
+    return Union(shape, label_batch(Names(joined[0], titles.pop() if len(titles) == 1 else [None]), shape), sources)
+
+
+def _along_axis(axes: list[LabelledAxis]) -> tuple[list[Hashable], list[np.ndarray]]:
+    """All the labels, and where each sketch's own lie among them."""
+    if all(axis.labels == axes[0].labels for axis in axes):
+        return axes[0].labels, [np.arange(len(axes[0].labels))] * len(axes)
+    for axis in axes:
+        if len(set(axis.labels)) < len(axis.labels):
+            raise ValueError(f"A label recurs among {axis}, so the series can't be matched by it.")
+    distinct = {label for axis in axes for label in axis.labels}
+    try:
+        joined = sorted(distinct)
+    except TypeError as error:
+        raise TypeError(
+            f"The labels of these sketches are of types that don't compare ({error}). Give them one type, or one "
+            "series might be taken for two."
+        ) from None
+    place = {label: n for n, label in enumerate(joined)}
+    return joined, [np.array([place[label] for label in axis.labels]) for axis in axes]

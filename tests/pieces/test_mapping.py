@@ -1,0 +1,69 @@
+"""Quantile mapping, against SciPy, on atoms, and far in both tails."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import mqjax as mq
+from mqjax import bases
+
+IQR = 2 * stats.norm.ppf(0.75)
+KEY = jax.random.key(0)
+
+
+def normal(loc, sd, dtype=np.float64):
+    return mq.MixtureQuantile(bases.Normal(), np.asarray(loc, dtype), np.asarray(IQR * sd, dtype)[..., None])
+
+
+def test_both_far_tails_keep_their_digits(dtype):
+    z = np.array([-40, -12, -6, -0.3, 0, 2, 6, 12, 40, np.nan], dtype)
+    source, logistic = normal(5, 2, dtype), mq.MixtureQuantile(bases.Logistic(), dtype(0), np.log([9], dtype=dtype))
+    expected = stats.norm.logcdf(z.astype(float)) - stats.norm.logsf(z.astype(float))
+    for mapped in (mq.quantile_map, jax.jit(jax.vmap(mq.quantile_map, (0, None, None)))):
+        assert_allclose(mapped(5 + 2 * z, source, logistic), expected, rtol=2e-5, atol=1e-6)
+    slopes = jax.grad(lambda x: mq.quantile_map(x, source, normal(9, 3, dtype)).sum())(5 + 2 * z[1:-2])
+    assert_allclose(slopes, 1.5, rtol=1e-3)
+
+
+def test_a_key_gives_the_targets_share_of_zeros(dtype):
+    rng = np.random.default_rng(0)
+    model, observed = ((rng.gamma(0.8, 5, 20_000) * (rng.random(20_000) > dry)).astype(dtype) for dry in (0.75, 0.71))
+    source, target = mq.autofit(model), mq.autofit(observed)
+    for mapped in (mq.quantile_map, jax.jit(mq.quantile_map)):
+        corrected = np.asarray(mapped(model, source, target, key=KEY))
+        assert (corrected == 0).mean() == pytest.approx((observed == 0).mean(), abs=0.005)
+        assert stats.ks_2samp(corrected, observed, method="asymp").statistic < 0.01
+    assert_array_equal(mq.quantile_map(model, source, target) == 0, model == 0)
+
+
+def test_counts_map_to_themselves():
+    y = np.random.default_rng(0).poisson(4, 3000)
+    fit = mq.autofit(y, discrete=True)
+    assert_array_equal(mq.quantile_map(y, fit, fit), y)
+    assert (mq.quantile_map(y, fit, fit, key=KEY) == y).mean() > 0.999
+
+
+def test_a_warmer_climate_is_mapped_on_a_straight_line():
+    rng = np.random.default_rng(0)
+    past, observed = rng.normal(286, 2, (100, 900)), rng.normal(288, 3, (100, 900))
+    with jax.enable_x64(False):
+        source, target = mq.autofit(past).dist, mq.autofit(observed).dist
+        x = np.array([270.0, 286, 293, 294, 302])[:, None]
+        mapped = np.asarray(mq.quantile_map(x, source, target))
+        assert_allclose(np.median(mapped, axis=1), 288 + 1.5 * (x[:, 0] - 286), atol=1)
+        assert np.abs(mapped - (288 + 1.5 * (x - 286))).max() < 15 and (np.diff(mapped, axis=0) > 0).all()
+        assert_allclose(mq.quantile_map(x, source, 2 * source - 280), np.tile(2 * x - 280, 100), rtol=1e-5)
+        slopes = jax.jit(jax.grad(lambda x: mq.quantile_map(x, source, 2 * source).sum()))(jnp.full(100, 302.0))
+        assert_allclose(slopes, 2, rtol=1e-4)
+
+
+def test_a_table_keeps_its_labels():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 2)), np.arange(50) + 7, ["a", "b"])
+    source = mq.fit(table, bases.Normal())
+    pd.testing.assert_frame_equal(mq.quantile_map(table, source, source.dist + 1), table + 1)
+    with pytest.raises(ValueError, match="labelled"):
+        mq.quantile_map(table, source, source[["b", "a"]])
