@@ -6,7 +6,6 @@ from mqjax._conditional.api import fit_conditional
 from mqjax._conditional.automatic import autofit_conditional
 from mqjax._conditional.model import ConditionalFit
 from mqjax._data.groups import grouped
-from mqjax._data.warning import FitWarning
 from mqjax._diagnostics.resampling import bootstrap, cross_validate, goodness_of_fit
 from mqjax._diagnostics.sample_l_moments import sample_l_moments
 from mqjax._diagnostics.scores import scores
@@ -19,6 +18,7 @@ from mqjax._distribution.transport import wasserstein
 from mqjax._fit.api import fit, fit_quantiles, lasso_path
 from mqjax._fit.result import Fit
 from mqjax._refine.api import refine
+from mqjax._runtime.warning import FitWarning
 from mqjax._scale.chunks import stream
 from mqjax._scale.devices import shard
 from mqjax._scale.joining import concatenate

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from mqjax._autofit.dispatch import run, run_on_bins
-from mqjax._data import lazy
+from mqjax._dask import lazy
 from mqjax._data.arrays import float_dtype
 from mqjax._data.labels import Names
 from mqjax._data.pairing import check_paired

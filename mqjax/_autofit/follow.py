@@ -27,6 +27,9 @@ _BAND_ERRORS = 3.5  # the half width of the band around a small sample's CDF, in
 _LARGE = 1.5e5  # the size at which it is half of that
 _DEEP = 100.0  # with fewer values than this beyond an edge, a Pareto law is still better than the sample there
 _LEAST_HELD = 0.02  # of a cell's mass, so that the density stays positive
+_IN_MODE = (15.0, 40.0)  # the count beyond a gap from which it is a mode, and no longer a tail with holes in it
+_PARTING = 4.0  # the e-folds by which each cell inside a gap weakens the say of what lies beyond it
+_MOST_PARTING = 40.0  # in all, whose square float32 can still hold in a derivative
 _TINY = 1e-15  # a count that keeps logarithms and quotients finite
 
 
@@ -97,6 +100,30 @@ def _beyond_edges(counts: Numbers) -> tuple[Numbers, Numbers]:
     """The totals below each inner edge, and above it."""
     xp = module_of(counts)
     return xp.cumsum(counts, axis=0)[:-1], xp.cumsum(counts[::-1], axis=0)[::-1][1:]
+
+
+def weigh_modes(masses: Numbers, counts: Numbers) -> Numbers:
+    """The masses, scaled so that each mode that a gap sets apart has its own share of the counts.
+
+    Smoothing across a gap can give a small far mode a quarter too much. Each cell is scaled by the ratio of counts to
+    masses over all the cells, of which those beyond a gap hardly count. So without a gap nothing changes.
+    """
+    xp = module_of(counts)
+    emptiness = pad(1 - ramp(counts, 0, 1), 1, 1)
+    is_in_gap = emptiness[:-2] * emptiness[1:-1] * emptiness[2:]
+    below, above = _beyond_edges(pad(counts, 1, 1))
+    divides = is_in_gap * ramp(xp.minimum(below[:-1], above[1:]), *_IN_MODE)
+    parting = divides * (_MOST_PARTING / xp.maximum(divides.sum(0), _MOST_PARTING / _PARTING))
+    remoteness = xp.exp(xp.cumsum(parting, axis=0) - parting / 2)
+
+    def within_reach(amounts: Numbers) -> Numbers:
+        behind = xp.cumsum(amounts * remoteness, axis=0) / remoteness
+        ahead = xp.cumsum((amounts / remoteness)[::-1], axis=0)[::-1] * remoteness
+        return behind + ahead - amounts
+
+    size = counts.sum(0)
+    scaled = masses * (within_reach(counts) + 1) / (within_reach(size * masses) + 1)
+    return scaled / scaled.sum(0)
 
 
 def hold_to_counts(masses: Numbers, counts: Numbers) -> Numbers:

@@ -16,7 +16,7 @@ import numpy as np
 from mqjax._autofit import ends, pilot
 from mqjax._autofit.backend import BySide, Numbers, column, pad, power_of_two, sides, stop_gradient
 from mqjax._autofit.check import Verdict, check
-from mqjax._autofit.follow import follow_counts, hold_to_counts
+from mqjax._autofit.follow import follow_counts, hold_to_counts, weigh_modes
 from mqjax._autofit.grid import refine_grid
 from mqjax._autofit.histogram import count_in_cells
 from mqjax._autofit.lattice import Lattice, find_lattice
@@ -95,7 +95,7 @@ def _estimate_density(sketch: ProbeSketch, points: Points, marks: Marks, bounds:
     counts = pad(counts, 1, 1)
     tails = fit_tails(ends.with_mass_beyond(body, size, room), counts, edges, points, room)
     masses = follow_counts(tails.masses, pad(first_guess, 1, 1) + tails.foreseen, counts)
-    masses = hold_to_counts(masses, counts)
+    masses = hold_to_counts(weigh_modes(masses, counts), counts)
     misfit = deviance(counts, size * masses).sum(0) / (2 * size)
     return _CellDensity(edges, masses, misfit, tails.outlook)
 

@@ -21,7 +21,6 @@ from mqjax._data.labels import label_batch
 from mqjax._data.pairing import axes_in, check_aligned, check_axes
 from mqjax._data.samples import Samples, read_samples, refuse_nan
 from mqjax._data.tables import columns_of, is_table
-from mqjax._data.warning import warn
 from mqjax._fit.rounding import flag_rounded, note_on_rounding
 from mqjax._fit.settings import neighbour_differences, spline_columns
 from mqjax._runtime import batching
@@ -30,6 +29,7 @@ from mqjax._runtime.defaults import compiled, with_defaults
 from mqjax._runtime.memory import in_bounded_memory
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, Shape, UserInput
+from mqjax._runtime.warning import warn
 from mqjax._solvers.options import Solver
 from mqjax.bases._basis import Basis, broadcast_basis, check_basis
 

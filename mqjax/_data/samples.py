@@ -47,7 +47,9 @@ def check_nan_policy(nan_policy: UserInput) -> bool:
     return nan_policy == "omit"
 
 
-def refuse_nan(values: EitherArray, name: str, counts: EitherArray | None = None, labels: Names | None = None) -> None:
+def refuse_nan(
+    values: EitherArray, name: str, counts: EitherArray | None = None, labels: Names | None = None, padding: int = 0
+) -> None:
     """Raise if any value with a count is NaN. Traced values pass. `labels` are those of the series."""
     if is_traced((values, counts)) or values.size == 0:
         return
@@ -60,8 +62,8 @@ def refuse_nan(values: EitherArray, name: str, counts: EitherArray | None = None
         is_named = labels is not None and len(labels.labels) == len(are_holed)
         where = f", in {listed(labels.labels[are_holed].tolist())}" if labels and is_named else ""
         raise ValueError(
-            f"{name} holds NaN or nulls ({missing.sum()} of {missing.size} values){where}. Pass nan_policy='omit' to "
-            "treat them as missing, or remove them."
+            f"{name} holds NaN or nulls ({missing.sum()} of {missing.size - padding} values){where}. Pass "
+            "nan_policy='omit' to treat them as missing, or remove them."
         )
 
 
@@ -138,7 +140,7 @@ def _refuse_nan_beside_gaps(layout: Layout, gaps: np.ndarray, counts: EitherArra
     if is_traced(values):  # nothing can be raised, so make sure that the series is flagged
         return jnp.where(jnp.isnan(values) & ~gaps, jnp.inf, values)
     if (np.isnan(values) > gaps).any():
-        refuse_nan(np.moveaxis(np.where(gaps, 0, values), layout.axis, -1), "y", counts, layout.labels)
+        refuse_nan(np.moveaxis(np.where(gaps, 0, values), layout.axis, -1), "y", counts, layout.labels, gaps.sum())
     return values
 
 

@@ -20,13 +20,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mqjax._data.warning import warn
 from mqjax._diagnostics.sensitivity import Linearised, quantile_errors
 from mqjax._distribution.member import Member
 from mqjax._fit.result import Record
 from mqjax._fit.settings import Settings, neighbour_differences, spline_columns
 from mqjax._numerics.elementary import matmul
 from mqjax._numerics.level import Level
+from mqjax._runtime.warning import warn
 
 # A level with less probability than this beyond it is in a tail, where a slight misfit already biases the limits.
 _TAIL = 0.05

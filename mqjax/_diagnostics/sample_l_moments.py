@@ -12,11 +12,11 @@ from jax import Array
 from mqjax._data.cubes import is_cube
 from mqjax._data.samples import Samples, read_samples, refuse_nan
 from mqjax._data.tables import is_table
-from mqjax._data.warning import warn
 from mqjax._distribution.l_moments import sorted_l_moments
 from mqjax._distribution.mixture import as_l_moment_count
 from mqjax._runtime.defaults import compiled
 from mqjax._runtime.types import SampleAxis, Shape, UserInput
+from mqjax._runtime.warning import warn
 
 
 class _DefaultAxis(int):

@@ -13,11 +13,11 @@ from jax.typing import ArrayLike
 from scipy import special
 
 from mqjax._data.arrays import as_count, require
-from mqjax._data.warning import warn_caller
 from mqjax._distribution import lifting, pointwise
 from mqjax._distribution.forms.form import Form
 from mqjax._numerics.level import Level
 from mqjax._runtime.types import Shape
+from mqjax._runtime.warning import warn_caller
 
 if TYPE_CHECKING:
     from mqjax._distribution.mixture import MixtureQuantile

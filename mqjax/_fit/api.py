@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from mqjax._data import lazy
+from mqjax._dask import lazy
 from mqjax._data.arrays import as_real, float_dtype, require
 from mqjax._data.labels import Names, names_in
 from mqjax._data.pairing import axes_in, batch_axes_in, check_axes

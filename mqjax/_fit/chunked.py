@@ -8,11 +8,12 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from mqjax._data import cubes, lazy
+from mqjax._dask import cluster, lazy
+from mqjax._data import cubes
 from mqjax._data.labels import Names
 from mqjax._data.samples import Samples, check_nan_policy, read_samples
 from mqjax._fit.result import Fit, labelled, warn_of_failures, with_rounding
-from mqjax._runtime import cluster, placement
+from mqjax._runtime import placement
 from mqjax._runtime.types import SampleAxis, Shape, Tree, UserInput
 from mqjax._solvers.status import Status
 

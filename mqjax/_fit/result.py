@@ -11,7 +11,6 @@ from jax import Array
 
 from mqjax._data.labels import Names, label_batch, listed
 from mqjax._data.samples import Samples
-from mqjax._data.warning import warn
 from mqjax._data.windows import Windows
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fit.batched import Batched
@@ -26,6 +25,7 @@ from mqjax._report.text import count_statuses
 from mqjax._runtime import placement
 from mqjax._runtime.pytree import Pytree, is_traced
 from mqjax._runtime.types import EitherArray, SampleAxis, Tree, UserInput
+from mqjax._runtime.warning import warn
 from mqjax._solvers.status import Status, explain
 
 if TYPE_CHECKING:

@@ -14,7 +14,6 @@ from mqjax._data.arrays import as_count, as_real, private, require
 from mqjax._data.labels import label_batch
 from mqjax._data.pairing import check_paired
 from mqjax._data.samples import Samples, check_upper, read_alongside, read_samples, refuse_nan
-from mqjax._data.warning import warn
 from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile, check_distribution
 from mqjax._fit.batched import Batched
@@ -30,6 +29,7 @@ from mqjax._runtime.defaults import compiled
 from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import is_constant, is_traced
 from mqjax._runtime.types import EitherArray, SampleAxis, Shape, Tree, UserInput
+from mqjax._runtime.warning import warn
 from mqjax._solvers.status import Status, first_failure
 
 _CHUNK = 32  # series that iterate together; a slow one delays only these

@@ -18,10 +18,10 @@ from jax.experimental import multihost_utils
 from mqjax._data import cubes, tables
 from mqjax._data.arrays import as_count
 from mqjax._data.pairing import axes_in
-from mqjax._data.warning import holding_back, warn
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fit.batched import Batched
 from mqjax._runtime.types import EitherArray, Shape, Tree, UserInput
+from mqjax._runtime.warning import holding_back, warn
 from mqjax._scale.checks import check_function, check_panel, check_rows, has_labels, is_fit, judged
 from mqjax._scale.joining import concatenate, end_to_end
 

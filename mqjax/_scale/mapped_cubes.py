@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from mqjax._dask import cluster
+from mqjax._dask.lazy import blocks_of, chunks_of
 from mqjax._data.arrays import float_dtype
 from mqjax._data.axes import LabelledAxis, axes_of
-from mqjax._data.lazy import chunks_of
 from mqjax._distribution.member import Member
 from mqjax._distribution.mixture import MixtureQuantile
-from mqjax._runtime import cluster
 from mqjax._runtime.types import Shape, UserInput
 from mqjax._scale.levels import map_values
 
@@ -46,7 +46,7 @@ def map_cube(x: UserInput, source: MixtureQuantile, target: MixtureQuantile, key
     import dask.array as da
 
     chunks = chunks_of(x.data, whole=())
-    blocks = x.data.rechunk(chunks).to_delayed()
+    [blocks] = blocks_of([x.data], whole=())
     edges = [[slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *sizes]).tolist())] for sizes in chunks]
     dtype = float_dtype(x.data, source.loc, target.loc)
     held: dict[Hashable, UserInput] = {}  # blocks that differ only in time share their members

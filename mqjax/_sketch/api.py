@@ -8,7 +8,7 @@ from typing import Literal, final
 
 import numpy as np
 
-from mqjax._data import lazy
+from mqjax._dask import lazy
 from mqjax._data.arrays import as_count
 from mqjax._data.labels import Labels, label_batch
 from mqjax._data.ragged import read_batch

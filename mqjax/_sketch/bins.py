@@ -34,7 +34,7 @@ class Bins(NamedTuple):
     low_count: np.ndarray  # of the least value alone
     high_count: np.ndarray
     mode: np.ndarray
-    mode_ties: np.ndarray  # in that piece. It is 0 if no value was tied
+    mode_ties: np.ndarray  # in that piece. If no value was tied, it and the fields beside it are 0
     mode_share: np.ndarray  # of that piece's series
 
     def at(self, index: np.ndarray | slice) -> Bins:
@@ -133,10 +133,11 @@ def of_rows(rows: np.ndarray, weights: np.ndarray | None, size: int) -> Binned:
 
     distinct = values[is_new]
     ties = np.where(ties >= 2, ties, 0).astype(np.float32)
-    shares = (counts / np.repeat(totals, lengths)).astype(np.float32) if ties.any() else ties
-    points = Bins(distinct, distinct, counts, counts, counts, distinct, ties, shares)
+    shares = np.where(ties, counts / np.repeat(totals, lengths), 0).astype(np.float32)
+    points = Bins(distinct, distinct, counts, counts, counts, np.where(ties, distinct, 0), ties, shares)
     tallies = Tallies(lengths, np.zeros(len(rows), np.int64), squares, has_shares, is_infinite.any(1))
-    return _coarsened(Binned(points, tallies), size)
+    exact = Binned(points, tallies)
+    return exact if lengths.max(initial=0) <= size else _coarsened(exact, size)
 
 
 def merged(parts: Sequence[Binned], size: int) -> Binned:
@@ -197,8 +198,7 @@ def _parting_bits(values: np.ndarray) -> np.ndarray:
 def _pooled(bins: Bins, starts: np.ndarray) -> Bins:
     """Each run of bins as one."""
     if len(starts) == len(bins.low):
-        is_tied = bins.mode_ties > 0
-        return bins._replace(mode=np.where(is_tied, bins.mode, 0), mode_share=np.where(is_tied, bins.mode_share, 0))
+        return bins
     runs = np.diff(starts, append=len(bins.low))
 
     def count_of(value: np.ndarray, values: np.ndarray, counts: np.ndarray) -> np.ndarray:

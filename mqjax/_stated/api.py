@@ -13,7 +13,6 @@ from mqjax._data.pairing import axes_in, check_axes
 from mqjax._data.probability import with_complement
 from mqjax._data.samples import check_nan_policy, refuse_nan
 from mqjax._data.support import read_support
-from mqjax._data.warning import is_held_back
 from mqjax._fit.result import Fit, labelled, warn_of_failures, with_rounding
 from mqjax._fit.stated_labels import check_levels, order_of_buckets
 from mqjax._runtime.batching import broadcast_shapes
@@ -21,6 +20,7 @@ from mqjax._runtime.defaults import with_defaults
 from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray, Shape, UserInput
+from mqjax._runtime.warning import is_held_back
 from mqjax._solvers.status import Status
 from mqjax._stated.rows import StatedRows, fit_rows
 

@@ -10,11 +10,11 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from mqjax._data.arrays import as_count
-from mqjax._data.warning import warn_caller
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fit.batched import Batched
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import Tree, UserInput
+from mqjax._runtime.warning import warn_caller
 from mqjax._sketch.api import Sketch
 from mqjax._storage import container
 from mqjax._storage.custom import Supplied

@@ -13,7 +13,6 @@ from typing import TypeAlias
 from mqjax._data.axes import LabelledAxis
 from mqjax._data.groups import Grouped
 from mqjax._data.labels import Names
-from mqjax._data.warning import FitWarning
 from mqjax._diagnostics.resampling import CrossValidation, GoodnessOfFit
 from mqjax._distribution.frozen import Frozen
 from mqjax._distribution.mapped import Mapped
@@ -24,6 +23,7 @@ from mqjax._report.summary import Summary
 from mqjax._runtime.pytree import Constant
 from mqjax._runtime.snapshot import Snapshot
 from mqjax._runtime.types import Tree
+from mqjax._runtime.warning import FitWarning
 from mqjax._sketch.api import Sketch
 from mqjax._sketch.bins import Binned, Bins, Tallies
 from mqjax._solvers.status import Status

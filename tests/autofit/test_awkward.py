@@ -13,6 +13,7 @@ import mqjax as mq
 from mqjax._autofit import pipeline
 from tests import awkward
 from tests.padding import ROWS, evaluate, padded, quantiles
+from tests.pieces.laws import LAWS
 from tests.reference import grid
 
 POSITIVE = (0, np.inf)
@@ -26,6 +27,13 @@ def test_a_small_far_mode_grows_no_tail(sign, dtype):
     assert fit.ok and not fit.heavy_tail
     assert padded(fit.dist).mean()[0] == pytest.approx(y.mean(), rel=0.1)
     assert_allclose(sign * quantiles(fit, 0.5 + sign * np.array([0, 0.499]))[0], [12, 33_300], rtol=0.05)
+
+
+def test_a_small_far_mode_has_its_own_share_of_a_long_series(dtype):
+    y = LAWS["latencies with retries"](np.random.default_rng(0), (20, 20_000)).astype(dtype)
+    fit = mq.autofit(y)
+    assert fit.ok.all()
+    assert_allclose(fit.dist.sf(400), (y > 400).mean(1), rtol=0.03)
 
 
 def test_many_orders_of_magnitude_are_followed(dtype):

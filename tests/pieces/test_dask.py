@@ -83,6 +83,16 @@ def test_columns_are_sketched_by_partition():
     assert mq.autofit(da.from_array(TABLE["ms"].to_numpy(), 500)).ok
 
 
+def test_the_columns_of_a_joined_table_stay_together(tmp_path):
+    dd.from_pandas(TABLE.assign(kind=TABLE.index % 2), npartitions=9).to_parquet(tmp_path)
+    zones = pd.DataFrame({"site": list("abc"), "zone": list("xyx")})
+    joined = dd.read_parquet(tmp_path).merge(dd.from_pandas(zones, npartitions=2), broadcast=False)
+    shuffled = joined.map_partitions(lambda part: part.sample(frac=1).reset_index(drop=True))
+    for table in (joined, shuffled):
+        found, expected = (mq.Sketch(mq.grouped(t["ms"], t[["zone", "kind"]])) for t in (table, table.compute()))
+        assert found == expected
+
+
 def test_a_bad_partition_is_named():
     holed = dd.from_pandas(TABLE.assign(ms=TABLE["ms"].where(TABLE.index != 1700)), npartitions=3)
     with pytest.raises(ValueError, match=r"In partition 1: y holds NaN.*'b'"):
@@ -95,6 +105,15 @@ def test_a_bad_partition_is_named():
     ]:
         with pytest.raises(TypeError, match=message):
             call()
+
+
+def test_a_file_that_cannot_be_read_is_named(tmp_path):
+    dd.from_pandas(TABLE, npartitions=5).to_parquet(tmp_path)
+    table = dd.read_parquet(tmp_path)
+    assert mq.Sketch(table["ms"]) == mq.Sketch(TABLE["ms"])
+    (tmp_path / "part.3.parquet").write_bytes(b"cut short")
+    with pytest.raises(ValueError, match="In partition 3, which Dask can't read"):
+        mq.Sketch(mq.grouped(table["ms"], table["site"]))
 
 
 def test_a_mapped_cube_keeps_its_coordinates_and_stays_lazy():

@@ -33,7 +33,7 @@ KEPT_KINDS = """
     Power Huber Solver Features Linear Additive Effect Grid Levels MixtureQuantile Joined ISpline AnchoredSpline Curve
     Reflected Mapped Custom Snapshot Constant Head Fixed Quantile CVaR Mean Support LMoments LinearConstraint Names
     LabelledAxis NumberedAxis Status Summary Grouped Frozen GoodnessOfFit CrossValidation FitWarning
-    Polygon RoundedPolygon Outline
+    Polygon RoundedPolygon Outline Sketch Binned Bins Tallies
 """
 NO_TREES = ("estimator", "grouped", "scipy")
 
@@ -131,7 +131,7 @@ def test_every_public_class_and_every_map_has_a_kind():
 
 def test_no_kind_loses_its_name():
     assert set(KEPT_KINDS.split()) <= set(CLASSES)
-    assert len(KINDS) == len(CLASSES)
+    assert set(KINDS.values()) == set(CLASSES) - {"NumberedAxis"}  # which is only read
 
 
 def test_a_kind_of_a_newer_release_is_refused():

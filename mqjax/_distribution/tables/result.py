@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mqjax._data.warning import warn_caller
 from mqjax._distribution.mapped import Mapped
 from mqjax._distribution.maps import RoundWhere
 from mqjax._distribution.member import Member
@@ -21,6 +20,7 @@ from mqjax._runtime import batching
 from mqjax._runtime.defaults import compiled
 from mqjax._runtime.pytree import is_traced
 from mqjax._runtime.types import EitherArray
+from mqjax._runtime.warning import warn_caller
 from mqjax.bases._basis import Basis
 from mqjax.bases._reflected import unreflected
 

@@ -22,9 +22,7 @@ def is_array(y: UserInput) -> bool:
     """A Dask array, a DataArray on one, or a groupby of such a DataArray."""
     if cubes.is_groupby(y):
         y = next(iter(y))[1]
-    return (cubes.is_cube(y) or is_dask(y)) and getattr(
-        y, "chunks" if hasattr(type(y), "chunks") else "", None
-    ) is not None
+    return (cubes.is_cube(y) or is_dask(y)) and hasattr(type(y), "chunks") and y.chunks is not None
 
 
 def is_lazy(y: UserInput) -> bool:
@@ -59,21 +57,41 @@ def chunks_of(array: UserInput, whole: Container[int]) -> tuple[tuple[int, ...],
 
 
 def blocks_of(arrays: list[UserInput], whole: Container[int]) -> list[np.ndarray]:
-    """For each array, a grid of its blocks as `chunks_of` the first has them."""
+    """For each array, a grid of its blocks as `chunks_of` the first has them.
+
+    Dask's other way to recut, "p2p", buffers a gigabyte on each worker, and can't spill that to disk.
+    """
+    import dask
+
     chunks = chunks_of(arrays[0], whole)
-    return [array.rechunk(chunks).to_delayed() for array in arrays]
+    method = dask.config.get("array.rechunk.method", None) or "tasks"
+    return [array.rechunk(chunks, method=method).to_delayed() for array in arrays]
 
 
-def partitions_of(y: UserInput, sample_weight: UserInput) -> tuple[list, list[list], list | None]:
-    """Of the values, of each column that groups them, and of any weights."""
+def partitions_of(y: UserInput, sample_weight: UserInput) -> list[UserInput]:
+    """Each partition as a delayed tuple: its values, any weights or None, and then the columns that group them.
+
+    The columns go into one expression. Computed apart, as after a join, their rows might come in different orders.
+    """
+    import dask
+    import dask.dataframe as dd
+
     values, by = (y.values, y.by) if isinstance(y, Partitioned) else (y, [])
     if type(values).__name__.endswith("GroupBy"):
         raise TypeError(
             "y is a grouped Dask table. Name its columns, as in mq.grouped(table['price'], table['state'])."
         )
     keys = list(by) if isinstance(by, list | tuple) else [by]
-    for other in keys if sample_weight is None else [*keys, sample_weight]:
-        if not (is_dask(values) and is_dask(other) and other.npartitions == values.npartitions):
+    for column in (values, *keys) if sample_weight is None else (values, *keys, sample_weight):
+        if not isinstance(column, dd.Series | dd.DataFrame) or column.npartitions != values.npartitions:
             raise TypeError("With Dask, the values, by and sample_weight must all be columns of one Dask table.")
-    weights = None if sample_weight is None else list(sample_weight.to_delayed())
-    return list(values.to_delayed()), [list(key.to_delayed()) for key in keys], weights
+
+    with dask.config.set({"optimization.tune.active": False}):  # which would join files, and renumber the partitions
+        together = dd.map_partitions(
+            _as_tuple, values, sample_weight, *keys, meta=(None, object), enforce_metadata=False
+        )
+        return together.to_delayed()
+
+
+def _as_tuple(*columns: UserInput) -> tuple[UserInput, ...]:
+    return columns

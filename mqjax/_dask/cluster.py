@@ -1,9 +1,10 @@
-"""Running tasks with Dask, on the caller's own client if there is one, and else on threads. Dask is optional."""
+"""Running tasks with Dask, on the caller's own client if there is one, and else on threads."""
 
 from __future__ import annotations
 
 import contextlib
 import sys
+import uuid
 from collections.abc import Callable
 
 import jax
@@ -18,7 +19,8 @@ def task(function: Callable[..., Tree], *arguments: Tree) -> Tree:
     import dask
 
     is_double = jax.dtypes.canonicalize_dtype(float) == "float64"
-    return dask.delayed(_in_precision, name=function.__name__.strip("_"))(is_double, function, *arguments)
+    key = f"{function.__name__.strip('_')}-{uuid.uuid4()}"  # by which the dashboard groups its tasks
+    return dask.delayed(_in_precision)(is_double, function, *arguments, dask_key_name=key)
 
 
 def held(value: Tree) -> Tree:
@@ -31,6 +33,24 @@ def held(value: Tree) -> Tree:
 def _in_precision(is_double: bool, function: Callable[..., Tree], *arguments: Tree) -> Tree:
     with jax.enable_x64(is_double):
         return function(*arguments)
+
+
+def first_failure(tasks: list[Tree]) -> int | None:
+    """The position of the first task that raises, by bisection. Dask's errors don't say whose they are."""
+    import dask
+
+    def fails(start: int, stop: int) -> bool:
+        try:
+            dask.compute(*(task(id, each) for each in tasks[start:stop]))  # which keeps no result
+        except Exception:
+            return True
+        return False
+
+    start, stop = 0, len(tasks)
+    while stop - start > 1:
+        middle = (start + stop) // 2
+        start, stop = (start, middle) if fails(start, middle) else (middle, stop)
+    return start if fails(start, stop) else None
 
 
 def compute(tasks: list[Tree], title: str) -> list[Tree]:
