@@ -6,7 +6,9 @@ python run.py bench pieces [cases] [sketches] [table] [cube] [faults]
 """
 
 import contextlib
+import os
 import pickle
+import signal
 import tempfile
 import threading
 import time
@@ -210,15 +212,16 @@ def cube() -> None:
 
 
 def with_a_worker_stopped(client: distributed.Client, call: Callable[[], Any]) -> Any:
-    """The call's result, if a worker is restarted when half of its usual time has passed."""
+    """The call's result, if a worker is killed when half of its usual time has passed."""
     seconds = timed(call)[0]
-    first = next(iter(client.scheduler_info()["workers"]))
-    stopper = threading.Timer(seconds / 2, client.restart_workers, [[first]])
+    process = min(client.run(os.getpid).values())
+    stopper = threading.Timer(seconds / 2, os.kill, [process, signal.SIGKILL])
     start = time.perf_counter()
     stopper.start()
     result = call()
     print(f"A worker was stopped after {seconds / 2:.1f} of {time.perf_counter() - start:.1f} s.", end=" ")
     stopper.join()
+    client.wait_for_workers(2)  # Dask starts another
     return result
 
 

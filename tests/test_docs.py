@@ -68,7 +68,7 @@ def test_the_citation_has_the_version():
 
 
 def test_importing_is_light_and_silent():
-    heavy = {"numpyro", "optax", "matplotlib", "pandas", "jaxopt", "sklearn", "xarray"}
+    heavy = {"numpyro", "optax", "matplotlib", "pandas", "jaxopt", "sklearn", "xarray", "dask"}
     code = f"import sys, mqjax; print(*{heavy} & set(sys.modules), end='')"
     result = subprocess.run(
         [sys.executable, "-W", "error", "-c", code], cwd=ROOT, capture_output=True, text=True, check=True

@@ -40,6 +40,21 @@ def test_latency_percentiles():
     assert 1000 < percentiles.loc["checkout", "q0.99"] < 1100
 
 
+def test_percentiles_from_parquet():
+    found = run("percentiles_from_parquet.py")
+    for name, row in found["percentiles"].iterrows():
+        expected = np.quantile(found["ms"][found["endpoint"] == name], [0.5, 0.99, 0.999])
+        assert_allclose(row[["q0.5", "q0.99", "q0.999"]].astype(float), expected, rtol=0.015)
+
+
+def test_correct_rain():
+    found = run("correct_rain.py")
+    corrected, observed = found["corrected"], found["observed"]
+    assert corrected.chunks and corrected.dims == observed.dims
+    assert_allclose((corrected == 0).mean(), (observed == 0).mean(), atol=0.005)
+    assert_allclose(*(rain.groupby("time.season").mean(...) for rain in (corrected, observed)), rtol=0.05)
+
+
 def test_scipy_checks():
     found = run("scipy_checks.py")
     assert found["test"].pvalue > 0.05 and found["correlation"] > 0.99 and abs(found["slope"] - 1) < 0.1

@@ -60,8 +60,8 @@ class Head(Pytree):
 
     >>> rain = np.random.default_rng(0).exponential(5, 1000) * (np.arange(1000) % 5 < 2)
     >>> head = mq.nn.Head(4, mq.autofit(rain).dist)
-    >>> print(head(jnp.ones((3, 4))).cdf(0).round(2))
-    [0.6 0.6 0.6]
+    >>> print(f"{head(jnp.ones(4)).cdf(0):.2f}")
+    0.60
     """
 
     _static: ClassVar[tuple[str, ...]] = ("center", "scale", "lower", "_stamp_lengths")

@@ -1,5 +1,7 @@
 """What Dask holds is fitted piece by piece, to the result in memory. One test starts two worker processes."""
 
+import os
+import signal
 import threading
 
 import dask
@@ -146,7 +148,7 @@ def test_a_cluster_is_used_in_the_callers_precision_and_may_lose_a_worker():
 
     def stop_a_worker():
         distributed.Event("begun", client).wait()
-        client.restart_workers(list(client.scheduler_info()["workers"])[:1])
+        os.kill(min(client.run(os.getpid).values()), signal.SIGTERM)
         distributed.Event("go on", client).set()
 
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
@@ -157,6 +159,7 @@ def test_a_cluster_is_used_in_the_callers_precision_and_may_lose_a_worker():
         stopper.start()
         sketch = mq.Sketch(mq.grouped(table["ms"], table["site"]))
         stopper.join()
+        client.wait_for_workers(2)  # Dask starts another
         fit = mq.autofit(BY_CELLS)
     assert sketch == mq.Sketch(mq.grouped(TABLE["ms"], TABLE["site"]))
     assert_array_equal(fit.dist.loc.dtype, np.float64)
