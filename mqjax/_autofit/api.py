@@ -60,7 +60,7 @@ def _whole_bounds(samples: Samples, bounds: EitherArray, may_refuse: bool = True
     is_fraction = is_present & (values != xp.round(values))
     if is_known and may_refuse and is_fraction.any():
         raise ValueError(
-            f"discrete=True needs whole numbers, but y holds {is_fraction.sum()} that are not, such as "
+            f"discrete=True needs whole numbers, but y holds fractions, such as "
             f"{np.asarray(values)[np.asarray(is_fraction)][0]}. Round y, or divide it by its step."
         )
     never_negative = xp.isinf(bounds[..., 0]) & ~(is_present & (values < 0)).any(-1)
@@ -79,24 +79,15 @@ def _with_bounds(batch: Batch, support: UserInput, discrete: UserInput) -> Itera
     _check_discrete(discrete)
     every_bound = read_support(support, batch.shape, batch.dtype, batch.labels)
 
-    def groups() -> Iterator[tuple[Samples, EitherArray]]:
-        for group, samples in enumerate(batch.groups):
-            yield (
-                samples,
-                every_bound if batch.positions is None else every_bound.reshape(-1, 2)[batch.positions[group]],
-            )
-
-    for samples, bounds in groups():
+    for group, samples in enumerate(batch.groups):
+        bounds = every_bound if batch.positions is None else every_bound.reshape(-1, 2)[batch.positions[group]]
         if not samples.omit:
             refuse_nan(samples.values, "y", samples.counts, samples.labels)
         if (outside := _outside(samples, bounds)).any():
-            count = sum(_outside(*group).sum() for group in groups())
-            size = sum(group.values.size for group in batch.groups)
             lower, upper = bounds[outside.any(-1)][0]
             raise ValueError(
-                f"{count} of {size} values lie outside the support, such as {np.asarray(samples.values)[outside][0]} "
-                f"for ({lower}, {upper}). Widen support, clip y to it, or replace those values by NaN and pass "
-                "nan_policy='omit'."
+                f"Some values lie outside the support, such as {np.asarray(samples.values)[outside][0]} for ({lower}, "
+                f"{upper}). Widen support, clip y to it, or replace those values by NaN and pass nan_policy='omit'."
             )
         yield samples, _whole_bounds(samples, bounds) if discrete else bounds
 

@@ -17,6 +17,8 @@ from mqjax._solvers.status import Status
 
 _STAND_INS = 512  # evenly over the spread count, besides one for each bin; and half as many crowd into each end
 _COARSEST = 1 / 3  # the share of a series in one bin, from which its CDF may be off by 0.01 there
+_MOST_UNRESOLVED = 0.03  # the same for a peak that is narrower than its bins, which may put the CDF off by two thirds
+_PEAK_RATIO = 8.0  # of a bin's count over those beside it, up to which they show its shape
 _LEAST_SLOPED = 50  # the count from which a bin's neighbours say more of its slope than their noise does
 _STEEPEST = 0.9  # by which the density at a bin's ends may differ from its mean
 
@@ -86,6 +88,13 @@ def _stand_ins(bins: Bins, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     return values_of(np.minimum(low + (t * (high - low)).astype(np.int64), high)), np.diff(cuts), own
 
 
+def _is_coarse(spread: np.ndarray, total: float) -> bool:
+    """Whether some bin holds so much that its unknown shape matters. A peak may straddle two bins."""
+    second_neighbour = np.sort(_around(spread, 2), axis=1)[:, -2]
+    unresolved = spread - _PEAK_RATIO * second_neighbour
+    return spread.max() > _COARSEST * total or unresolved.max() > _MOST_UNRESOLVED * total
+
+
 def _points(bins: Bins, squares: float, has_shares: bool, dtype: np.dtype) -> _Points:
     scale = max(bins.count.sum() / squares, 1)  # so that the counts add up to the series' size, as `as_counts` has it
     bins = bins._replace(count=scale * bins.count, low_count=scale * bins.low_count, high_count=scale * bins.high_count)
@@ -116,7 +125,7 @@ def _points(bins: Bins, squares: float, has_shares: bool, dtype: np.dtype) -> _P
         return np.where(exact > 0, exact, usual)
 
     tied = np.minimum(copies, 1) if has_shares else copies
-    is_coarse = (inside - atoms).max() > _COARSEST * bins.count.sum()
+    is_coarse = _is_coarse(inside - atoms, bins.count.sum())
     return _Points(
         distinct, added(counts, weights), with_stand_ins(counts, copies), with_stand_ins(ties, tied), is_coarse
     )

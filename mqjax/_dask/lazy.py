@@ -95,3 +95,23 @@ def partitions_of(y: UserInput, sample_weight: UserInput) -> list[UserInput]:
 
 def _as_tuple(*columns: UserInput) -> tuple[UserInput, ...]:
     return columns
+
+
+def order_of_categories(y: UserInput, labels: np.ndarray | None) -> list[int] | None:
+    """The positions of the groups' labels in the order that they have in memory, if any key is categorical.
+
+    Dask may not know the categories, so they are read from the first partition.
+    """
+    import pandas as pd
+
+    if not isinstance(y, Partitioned) or labels is None:
+        return None
+    keys = list(y.by) if isinstance(y.by, list | tuple) else [y.by]
+    columns = [column for key in keys for column in ([key] if key.ndim == 1 else [key[name] for name in key.columns])]
+    if all(column.dtype != "category" for column in columns):
+        return None
+    table = pd.DataFrame(labels.tolist() if len(columns) > 1 else {0: labels})
+    for level, column in enumerate(columns):
+        if column.dtype == "category":
+            table[level] = column.partitions[0].compute().cat.categories.get_indexer(table[level])
+    return table.sort_values(list(table.columns)).index.tolist()

@@ -175,7 +175,9 @@ def float_dtype(*arrays: UserInput) -> np.dtype:
     sizes = [
         array.dtype.itemsize
         for array in arrays
-        if hasattr(array, "dtype") and _is_floating(array.dtype) and not getattr(array, "weak_type", 0)
+        if isinstance(getattr(array, "dtype", None), np.dtype)  # a table's column may have a type of its own
+        and _is_floating(array.dtype)
+        and not getattr(array, "weak_type", 0)
     ]
     is_single = bool(sizes) and max(sizes) <= 4
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if is_single else np.float64))

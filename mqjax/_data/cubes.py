@@ -56,7 +56,7 @@ def _stacked(groupby: UserInput, groups: list[UserInput], along: Hashable) -> Us
     if labels.ndim != 1:
         raise TypeError("y is grouped by several variables. Combine them into one coordinate, and group by that.")
     labels = labels[labels.notnull()]  # a bin or a period may be empty
-    name = "group" if labels.dims[0] in groups[0].dims else labels.dims[0]
+    name = labels.dims[0] if _is_own_name(labels, groups, along) else "group"
     longest = max(group.sizes[along] for group in groups)
     bare = [group.drop_vars([key for key, each in group.coords.items() if along in each.dims]) for group in groups]
     padded = [group.pad({along: (0, longest - group.sizes[along])}) for group in bare]
@@ -68,6 +68,18 @@ def _stacked(groupby: UserInput, groups: list[UserInput], along: Hashable) -> Us
         raise ValueError(
             f"The samples lie along {along!r}, so that must be the dimension that y is grouped on."
         ) from None
+
+
+def _is_own_name(labels: UserInput, groups: list[UserInput], along: Hashable) -> bool:
+    """False if the grouping's name would be taken for something else. xarray still calls `time.dt.hour + 9` "hour"."""
+    [name] = labels.dims
+    if name in groups[0].dims:
+        return False
+    try:
+        parts = [group[name if name in group.coords else f"{along}.{name}"] for group in groups]
+    except (KeyError, AttributeError):
+        return True
+    return all((part.to_numpy() == label).all() for part, label in zip(parts, labels[name].to_numpy(), strict=True))
 
 
 def coordinates(cube: UserInput, dimension: Hashable) -> list[Hashable]:

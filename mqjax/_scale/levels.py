@@ -14,20 +14,33 @@ from mqjax.bases import LowerTail, UpperTail
 from mqjax.bases._spline import AnchoredSpline
 
 _MARGIN = 2.0**-24  # keeps a share off 0 and 1, where an atom at an end would go to infinity
+_HALF_A_ROUNDING, _LARGEST = 2.0**-24, float(np.finfo(np.float32).max)  # of float32
 _EDGE_IN_TAILS = 50.0  # a tail of `autofit` holds about 1 / 50n, and a sample ends near the level 1 / n
-_EDGE_ROUNDING = 1e-5  # so that a value on an atom at the edge is not taken to lie beyond it
+_LEAST_RUN = 4.0  # roundings, by which two quantiles on one atom may differ
 _SECANT_FROM = 1 / 4  # of the edge's logit: the far slope is read from about the 85% point on
 
 
-def map_values(x: UserInput, source: MixtureQuantile, target: MixtureQuantile, shares: EitherArray | None) -> Array:
+def map_values(x: EitherArray, source: MixtureQuantile, target: MixtureQuantile, shares: EitherArray | None) -> Array:
     """`shares` say how far up its atom's levels each value goes. By default it is halfway."""
-    values = source._values(x)
-    top, bottom = source._probabilities(values, "logit", "logit_below")
+    bottom, top = _logits_of(x, source)
     mapped = target._at_logit(_within_atom(bottom, top, 0.5 if shares is None else shares))
     if (tails := _tail_levels(source)) is None or _tail_levels(target) is None:
         return mapped
     logits = _far_logits(*tails, rank=max(len(source.batch_shape), len(target.batch_shape)))
-    return _continued(values, mapped, source._at_logit(logits), target._at_logit(logits), *target.support())
+    anchors = logits, source._at_logit(logits), target._at_logit(logits)
+    return _continued(source._values(x), (bottom, top), mapped, anchors, target.support())
+
+
+def _logits_of(x: EitherArray, source: MixtureQuantile) -> tuple[Array, ...]:
+    """Of the levels just below x and at x. An atom is found in the coarser of the two precisions."""
+    if x.dtype == np.float32 and source.loc.dtype == np.float64:
+        value: UserInput = x.astype(np.float64)
+        rounding = abs(value.clip(-_LARGEST, _LARGEST)) * _HALF_A_ROUNDING
+        return source._probabilities(value - rounding, "logit_below") + source._probabilities(value + rounding, "logit")
+    if source.loc.dtype == np.float32:
+        with np.errstate(over="ignore"):
+            x = x.astype(np.float32)
+    return source._probabilities(x, "logit_below", "logit")
 
 
 def _tail_levels(dist: MixtureQuantile) -> tuple[Array, Array] | None:
@@ -48,19 +61,22 @@ def _far_logits(lower: Array, upper: Array, rank: int) -> Array:
 
 
 @numpy_or_compiled()
-def _continued(x: Array, mapped: Array, of_source: Array, of_target: Array, lowest: Array, highest: Array) -> Array:
-    """Beyond the source's sample, the map goes on as a straight line.
+def _continued(
+    x: Array, own: tuple[Array, ...], mapped: Array, anchors: tuple[Array, ...], support: tuple[Array, ...]
+) -> Array:
+    """Beyond the source's sample, the map goes on as a straight line, which is level if the source ends on an atom.
 
     Two tails that were each guessed from a sample may differ in kind, and the ratio of their guesses soon explodes.
     """
-    xp = module_of(x, mapped, of_source, of_target)
-    for side, edge, inner in ((-1, 0, 1), (1, 3, 2)):
+    xp = module_of(x, mapped, *anchors)
+    (bottom, top), (logits, of_source, of_target) = own, anchors
+    for is_past, edge, inner in ((top < logits[0], 0, 1), (bottom > logits[3], 3, 2)):
         run, rise = of_source[edge] - of_source[inner], of_target[edge] - of_target[inner]
-        has_slope = side * run > 0
+        has_slope = abs(run) > _LEAST_RUN * xp.finfo(run.dtype).eps * abs(of_source[edge])
         slope = xp.where(has_slope, rise, 0) / xp.where(has_slope, run, 1)
-        is_beyond = has_slope & xp.isfinite(x) & (side * (x - of_source[edge]) > _EDGE_ROUNDING * abs(run))
+        is_beyond = is_past & xp.isfinite(x)
         line = of_target[edge] + slope * xp.where(is_beyond, x - of_source[edge], 0)
-        mapped = xp.where(is_beyond, xp.clip(line, lowest, highest), mapped)
+        mapped = xp.where(is_beyond, xp.clip(line, *support), mapped)
     return mapped
 
 

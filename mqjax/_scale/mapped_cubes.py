@@ -41,7 +41,7 @@ def map_cube(x: UserInput, source: MixtureQuantile, target: MixtureQuantile, key
     if x.chunks is None:
         whole = tuple(slice(0, size) for size in x.shape)
         shares = [_Share(_cut(*each, whole), _within(each[1], whole)) for each in both]
-        return x.copy(data=_map_block(x.to_numpy(), whole, x.shape, seed, *shares))
+        return _like(x, _map_block(x.to_numpy(), whole, x.shape, seed, *shares))
 
     import dask.array as da
 
@@ -61,7 +61,14 @@ def map_cube(x: UserInput, source: MixtureQuantile, target: MixtureQuantile, key
             arguments.append(cluster.task(_Share, held[name], cluster.held(_within(matches, place))))
         task = cluster.task(_map_block, blocks[corner], cluster.held(place), x.shape, seed, *arguments)
         mapped[corner] = da.from_delayed(task, tuple(each.stop - each.start for each in place), dtype)
-    return x.copy(data=da.block(mapped.tolist()))
+    return _like(x, da.block(mapped.tolist()))
+
+
+def _like(x: UserInput, values: UserInput) -> UserInput:
+    """Without x's encoding, whose packed integers might not reach the new values."""
+    mapped = x.copy(data=values)
+    mapped.encoding = {}
+    return mapped
 
 
 def _on_host(dist: MixtureQuantile) -> Member:
@@ -106,13 +113,16 @@ def _match(x: UserInput, axis: LabelledAxis, name: str) -> _Match:
 
 def _coordinate(x: UserInput, title: Hashable, name: str) -> UserInput:
     """A dimension, another coordinate, or a part of a date, as `groupby("time.month")` names one."""
-    for candidate in (title, *(f"{dimension}.{title}" for dimension in x.dims)):
+    for candidate in (title, *(f"{dimension}.{title}" for dimension in x.coords)):
         try:
             if (coordinate := x[candidate]).ndim <= 1:
                 return coordinate
         except (KeyError, AttributeError):
             continue
-    raise ValueError(f"{name} is fitted by {title!r}, but x has no such coordinate. Its dimensions are {x.dims}.")
+    raise ValueError(
+        f"{name} is fitted by {title!r}, but x has no such coordinate. Its dimensions are {x.dims}. If that is a "
+        f"grouping of your own, give each step its group, as in x.assign_coords({title}=('time', groups))."
+    )
 
 
 def _cut(members: Member, matches: list[_Match], place: tuple[slice, ...]) -> Member:

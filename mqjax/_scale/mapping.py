@@ -9,7 +9,7 @@ from jax import Array
 from mqjax._data import cubes, tables
 from mqjax._data.arrays import as_real
 from mqjax._data.pairing import check_paired
-from mqjax._distribution.mixture import MixtureQuantile, check_distribution
+from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._fit.batched import Batched
 from mqjax._runtime.batching import broadcast_shapes
 from mqjax._runtime.defaults import with_defaults
@@ -44,6 +44,8 @@ def quantile_map(
     source, target = _distribution(source, "source"), _distribution(target, "target")
     if not isinstance(key, jax.Array | np.ndarray | None):
         raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), but got {key!r}.")
+    if cubes.is_groupby(x):
+        raise TypeError("x is a groupby. Pass the whole DataArray: each step is matched to its own group's fit.")
     if cubes.is_cube(x):
         return map_cube(x, source, target, key)
 
@@ -53,7 +55,7 @@ def quantile_map(
     values = as_real(x, "x")
     shape = broadcast_shapes(x=values.shape, source=source.batch_shape, target=target.batch_shape)
     shares = None if key is None else jax.random.uniform(key, shape, np.float32)
-    mapped = map_values(x, source, target, shares)
+    mapped = map_values(values, source, target, shares)
     if tables.index_of(x) is None or mapped.shape != values.shape or isinstance(mapped, jax.core.Tracer):
         return mapped
     labels = {"columns": x.columns} if tables.is_table(x) else {"name": x.name}
@@ -62,5 +64,6 @@ def quantile_map(
 
 def _distribution(given: UserInput, name: str) -> MixtureQuantile:
     dist: UserInput = getattr(given, "dist", given)
-    check_distribution(dist, name)
+    if not isinstance(dist, MixtureQuantile):
+        raise TypeError(f"{name} must be a distribution or a fit, not a {type(given).__name__}. Use mq.autofit first.")
     return dist

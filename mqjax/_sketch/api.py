@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from typing import Literal, final
+from collections.abc import Callable, Iterable
+from typing import Literal, NoReturn, final
 
 import numpy as np
 
@@ -24,6 +24,17 @@ from mqjax._sketch.partitions import over_partitions
 LEAST_SIZE = 256  # with fewer bins, a series that spans many powers of ten would have bins as wide as their values
 _BLOCK = 2**18  # values that are binned at once, which then stay in cache
 _MOST_HELD = 2**22  # bins that `merge` takes from an iterator before it merges them
+
+
+class _OnClassOnly(classmethod):  # type: ignore[type-arg]
+    """On an instance, a class method would leave that instance's values out, with no word."""
+
+    def __get__(self, instance: object, owner: type | None = None) -> Callable[..., UserInput]:
+        return super().__get__(instance, owner) if instance is None else self._refuse
+
+    @staticmethod
+    def _refuse(*_: object) -> NoReturn:
+        raise TypeError("A sketch never changes. To join two, write whole = mq.Sketch.merge([first, second]).")
 
 
 @final
@@ -67,7 +78,11 @@ class Sketch(Indexed):
             raise TypeError("y is a sketch already. To join several, use mq.Sketch.merge.")
         if lazy.is_lazy(y):
             whole, names = over_partitions(Sketch, Sketch.merge, y, axis, sample_weight, nan_policy, size)
-            vars(self).update(vars(whole), **({"_labels": label_batch(names, whole._shape)} if names else {}))
+            if names:
+                whole._labels = label_batch(names, whole._shape)
+            elif (order := lazy.order_of_categories(y, whole.labels)) is not None:
+                whole = whole.isel(order)
+            vars(self).update(vars(whole))
             return
         if is_traced((y, sample_weight)):
             raise TypeError("A sketch is made on the host, so its values can't be traced. Make it outside jit.")
@@ -87,8 +102,8 @@ class Sketch(Indexed):
         vars(sketch).update(_binned=binned, _batch_shape=shape, _labels=labels, _size=size, _is_single=is_single)
         return sketch
 
-    @classmethod
-    def merge(cls, sketches: Iterable[Sketch]) -> Sketch:
+    @_OnClassOnly
+    def merge(cls: UserInput, sketches: Iterable[Sketch]) -> Sketch:
         """The sketch of all their values. It is the same in any order and grouping, but for the rounding of weights.
 
         Series are matched by label, and one that only some sketches have is kept. Without labels they are matched by

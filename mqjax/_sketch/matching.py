@@ -37,6 +37,9 @@ def union_of(shapes: Sequence[Shape], labels: Sequence[Labels | None]) -> Union:
     by_axis = [[axis for axis in along if axis] for along in zip(*axes, strict=True)]
     if len(by_axis) > 1 and any(len({axis.title for axis in along}) > 1 for along in by_axis):
         raise ValueError("These sketches have different dimensions, or have them in different orders. Transpose them.")
+    titles = {each.names.titles for each in labels if each}
+    if len(titles) > 1 and len(set(map(frozenset, titles))) == 1:
+        raise ValueError(f"These sketches are grouped by the same columns in different orders: {titles}.")
     joined, places = zip(*map(_along_axis, by_axis), strict=True)
 
     shape = tuple(map(len, joined))
@@ -47,7 +50,6 @@ def union_of(shapes: Sequence[Shape], labels: Sequence[Labels | None]) -> Union:
         sources.append(source.ravel())
     if len(shape) > 1:
         return Union(shape, label_batch(names_of_grid([along[0].title for along in by_axis], joined), shape), sources)
-    titles = {each.names.titles for each in labels if each}
     return Union(shape, label_batch(Names(joined[0], titles.pop() if len(titles) == 1 else [None]), shape), sources)
 
 
@@ -66,5 +68,9 @@ def _along_axis(axes: list[LabelledAxis]) -> tuple[list[Hashable], list[np.ndarr
             f"The labels of these sketches are of types that don't compare ({error}). Give them one type, or one "
             "series might be taken for two."
         ) from None
+    fractions = np.array([label for label in joined if isinstance(label, float) and not label.is_integer()])
+    for label, rounded in zip(fractions.tolist(), fractions.astype(np.float32).tolist(), strict=True):
+        if label != rounded and rounded in distinct:
+            raise ValueError(f"The labels {label} and {rounded} differ only in precision. Give them one type.")
     place = {label: n for n, label in enumerate(joined)}
     return joined, [np.array([place[label] for label in axis.labels]) for axis in axes]

@@ -56,8 +56,8 @@ _MESSAGES = {
         "stand for something else, such as codes for missing data, fit the logarithms, or use float64"
     ),
     Status.COARSE_SKETCH: (
-        "over a third of the values share one bin of the sketch, so their shape is unknown, though their place is "
-        "known; subtract their usual value before sketching, or raise the sketch's size"
+        "many values share one bin of the sketch, so the quantiles there are close but the probabilities may not be; "
+        "raise the sketch's size, or sketch those values as a series of their own and mix the two fits"
     ),
     Status.ROUNDED: (
         "float32 can barely resolve the spread, and merged values that differ; subtract an offset from the data, or "

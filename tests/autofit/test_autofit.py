@@ -312,7 +312,7 @@ def test_traced_float32_with_counts_and_bounds():
         ({"support": (1, 1)}, ValueError, "lower < upper"),
         ({"support": (np.nan, 9)}, ValueError, "NaN"),
         ({"support": ([0, 0], 9)}, ValueError, "one for each series"),
-        ({"support": (0, 2.5)}, ValueError, "1 of 3 values lie outside the support, such as 3"),
+        ({"support": (0, 2.5)}, ValueError, "values lie outside the support, such as 3"),
         ({"sample_weight": [0.2, -0.3, 0.5]}, ValueError, "nonnegative"),
         ({"y": [1, np.nan]}, ValueError, "nan_policy='omit'"),
         ({"y": np.ones((3, 1))}, ValueError, "axis"),

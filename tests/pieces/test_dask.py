@@ -95,6 +95,14 @@ def test_the_columns_of_a_joined_table_stay_together(tmp_path):
         assert found == expected
 
 
+def test_categories_keep_their_order(tmp_path):
+    table = TABLE.assign(site=pd.Categorical(TABLE["site"], list("cdab")))
+    dd.from_pandas(table, npartitions=5).to_parquet(tmp_path)
+    for by in ("site", ["count", "site"]):
+        found, expected = (mq.Sketch(mq.grouped(t["ms"], t[by])) for t in (dd.read_parquet(tmp_path), table))
+        assert found == expected
+
+
 def test_a_bad_partition_is_named():
     holed = dd.from_pandas(TABLE.assign(ms=TABLE["ms"].where(TABLE.index != 1700)), npartitions=3)
     with pytest.raises(ValueError, match=r"In partition 1: y holds NaN.*'b'"):

@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -67,3 +69,44 @@ def test_a_table_keeps_its_labels():
     pd.testing.assert_frame_equal(mq.quantile_map(table, source, source.dist + 1), table + 1)
     with pytest.raises(ValueError, match="labelled"):
         mq.quantile_map(table, source, source[["b", "a"]])
+
+
+def test_beyond_an_atom_at_the_end_the_map_is_level(dtype):
+    rng = np.random.default_rng(0)
+    rain = rng.gamma(0.8, 5, 900).astype(dtype)
+    target = mq.autofit(rain)
+    desert, mostly_dry = mq.autofit(0 * rain), mq.autofit(rain * (rng.random(900) > 0.7))
+    for source in (desert, mostly_dry):
+        mapped = np.asarray(mq.quantile_map(np.array([-1, -1e-12, 0, 1e-9, 0.1, 5], dtype), source, target))
+        assert (np.diff(mapped) >= 0).all() and mapped[0] > -0.1 and mapped[-1] < rain.max()
+
+
+@pytest.mark.parametrize("types", ["fd", "df", "ff"])
+def test_an_atom_is_found_in_mixed_precision(types):
+    rng = np.random.default_rng(0)
+    model, observed = (np.maximum(rng.normal(mean, 2, 2000), 271.35) for mean in (271.35, 272.5))
+    mapped = mq.quantile_map(model.astype(types[0]), mq.autofit(model.astype(types[1])), mq.autofit(observed), key=KEY)
+    assert (mapped < 271.3501).mean() == pytest.approx((observed == 271.35).mean(), abs=0.02)
+
+
+def test_a_column_may_have_a_type_of_its_own():
+    source, x = normal(0, 1), [1.0, 2.0]
+    for column in (pl.Series(x), pd.Series(x, dtype="Float64"), pd.Series(x, dtype="float64[pyarrow]")):
+        assert_allclose(mq.quantile_map(column, source, source + 1), [2, 3])
+        assert_allclose(source.cdf(column), stats.norm.cdf(x))
+
+
+def test_groups_are_matched_by_what_they_are():
+    hours = pd.date_range("2000-01-01", periods=2400, freq="h")
+    model = xr.DataArray(np.random.default_rng(0).normal(size=2400), {"time": hours})
+    model.encoding = {"dtype": "int16", "scale_factor": 1e-4}
+    by_hour = mq.autofit(model.groupby("time.hour"))
+    one_step = mq.quantile_map(model[40], by_hour, by_hour.dist + np.arange(24))
+    assert one_step.item() == pytest.approx(model[40].item() + 16) and not one_step.encoding
+
+    local = (model["time"].dt.hour + 9) % 24
+    observed = model + 3 * (local < 12)
+    source, target = (mq.autofit(each.groupby(local)) for each in (model, observed))
+    with pytest.raises(ValueError, match=r"assign_coords\(group="):
+        mq.quantile_map(model, source, target)
+    assert_allclose(mq.quantile_map(model.assign_coords(group=local), source, target), observed, atol=1e-6)

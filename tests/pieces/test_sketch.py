@@ -95,6 +95,28 @@ def test_a_bad_series_is_flagged_and_spoils_no_other():
     assert mq.autofit(mq.Sketch(lost - 100)).status != mq.Status.COARSE_SKETCH
 
 
+def test_a_peak_that_is_narrower_than_its_bins_is_flagged_and_can_be_mended():
+    rng = np.random.default_rng(0)
+    y = np.where(rng.random(40_000) < 0.1, 30_000 + rng.exponential(2, 40_000), rng.lognormal(3, 1, 40_000))
+    with pytest.warns(mq.FitWarning, match="COARSE_SKETCH"):
+        assert_allclose(mq.autofit(mq.Sketch(y)).dist.quantile(0.95), np.quantile(y, 0.95), rtol=1e-3)
+    apart = mq.Sketch(mq.grouped(y, y >= 30_000))
+    assert mq.mix(mq.autofit(apart).dist, apart.count).sf(30_004) == pytest.approx((y > 30_004).mean(), rel=0.05)
+    assert mq.autofit(mq.Sketch(y, size=2**16)).ok
+
+
+def test_sketches_that_only_seem_to_differ_or_to_merge_are_refused():
+    table = pd.DataFrame({"a": [1, 2], "b": [3, 4], "y": [0.1, 0.3]})
+    for keys, message in [
+        ((table[["a", "b"]], table[["b", "a"]]), "different orders"),
+        ((table["y"], table["y"].astype(np.float32)), "only in precision"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            mq.Sketch.merge(mq.Sketch(mq.grouped(table["y"], key)) for key in keys)
+    with pytest.raises(TypeError, match="never changes"):
+        mq.Sketch([1, 2]).merge([mq.Sketch([3])])
+
+
 def test_it_is_stored_in_any_precision(tmp_path):
     sketch = mq.Sketch({"a": draw("an inner atom", 4000), "b": [1, 1, 2]}, size=256)
     with jax.enable_x64(False):
