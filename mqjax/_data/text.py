@@ -14,7 +14,8 @@ TO_NUMBERS = (
 NO_COLUMNS = "is a table with rows but no columns. If it comes from a file, read that with the right sep= and decimal="
 
 _PLAIN_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
-_NUMBER = re.compile(r"([A-Za-z]{1,3}[$£¥])?[^\w<>≤≥#]*\d[\d.,'’\s]*([eE][-+]?\d+)?[^\w+]*")  # as in "US$1,200" or "5%"
+_DIGITS = r"\d([\d.,'’]|\s(?=\d{3}))*"  # with any separators
+_NUMBER = re.compile(rf"([A-Za-z]{{1,3}}[$£¥])?[^\w<>≤≥#]*{_DIGITS}([eE][-+]?\d+)?[^\w+]*")  # as in "US$1,200" or "5%"
 _BAND = re.compile(r"[<>≤≥]=? ?\d+|\d+ ?\+|\d+ ?[-–] ?\d+")
 _MONTH = "|".join(name.lower() for name in (*calendar.month_name[1:], *calendar.month_abbr[1:], "sept"))
 _IN_DIGITS = r"\b\d{1,4}([-/.]) ?\d\d?\1 ?\d{2,4}|\b\d{4}[-/ ]?[-/qw]\d\d?\b|\b\d\d?/\d{4}|\d:\d\d"
@@ -39,7 +40,7 @@ def refuse_quantities(levels: Sequence[object], name: str, otherwise: str) -> No
         return found if 2 * found >= len(texts) else 0
 
     others = [text for text in texts if not text.isdigit()]
-    are_bands = others and all(map(_BAND.fullmatch, others))  # such as 1, 2, 3 and 4+
+    are_bands = all(map(_BAND.fullmatch, others)) and len(texts) <= _MOST_BANDS  # such as 1, 2, 3 and perhaps 4+
     if count(";" in text or "\t" in text for text in texts) and count(re.search(r"\d", text) for text in texts):
         found, remedy = f"several columns as one, such as {texts[0]!r}", "Read the file with the right sep="
     elif count(dates := [text for text in texts if _DATE.search(text)]):

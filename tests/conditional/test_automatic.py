@@ -143,7 +143,7 @@ def crowded(name, rows, seed):
     rng = np.random.default_rng(seed)
     x = pd.DataFrame(rng.normal(size=(rows, 100 if name == "wide" else 3)))
     if "identifier" in name:
-        x["id"] = [f"{seed} {n // (2 if name == 'identifier of two' else 1)}" for n in range(rows)]
+        x["id"] = [f"s{seed} {n // (2 if name == 'identifier of two' else 1)}" for n in range(rows)]
     return 2 * x[0].to_numpy() + rng.normal(size=rows), x
 
 

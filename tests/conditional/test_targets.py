@@ -279,7 +279,7 @@ def test_the_negative_binomial_nodes(mean, dispersion):
 
 def test_a_table_of_counts_keeps_its_rare_rates(rng):
     events = rng.binomial(100_000, np.geomspace(0.001, 0.05, 40))
-    group = np.arange(40).astype(str)
+    group = np.array([f"g{n}" for n in range(40)])
     model = mq.autofit_conditional(
         np.repeat([1, 0], 40), {"group": np.tile(group, 2)}, sample_weight=np.append(events, 100_000 - events)
     )

@@ -306,3 +306,10 @@ def test_other_ordinary_inputs_are_read_rightly():
         assert mq.autofit([0.3] * 99 + [0.1 + 0.2]).ok
         with pytest.warns(mq.FitWarning, match="ROUNDED"):
             assert not mq.fit((107.868 + 1e-7 * y).rolling(100), NORMAL).ok.any()
+
+
+def test_a_few_codes_that_were_made_text_are_categories():
+    rng = np.random.default_rng(0)
+    store = rng.integers(0, 8, 400)
+    model = mq.autofit_conditional(10 * (store % 2) + rng.normal(size=400), {"store": store.astype(str)})
+    assert_allclose(model.predict({"store": ["2", "3", "4"]}).mean(), [0, 10, 0], atol=0.6)

@@ -127,7 +127,7 @@ def test_a_group_of_empty_series(divided):
         (lambda: mq.fit(SERIES, BASIS, smoothness=np.ones(7)), r"batch shape \(7,\), but the series have \(8,\)"),
         (lambda: mq.fit(SERIES, bases.GeneralizedPareto(jnp.zeros((7, 1)))), "must broadcast"),
         (lambda: mq.autofit(SERIES, support=(np.zeros(7), np.inf)), "one for each series"),
-        (lambda: mq.autofit(SERIES, support=(100, np.inf)), "^271 of"),
+        (lambda: mq.autofit(SERIES, support=(100, np.inf)), "outside the support"),
     ],
 )
 def test_mistakes_are_refused_for_the_whole_batch(call, message, divided):

@@ -24,9 +24,9 @@ def members(fit):
     return [(np.append(*parameters), value) for *parameters, value in zip(loc, weights, objective, strict=True)]
 
 
-def assert_optimal(fit, rows, basis, dtype, every=1, **options):
+def assert_optimal(fit, rows, basis, dtype, every=1, status=mq.Status.OK, **options):
     """The reported objective, and the one recomputed from the parameters, against that of nnls."""
-    assert fit.ok.all() and fit.objective.dtype == dtype
+    assert (fit.status == status).all() and fit.objective.dtype == dtype
     relative, of_total = (1e-8, 1e-10) if dtype is np.float64 else (1e-3, 1e-6)
     for row, (parameters, reported) in list(zip(rows, members(fit), strict=True))[::every]:
         problem = pose(row, basis, **options)
@@ -87,7 +87,8 @@ def test_silver_needs_float64(dtype, data_folder):
     else:
         fit = mq.fit(y, REFERENCE, smoothness=1.0)
         assert_allclose(np.diff(fit.dist.quantile([0.25, 0.75])), scale_of(y), rtol=0.15)
-    assert_optimal(fit[None], [y.astype(dtype)], REFERENCE, dtype, smoothness=1.0)
+    status = mq.Status.ROUNDED if dtype is np.float32 else mq.Status.OK
+    assert_optimal(fit[None], [y.astype(dtype)], REFERENCE, dtype, status=status, smoothness=1.0)
 
 
 def ragged(seed=0, rows=12, length=40):

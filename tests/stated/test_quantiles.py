@@ -142,7 +142,7 @@ def test_errors(p, q, options, message):
 
 
 def test_values_labelled_in_another_order_than_the_levels_are_refused():
-    with pytest.raises(ValueError, match="another order"):
+    with pytest.raises(ValueError, match="not the levels of p in their order"):
         mq.autofit_quantiles([0.1, 0.9], pd.Series([1.0, 1.0], index=[0.9, 0.1]))
 
 
