@@ -276,7 +276,7 @@ def test_results_work_in_scores_losses_heads_plots_and_numpyro():
     assert report["ks"] < 0.03 and report["crps"] == pytest.approx(mq.nn.crps_loss(dist, y))
     assert mq.wasserstein(dist, normal(1, 2).clip(lower=0)) < 1e-6
     head = mq.nn.Head(1, dist)
-    assert head(np.ones(1)).quantile(0.9) == pytest.approx(dist.quantile(0.9), rel=1e-4)
+    assert head(np.ones(1)).quantile(0.9) == pytest.approx(float(dist.quantile(0.9)), rel=1e-4)
     axes = mq.plot.panel(dist, y)
     assert "30.9% at 0" in axes.flat[0].get_legend().get_texts()[-1].get_text()
     plt.close("all")
