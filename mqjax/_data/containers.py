@@ -51,11 +51,12 @@ def unpack(y: UserInput) -> Contents:
     cubes.refuse_other_xarray(y)
     if (windows := windows_of(y)) is not None:
         return Contents(labels=windows.names, windows=windows)
-    table = _long_table(y)
+    table = long_table(y, "y")
     return separate_series(y) if table is None else Contents(table=table, labels=table.names)
 
 
-def _long_table(y: UserInput) -> Grouped | None:
+def long_table(y: UserInput, name: str) -> Grouped | None:
+    """None if it is not a grouped column."""
     if isinstance(y, Grouped):
         return y
     if type(y).__name__ == "Sketch":
@@ -68,9 +69,9 @@ def _long_table(y: UserInput) -> Grouped | None:
     if kind == "SeriesGroupBy":
         return from_pandas(y)
     if kind.endswith("Resampler"):
-        raise TypeError("y is a resampler. Group by the period instead, as in series.groupby(pd.Grouper(freq='ME')).")
+        raise TypeError(f"{name} is a resampler. Group by the period, as in series.groupby(pd.Grouper(freq='ME')).")
     if kind.endswith("GroupBy"):
-        raise TypeError("y is a grouped table. Name its columns, as in mq.grouped(table['price'], by=table['state']).")
+        raise TypeError(f"{name} is a grouped table. Name its columns: mq.grouped(table['price'], by=table['state']).")
     return None
 
 

@@ -88,7 +88,13 @@ def _on_host(node: Tree) -> Tree:
 def _fetch(leaf: EitherArray) -> np.ndarray:
     is_local = getattr(leaf, "is_fully_addressable", True)
     # A copy, because the leaf may be a view of a buffer that the next chunk is read into.
-    return np.array(leaf if is_local else multihost_utils.process_allgather(leaf, tiled=True))
+    array = np.array(leaf if is_local else multihost_utils.process_allgather(leaf, tiled=True))
+    if array.dtype.kind in "OSUTMm":
+        raise TypeError(
+            f"function must return fits or arrays of numbers, but its {type(leaf).__name__} holds other things. Return "
+            "the fit, and make a table of the joined result, as with its to_frame()."
+        )
+    return array
 
 
 def _rows_of(part: Tree, chunk: UserInput, expected: int | None, earlier: list[Tree]) -> int:

@@ -110,3 +110,63 @@ def test_groups_are_matched_by_what_they_are():
     with pytest.raises(ValueError, match=r"assign_coords\(group="):
         mq.quantile_map(model, source, target)
     assert_allclose(mq.quantile_map(model.assign_coords(group=local), source, target), observed, atol=1e-6)
+
+
+def by_letter(loc, sd, dtype=np.float64):
+    """Normal laws that are labelled c, a, b."""
+    labelled = mq.fit({letter: np.arange(5, dtype=dtype) for letter in "cab"}, bases.Normal()).dist
+    return normal(loc, np.asarray(sd), dtype)._labelled(labelled._labels)
+
+
+def test_each_row_of_a_long_table_goes_by_its_own_group(dtype):
+    rng = np.random.default_rng(0)
+    letters, z = rng.choice(list("abc"), 200, p=[0.7, 0.25, 0.05]), rng.normal(size=200) * 4
+    place = np.array(["cab".index(letter) for letter in letters])
+    x, expected = (np.array([1, 2, 3])[place] + 2 * z).astype(dtype), np.array([10, 20, 30])[place] + (place + 1) * z
+    source, target = by_letter([1, 2, 3], [2, 2, 2], dtype), by_letter([10, 20, 30], [1, 2, 3], dtype)[["b", "c", "a"]]
+
+    def mapped(x, shift=0.0):
+        return mq.quantile_map(mq.grouped(x, by=letters), source, target + shift)
+
+    for result in (mapped(x), mapped(pl.Series(x)), jax.jit(jax.vmap(mapped))(x[None])[0]):
+        assert result.dtype == dtype
+        assert_allclose(result, expected, atol=2e-4)
+    slopes, of_shift = jax.grad(lambda *both: mapped(*both).sum(), (0, 1))(x, dtype(0))
+    assert_allclose(slopes, (place + 1) / 2, rtol=1e-3)
+    assert of_shift == pytest.approx(200)
+
+    series = pd.Series(x, rng.permutation(200), name="rain")
+    keys = pd.Categorical(np.where(place == 0, None, letters), list("zba"))  # z has no rows, and c's have no group
+    result = mq.quantile_map(series.groupby(keys, observed=False), source, target)
+    clean = pd.Series(np.where(place == 0, np.nan, expected), series.index, dtype, "rain")
+    pd.testing.assert_series_equal(result, clean, atol=2e-4)
+
+
+def test_groups_of_very_unequal_sizes_keep_their_shares_of_zeros():
+    rng = np.random.default_rng(0)
+    by = rng.permutation(np.repeat(np.arange(200), [30_000, *[10] * 199]))
+    model, observed = (rng.gamma(0.8, 5, len(by)) * (rng.random(len(by)) > dry) for dry in (0.75, 0.6))
+    source, target = mq.autofit(model), mq.autofit(observed)
+    mapped = mq.quantile_map(mq.grouped(model, by), source, target, key=KEY)
+    assert_allclose(mapped, mq.quantile_map(model, source, target, key=KEY), rtol=1e-9)
+    assert (mapped == 0).mean() == pytest.approx(0.6, abs=0.01)
+
+
+def test_groups_that_cannot_be_matched_are_refused():
+    fits = by_letter([1, 2, 3], [1, 1, 1])
+    x = mq.grouped([1.0, 2.0], by=["a", "b"])
+    for source, message in [
+        (fits[["a", "c"]], "group 'b', which source lacks"),
+        (fits[["a", "b", "a"]], "more than once"),
+        (normal([1, 2], np.ones(2)), "one labelled axis"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            mq.quantile_map(x, source, fits)
+    with pytest.raises(ValueError, match=r"mq\.grouped\(x"):
+        mq.quantile_map(pd.Series(np.ones(9)), fits, fits)
+
+    table = pd.DataFrame({"row": [0, 0, 1, 1] * 3, "column": [0, 1] * 6, "y": np.arange(12.0)})
+    fit = mq.fit(table.groupby(["row", "column"])["y"], bases.Normal())
+    assert_allclose(mq.quantile_map(table.groupby(["row", "column"])["y"], fit, fit), table["y"], atol=1e-9)
+    with pytest.raises(ValueError, match="in that order"):
+        mq.quantile_map(table.groupby(["column", "row"])["y"], fit, fit)

@@ -151,3 +151,13 @@ def test_fits_by_different_solvers_join():
         [mq.fit(y[:2], small_basis(), solver=mq.Solver(backend="admm")), mq.fit(y[2:], small_basis())]
     )
     np.testing.assert_allclose(joined.dist.weights, mq.fit(y, small_basis()).dist.weights, atol=1e-8)
+
+
+def test_a_table_of_results_is_refused_at_the_first_chunk():
+    y = np.random.default_rng(0).normal(size=(6, 30))
+    with pytest.raises(TypeError, match="its DataFrame holds other things") as raised:
+        mq.stream(lambda chunk: mq.fit(chunk, mq.bases.Normal()).to_frame(), y, chunk_size=2, progress=False)
+    assert raised.value.partial_result is None
+    assert (
+        len(mq.stream(lambda chunk: mq.fit(chunk, mq.bases.Normal()), y, chunk_size=2, progress=False).to_frame()) == 6
+    )
