@@ -17,8 +17,8 @@ from mqjax._solvers.status import Status
 
 _STAND_INS = 512  # evenly over the spread count, besides one for each bin; and half as many crowd into each end
 _COARSEST = 1 / 3  # the share of a series in one bin, from which its CDF may be off by 0.01 there
-_MOST_UNRESOLVED = 0.03  # the same for a peak that is narrower than its bins, which may put the CDF off by two thirds
-_PEAK_RATIO = 8.0  # of a bin's count over those beside it, up to which they show its shape
+_MOST_UNRESOLVED = 0.04  # the same beside a cliff, where all of a bin may lie at one end and put the CDF off by more
+_STEEPEST_FALL = 4.0  # from a bin's count to the next one's, up to which that shows its shape
 _LEAST_SLOPED = 50  # the count from which a bin's neighbours say more of its slope than their noise does
 _STEEPEST = 0.9  # by which the density at a bin's ends may differ from its mean
 
@@ -89,9 +89,8 @@ def _stand_ins(bins: Bins, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
 
 
 def _is_coarse(spread: np.ndarray, total: float) -> bool:
-    """Whether some bin holds so much that its unknown shape matters. A peak may straddle two bins."""
-    second_neighbour = np.sort(_around(spread, 2), axis=1)[:, -2]
-    unresolved = spread - _PEAK_RATIO * second_neighbour
+    """Whether some bin holds so much that its unknown shape matters, as in a narrow peak or a pile-up at a limit."""
+    unresolved = spread - _STEEPEST_FALL * _around(spread, 1).min(axis=1)
     return spread.max() > _COARSEST * total or unresolved.max() > _MOST_UNRESOLVED * total
 
 

@@ -69,7 +69,7 @@ def long_table(y: UserInput, name: str) -> Grouped | None:
     if kind == "SeriesGroupBy":
         return from_pandas(y)
     if kind.endswith("Resampler"):
-        raise TypeError(f"{name} is a resampler. Group by the period, as in series.groupby(pd.Grouper(freq='ME')).")
+        raise TypeError(f"{name} is a resampler. Group by the period, as in series.groupby([pd.Grouper(freq='ME')]).")
     if kind.endswith("GroupBy"):
         raise TypeError(f"{name} is a grouped table. Name its columns: mq.grouped(table['price'], by=table['state']).")
     return None

@@ -81,7 +81,7 @@ def counts_of_table(sample_weight: UserInput, table: Grouped) -> EitherArray:
     """One count for each row of a long table."""
     if isinstance(sample_weight, Grouped) or type(sample_weight).__name__.endswith("GroupBy"):
         raise TypeError("With grouped values, sample_weight is a plain column of the same table. Don't group it.")
-    check_aligned(table.column, sample_weight, "y", "sample_weight")
+    table.check_beside(sample_weight, "sample_weight")
     counts = as_real(sample_weight, "sample_weight")
     if counts.shape != table.groups.shape:
         raise ValueError(

@@ -31,9 +31,19 @@ class Grouped:
     values: EitherArray  # as real numbers
     groups: np.ndarray  # each row's series, or −1 for a row that belongs to none
     names: Names
+    is_resorted: bool = False  # whether pandas may have sorted the rows, which it leaves no trace of
 
     def __repr__(self) -> str:
         return f"<{len(self.groups):,} values in {len(self.names.labels):,} groups>"
+
+    def check_beside(self, other: UserInput, name: str) -> None:
+        """For another column of the same table."""
+        if self.is_resorted and not self.column.index.equals(tables.index_of(other)):
+            raise ValueError(
+                f"A lone pd.Grouper sorts y's rows, so {name} can't be paired with them. Put it in a list, which keeps "
+                "their order: groupby([pd.Grouper(...)])."
+            )
+        check_aligned(self.column, other, "y", name)
 
     def sizes(self) -> np.ndarray:
         """How many rows each series has."""
@@ -183,4 +193,5 @@ def from_pandas(groupby: SeriesGroupBy) -> Grouped:
     if sizes.index.nlevels > 1 and not sizes.all():  # pandas 2 then numbers its groups in another order
         for group, rows in zip(sizes.index.get_indexer(list(groupby.indices)), groupby.indices.values(), strict=True):
             groups[rows] = np.where(is_kept[rows], group, -1)
-    return Grouped(groupby.obj, as_real(groupby.obj, "y"), groups, names_of_index(sizes.index))
+    is_resorted = tables.is_pandas(groupby.keys, "Grouper") and groupby.keys.sort
+    return Grouped(groupby.obj, as_real(groupby.obj, "y"), groups, names_of_index(sizes.index), is_resorted)

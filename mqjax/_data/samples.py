@@ -79,6 +79,7 @@ def read_alongside(y: UserInput, labels: Names | None, other: UserInput, axis: S
     """Values that are laid out as y, whose series have these labels, and go with its own. NaN is left as it is."""
     axis = cubes.numbered_axis(y, axis)
     if (table := unpack(y).table) is not None and getattr(other, "shape", None) == table.groups.shape:
+        table.check_beside(other, name)
         other = dataclasses.replace(table, column=other, values=as_real(other, name))  # a column of the same table
     samples = read_samples(in_order_of(y, laid_out_like(y, other, name), name), axis, "omit", None)
     if not isinstance(other, list | tuple):  # whose columns would have names of their own

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import datetime
 import functools
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 
 import jax
 import numpy as np
@@ -33,6 +33,28 @@ def _is_label(key: UserInput) -> bool:
 
 def _plain(key: UserInput) -> UserInput:
     return tables.values_of(key) if cubes.is_cube(key) or tables.as_column(key) is not None else key
+
+
+def identity(label: UserInput) -> tuple[Hashable, ...]:
+    """What is equal for one label from any library, and sorts as labels do. Missing ones are equal, and last."""
+    if isinstance(label, tuple):
+        return False, tuple(map(identity, label))
+    if tables.is_missing(label):
+        return (True,)
+    if type(label) is datetime.date or isinstance(label, np.datetime64):
+        time = np.datetime64(label).astype("M8[us]")  # the finest that Python's own dates hold
+        return False, time.item() if time == np.datetime64(label) else label
+    return False, label
+
+
+def check_same_columns(titles: Iterable[tuple[Hashable, ...]], whose: str) -> None:
+    """Of several groupings. Months and quarters share labels, so only their names tell them apart."""
+    distinct = list(dict.fromkeys(titles))
+    if any(len(set(level) - {None}) > 1 for level in zip(*distinct, strict=False)):
+        raise ValueError(
+            f"{whose} are grouped by different columns, or in different orders: {distinct}. If they are the same, give "
+            "them the same names."
+        )
 
 
 def has_label(labels: Labels | None, label: UserInput) -> bool:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mqjax._data.arrays import to_jax
-from mqjax._data.axes import axes_of
 from mqjax._data.groups import Grouped, gather
-from mqjax._data.labels import Names
+from mqjax._data.labels import Names, listed
 from mqjax._data.padding import group_by_length
+from mqjax._distribution.finding import check_same_columns, identity
 from mqjax._distribution.mixture import MixtureQuantile
 from mqjax._runtime.libraries import module_of
 from mqjax._runtime.pytree import is_traced
@@ -52,18 +53,31 @@ def _members(dist: MixtureQuantile, groups: Names, name: str) -> MixtureQuantile
     """One for each of these groups. A single distribution serves them all."""
     if not dist.batch_shape:
         return dist
-    axes = axes_of(dist._labels)
-    if dist._labels is None or len(axes) != 1 or axes[0] is None:
+    labels = dist._labels
+    if labels is None or len(dist.batch_shape) != 1:
         raise ValueError(
             f"x is grouped, so {name} must be one distribution, or have one labelled axis, as a fit of a grouped "
-            f"column has. Its batch shape is {dist.batch_shape}. Under jit, close over it, so that it keeps its labels."
+            f"column has. Its batch shape is {dist.batch_shape}. Only a whole fit takes its labels into jit."
         )
-    titles = dist._labels.names.titles
-    if titles != groups.titles and set(titles) == set(groups.titles):
-        raise ValueError(f"x is grouped by {groups.titles}, but {name} by {titles}. Group x in that order.")
-    position = {label: n for n, label in enumerate(axes[0].labels)}
-    if len(position) < len(axes[0].labels):
+    if is_traced(labels):
+        return _traced_members(dist, labels.positions, _positions(groups, labels.names, name), len(labels.names.labels))
+    return dist.isel(_positions(groups, Names(labels.read(), labels.names.titles), name))
+
+
+def _positions(groups: Names, known: Names, name: str) -> np.ndarray:
+    check_same_columns([groups.titles, known.titles], f"x and {name}")
+    position = {identity(label): n for n, label in enumerate(known.labels)}
+    if len(position) < len(known.labels):
         raise ValueError(f"{name} has a label more than once, so x's groups can't be matched to it. Keep one of each.")
-    if lacking := [label for label in groups.labels if label not in position]:
-        raise ValueError(f"x has the group {lacking[0]!r}, which {name} lacks: it has {axes[0]}. Drop those rows.")
-    return dist.isel(np.array([position[label] for label in groups.labels]))
+    if lacking := [label for label in groups.labels if identity(label) not in position]:
+        raise ValueError(
+            f"x has the group {lacking[0]!r}, which {name} lacks: it has {listed(known.labels.tolist())}. Group both "
+            "by the same columns, of the same types, and drop the rows that have no fit."
+        )
+    return np.array([position[identity(label)] for label in groups.labels])
+
+
+def _traced_members(dist: MixtureQuantile, held: Array, wanted: np.ndarray, count: int) -> MixtureQuantile:
+    """Which of the names the batch still holds isn't known yet. A group that has no member, or several, gets NaN."""
+    members = dist._labelled(None).isel(jnp.zeros(count, int).at[held].set(jnp.arange(len(held)))[wanted])
+    return members + jnp.where(jnp.bincount(held, length=count)[wanted] == 1, 0, jnp.nan).astype(dist.loc.dtype)

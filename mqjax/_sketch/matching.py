@@ -9,6 +9,7 @@ import numpy as np
 
 from mqjax._data.axes import LabelledAxis, axes_of
 from mqjax._data.labels import Labels, Names, label_batch, names_of_grid
+from mqjax._distribution.finding import check_same_columns, identity
 from mqjax._runtime.types import Shape
 
 
@@ -38,8 +39,7 @@ def union_of(shapes: Sequence[Shape], labels: Sequence[Labels | None]) -> Union:
     if len(by_axis) > 1 and any(len({axis.title for axis in along}) > 1 for along in by_axis):
         raise ValueError("These sketches have different dimensions, or have them in different orders. Transpose them.")
     titles = {each.names.titles for each in labels if each}
-    if len(titles) > 1 and len(set(map(frozenset, titles))) == 1:
-        raise ValueError(f"These sketches are grouped by the same columns in different orders: {titles}.")
+    check_same_columns(titles, "These sketches")
     joined, places = zip(*map(_along_axis, by_axis), strict=True)
 
     shape = tuple(map(len, joined))
@@ -57,20 +57,23 @@ def _along_axis(axes: list[LabelledAxis]) -> tuple[list[Hashable], list[np.ndarr
     """All the labels, and where each sketch's own lie among them."""
     if all(axis.labels == axes[0].labels for axis in axes):
         return axes[0].labels, [np.arange(len(axes[0].labels))] * len(axes)
-    for axis in axes:
-        if len(set(axis.labels)) < len(axis.labels):
+    owns = [list(map(identity, axis.labels)) for axis in axes]
+    for axis, own in zip(axes, owns, strict=True):
+        if len(set(own)) < len(own):
             raise ValueError(f"A label recurs among {axis}, so the series can't be matched by it.")
-    distinct = {label for axis in axes for label in axis.labels}
+    # Of one label in several types, the same is kept in any order of merging.
+    pairs = (pair for axis, own in zip(axes, owns, strict=True) for pair in zip(own, axis.labels, strict=True))
+    distinct = dict(sorted(pairs, key=lambda pair: type(pair[1]).__name__))
     try:
-        joined = sorted(distinct)
+        place = {key: n for n, key in enumerate(sorted(distinct))}
     except TypeError as error:
         raise TypeError(
             f"The labels of these sketches are of types that don't compare ({error}). Give them one type, or one "
             "series might be taken for two."
         ) from None
-    fractions = np.array([label for label in joined if isinstance(label, float) and not label.is_integer()])
+    joined = [distinct[key] for key in place]
+    fractions = np.array([label for label in joined if isinstance(label, float) and label % 1 > 0])
     for label, rounded in zip(fractions.tolist(), fractions.astype(np.float32).tolist(), strict=True):
-        if label != rounded and rounded in distinct:
+        if label != rounded and identity(rounded) in distinct:
             raise ValueError(f"The labels {label} and {rounded} differ only in precision. Give them one type.")
-    place = {label: n for n, label in enumerate(joined)}
-    return joined, [np.array([place[label] for label in axis.labels]) for axis in axes]
+    return joined, [np.array([place[key] for key in own]) for own in owns]

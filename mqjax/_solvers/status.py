@@ -57,7 +57,7 @@ _MESSAGES = {
     ),
     Status.COARSE_SKETCH: (
         "many values share one bin of the sketch, so the quantiles there are close but the probabilities may not be; "
-        "raise the sketch's size, or sketch those values as a series of their own and mix the two fits"
+        "raise the sketch's size, subtract the value that they crowd at, or sketch them apart and mix the two fits"
     ),
     Status.ROUNDED: (
         "float32 can barely resolve the spread, and merged values that differ; subtract an offset from the data, or "

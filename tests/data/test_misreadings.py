@@ -313,3 +313,25 @@ def test_a_few_codes_that_were_made_text_are_categories():
     store = rng.integers(0, 8, 400)
     model = mq.autofit_conditional(10 * (store % 2) + rng.normal(size=400), {"store": store.astype(str)})
     assert_allclose(model.predict({"store": ["2", "3", "4"]}).mean(), [0, 10, 0], atol=0.6)
+
+
+def test_a_column_is_never_paired_with_rows_that_pandas_has_sorted():
+    by_year = pd.Grouper(key="sold", freq="YS")
+    weights = HOUSES["rooms"]
+    expected = mq.fit(mq.grouped(HOUSES["area"], HOUSES["sold"].dt.year), NORMAL, sample_weight=weights)
+    for given in (weights, weights.to_numpy()):
+        with pytest.raises(ValueError, match=r"groupby\(\[pd.Grouper"):
+            mq.fit(HOUSES.groupby(by_year)["area"], NORMAL, sample_weight=given)
+        assert_allclose(
+            mq.fit(HOUSES.groupby([by_year])["area"], NORMAL, sample_weight=given).dist.loc, expected.dist.loc
+        )
+    in_order = HOUSES.sort_values("sold", kind="stable")
+    assert_allclose(
+        mq.fit(in_order.groupby(by_year)["area"], NORMAL, sample_weight=in_order["rooms"]).dist.loc, expected.dist.loc
+    )
+
+    start = expected.dist[0]
+    with pytest.raises(ValueError, match=r"groupby\(\[pd.Grouper"):
+        mq.refine(start, HOUSES.groupby(by_year)["area"], upper=HOUSES["area"].to_numpy() + 9000)
+    with pytest.raises(ValueError, match="paired by position"):
+        mq.refine(start, HOUSES.groupby("street")["area"], upper=HOUSES["area"][::-1] + 9000)

@@ -168,5 +168,36 @@ def test_groups_that_cannot_be_matched_are_refused():
     table = pd.DataFrame({"row": [0, 0, 1, 1] * 3, "column": [0, 1] * 6, "y": np.arange(12.0)})
     fit = mq.fit(table.groupby(["row", "column"])["y"], bases.Normal())
     assert_allclose(mq.quantile_map(table.groupby(["row", "column"])["y"], fit, fit), table["y"], atol=1e-9)
-    with pytest.raises(ValueError, match="in that order"):
+    with pytest.raises(ValueError, match="different columns"):
+        mq.quantile_map(table.groupby("row")["y"], *[mq.fit(table.groupby("column")["y"], bases.Normal())] * 2)
+    with pytest.raises(ValueError, match="different orders"):
         mq.quantile_map(table.groupby(["column", "row"])["y"], fit, fit)
+
+
+def test_groups_are_matched_across_libraries_and_when_missing():
+    y = pd.Series(np.arange(8.0))
+    days, holed = np.array(["2020-01-02", "2020-01-01"] * 4, "M8[ns]"), np.array([np.nan, 1] * 4)
+    for fitted, given in [
+        (mq.grouped(y, days), mq.grouped(y, pl.Series(days).dt.date())),
+        (y.groupby(holed, dropna=False), y.groupby(holed, dropna=False)),
+    ]:
+        fit = mq.fit(fitted, bases.Normal())
+        assert_allclose(mq.quantile_map(given, fit, fit.dist + np.array([10, 20])), y + np.tile([20, 10], 4))
+
+
+def test_fits_by_group_may_be_made_or_passed_under_jit():
+    by = np.array(list("bca") * 20)
+    x = np.random.default_rng(0).normal(size=60).astype(np.float32)
+    scales = np.tile(np.float32([1, 2, 3]), 20)
+
+    @jax.jit
+    def corrected(x, shift):
+        source, target = (mq.fit(mq.grouped(each, by), bases.Normal()) for each in (x, scales * x + shift))
+        return mq.quantile_map(mq.grouped(x, by), source, target)
+
+    assert_allclose(corrected(x, 5.0), scales * x + 5, atol=1e-4)
+    assert jax.grad(lambda shift: corrected(x, shift).mean())(5.0) == pytest.approx(1, rel=1e-4)
+
+    source, target = (mq.fit(mq.grouped(each, by), bases.Normal()) for each in (x, scales * x))
+    mapped = jax.jit(lambda *fits: mq.quantile_map(mq.grouped(x, by), *fits))(source, target[["c", "b"]])
+    assert_allclose(mapped, np.where(by == "a", np.nan, scales * x), atol=1e-4)

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -92,7 +93,7 @@ def test_a_bad_series_is_flagged_and_spoils_no_other():
     with pytest.warns(mq.FitWarning, match="They are 'infinite', 'empty', 'lost'"):
         fit = mq.autofit(sketch)
     assert [mq.Status(code).name for code in fit.status.tolist()] == ["OK", "NON_FINITE", "EMPTY", "COARSE_SKETCH"]
-    assert mq.autofit(mq.Sketch(lost - 100)).status != mq.Status.COARSE_SKETCH
+    assert mq.autofit(mq.Sketch(lost[lost > 1] - 100)).ok  # without the second crowd, which is at 0
 
 
 def test_a_peak_that_is_narrower_than_its_bins_is_flagged_and_can_be_mended():
@@ -105,10 +106,30 @@ def test_a_peak_that_is_narrower_than_its_bins_is_flagged_and_can_be_mended():
     assert mq.autofit(mq.Sketch(y, size=2**16)).ok
 
 
+def test_a_pile_up_at_a_limit_is_flagged_and_can_be_mended():
+    scores = 1 - np.random.default_rng(0).beta(0.3, 5, 40_000)
+    with pytest.warns(mq.FitWarning, match="COARSE_SKETCH"):
+        mq.autofit(mq.Sketch(scores))
+    shifted = mq.autofit(mq.Sketch(scores - 1))
+    assert shifted.ok and shifted.dist.sf(-1e-5) == pytest.approx((scores > 1 - 1e-5).mean(), rel=0.05)
+
+
+def test_one_label_from_any_library_is_one_series():
+    y, days = np.arange(4.0), np.array(["2020-01-02", "2020-01-01"] * 2, "M8[ns]")
+    keys = [days, pl.Series(days), pl.Series(days).dt.date(), pd.Series(days)]
+    sketches = [mq.Sketch(mq.grouped(y, key)) for key in keys]
+    assert_array_equal(mq.Sketch.merge(sketches).count, [8, 8])
+    assert mq.Sketch.merge(sketches) == mq.Sketch.merge(sketches[::-1])
+
+    holed = [pd.Series(y).groupby(np.array([np.nan, first, first, 3]), dropna=False) for first in (1, 2)]
+    assert_array_equal(mq.Sketch.merge(map(mq.Sketch, holed)).count, [2, 2, 2, 2])
+
+
 def test_sketches_that_only_seem_to_differ_or_to_merge_are_refused():
     table = pd.DataFrame({"a": [1, 2], "b": [3, 4], "y": [0.1, 0.3]})
     for keys, message in [
         ((table[["a", "b"]], table[["b", "a"]]), "different orders"),
+        ((table["a"], table["b"]), "different columns"),
         ((table["y"], table["y"].astype(np.float32)), "only in precision"),
     ]:
         with pytest.raises(ValueError, match=message):
