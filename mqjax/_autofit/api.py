@@ -123,11 +123,8 @@ def _of_sketch(sketch: Sketch, support: UserInput, discrete: bool) -> Fit:
 
     fit = rounded_if(discrete, run_on_bins(sketch._binned, np.asarray(bounds, dtype)))
     fit = with_rounding(fit, samples.unrounded)._replace(_labels=sketch._labels)
-    warn_of_failures(
-        fit,
-        None if sketch._labels is None else Names(sketch._labels.names.labels[np.ravel(sketch._labels.positions)]),
-        stacklevel=4,
-    )
+    names = None if sketch._labels is None else Names(sketch._labels.names.labels[np.ravel(sketch._labels.positions)])
+    warn_of_failures(fit, names, stacklevel=4)
     return fit
 
 

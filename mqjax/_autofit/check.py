@@ -182,14 +182,9 @@ def _means_follow(curve: _Fitted, sketch: ProbeSketch, slack: Numbers) -> Number
     return (xp.abs(fitted - seen) <= allowed + (shares * slack).sum(0)).all(0)
 
 
-def _moments_follow(curve: _Fitted, sketch: ProbeSketch, step: Numbers) -> Numbers:
-    """Whether the mean and the variance are near the sample's, as those of counts must be."""
-    xp = module_of(step)
-    total = sketch.total
-    shares = (sketch.copies + sketch.borrowed()) / total
-    mean = (shares * sketch.values).sum(0)
-    variance = (shares * (sketch.values - mean) ** 2).sum(0)
-
+def _fitted_moments(curve: _Fitted, mean: Numbers) -> tuple[Numbers, Numbers]:
+    """The fit's mean less this one, and its variance."""
+    xp = module_of(mean)
     # Each tail counts by its excess over the end of the broken line, which has the rest of its mass.
     starts, stops = curve.values[:-1] - mean, curve.values[1:] - mean
     runs = differences(curve.levels)
@@ -199,10 +194,20 @@ def _moments_follow(curve: _Fitted, sketch: ProbeSketch, step: Numbers) -> Numbe
     bias = (runs * (starts + stops)).sum(0) / 2 + (curve.tail_masses * excess).sum(0)
     in_body = (runs * (starts**2 + starts * stops + stops**2)).sum(0) / 3
     in_tails = (curve.tail_masses * (squared_excess + 2 * excess * (sides(curve.values) - mean))).sum(0)
+    return bias, in_body + in_tails - bias**2
+
+
+def _moments_follow(curve: _Fitted, sketch: ProbeSketch, step: Numbers) -> Numbers:
+    """Whether the mean and the variance are near the sample's, as those of counts must be."""
+    xp = module_of(step)
+    total = sketch.total
+    shares = (sketch.copies + sketch.borrowed()) / total
+    mean = (shares * sketch.values).sum(0)
+    variance = (shares * (sketch.values - mean) ** 2).sum(0)
+    bias, fitted_variance = _fitted_moments(curve, mean)
 
     most = _VARIANCE_RATIO * (1 + _FEW_VALUES / total) * (variance + step**2 / total)
     least = variance / _VARIANCE_RATIO
-    fitted_variance = in_body + in_tails - bias**2
     is_centred = xp.abs(bias) <= _COUNT_MEAN_SHARE * xp.sqrt(variance)
     return is_centred & (fitted_variance <= most) & (fitted_variance >= least)
 

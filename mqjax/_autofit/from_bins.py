@@ -39,6 +39,15 @@ class _Points(NamedTuple):
     is_coarse: bool
 
 
+class _Entries(NamedTuple):
+    """The same, of one kind of point. They are in no order, and may share values."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    copies: np.ndarray
+    ties: np.ndarray
+
+
 def _around(array: np.ndarray, reach: int) -> np.ndarray:
     """The entries on both sides of each, on a new last axis. They are 0 beyond the ends."""
     return np.delete(sliding_window_view(np.pad(array, reach), 2 * reach + 1), reach, axis=1)
@@ -94,40 +103,58 @@ def _is_coarse(spread: np.ndarray, total: float) -> bool:
     return spread.max() > _COARSEST * total or unresolved.max() > _MOST_UNRESOLVED * total
 
 
-def _points(bins: Bins, squares: float, has_shares: bool, dtype: np.dtype) -> _Points:
-    scale = max(bins.count.sum() / squares, 1)  # so that the counts add up to the series' size, as `as_counts` has it
-    bins = bins._replace(count=scale * bins.count, low_count=scale * bins.low_count, high_count=scale * bins.high_count)
+def _as_counts(bins: Bins, squares: float) -> Bins:
+    """Scaled so that the counts add up to the series' size, as `as_counts` has it."""
+    scale = max(bins.count.sum() / squares, 1)
+    return bins._replace(count=scale * bins.count, low_count=scale * bins.low_count, high_count=scale * bins.high_count)
+
+
+def _known_entries(bins: Bins, has_shares: bool) -> tuple[_Entries, np.ndarray]:
+    """Each bin's extremes and its atom; and the rest of its count, which is spread."""
     high_count = np.where(bins.high > bins.low, bins.high_count, 0)
     inside = np.where(bins.high > bins.low, bins.count - bins.low_count - high_count, 0)
     inside = np.where(inside > np.finfo(np.float32).eps * bins.count, inside, 0)  # weights may not cancel exactly
     atoms = _inner_atoms(bins, inside)
-    known = np.concatenate([bins.low, bins.high, bins.mode])
+
+    values = np.concatenate([bins.low, bins.high, bins.mode])
     counts = np.concatenate([bins.low_count, high_count, atoms])
-    is_tied = np.tile((bins.mode_ties > 0), 3) & (known == np.tile(bins.mode, 3))
+    is_tied = np.tile(bins.mode_ties > 0, 3) & (values == np.tile(bins.mode, 3))
     ties = np.where(is_tied | (not has_shares), counts, np.minimum(counts, 1))
+    return _Entries(values, counts, counts, ties), inside - atoms
 
-    # In rounded data, a stand-in recurs as often as its bin's extremes do.
-    values, weights, own = _stand_ins(bins, inside - atoms)
-    copies = np.minimum(weights, np.maximum(np.minimum(bins.low_count, bins.high_count), 1)[own])
-    if (known == np.round(known)).all():
-        values = np.round(values)
-    rounded = np.append(known, values).astype(dtype)
-    is_used = np.append(counts, weights) > 0
-    distinct, place = np.unique(rounded[is_used], return_inverse=True)
 
-    def added(of_known: np.ndarray, of_stand_ins: np.ndarray) -> np.ndarray:
-        return np.bincount(place, np.append(of_known, of_stand_ins)[is_used])
+def _spread_entries(bins: Bins, spread: np.ndarray, has_shares: bool, are_whole: bool) -> _Entries:
+    """In rounded data, a stand-in recurs as often as its bin's extremes do."""
+    values, weights, own = _stand_ins(bins, spread)
+    copies_of_extremes = np.maximum(np.minimum(bins.low_count, bins.high_count), 1)
+    copies = np.minimum(weights, copies_of_extremes[own])
+    ties = np.minimum(copies, 1) if has_shares else copies
+    return _Entries(np.round(values) if are_whole else values, weights, copies, ties)
 
-    def with_stand_ins(of_known: np.ndarray, of_stand_ins: np.ndarray) -> np.ndarray:
-        exact, usual = added(of_known, 0 * weights), np.zeros(len(distinct))
-        np.maximum.at(usual, place[len(place) - len(weights) :], of_stand_ins)
-        return np.where(exact > 0, exact, usual)
 
-    tied = np.minimum(copies, 1) if has_shares else copies
-    is_coarse = _is_coarse(inside - atoms, bins.count.sum())
-    return _Points(
-        distinct, added(counts, weights), with_stand_ins(counts, copies), with_stand_ins(ties, tied), is_coarse
-    )
+def _joined(known: _Entries, stand_ins: _Entries, dtype: np.dtype) -> _Entries:
+    """One entry for each value that this precision tells apart, in order. Known copies go before a stand-in's."""
+    known, stand_ins = (_Entries._make(field[each.weights > 0] for field in each) for each in (known, stand_ins))
+    distinct, place = np.unique(np.append(known.values, stand_ins.values).astype(dtype), return_inverse=True)
+    of_known, of_stand_ins = np.split(place, [len(known.values)])
+
+    def known_or_usual(exact: np.ndarray, guessed: np.ndarray) -> np.ndarray:
+        total = np.bincount(of_known, exact, len(distinct))
+        usual = np.zeros(len(distinct))
+        np.maximum.at(usual, of_stand_ins, guessed)
+        return np.where(total > 0, total, usual)
+
+    weights = np.bincount(place, np.append(known.weights, stand_ins.weights))
+    copies = known_or_usual(known.copies, stand_ins.copies)
+    return _Entries(distinct, weights, copies, known_or_usual(known.ties, stand_ins.ties))
+
+
+def _points(bins: Bins, squares: float, has_shares: bool, dtype: np.dtype) -> _Points:
+    bins = _as_counts(bins, squares)
+    known, spread = _known_entries(bins, has_shares)
+    are_whole = bool((known.values == np.round(known.values)).all())
+    stand_ins = _spread_entries(bins, spread, has_shares, are_whole)
+    return _Points(*_joined(known, stand_ins, dtype), _is_coarse(spread, bins.count.sum()))
 
 
 def _without_false_ties(probed: ProbeSketch, series: list[_Points]) -> ProbeSketch:

@@ -143,6 +143,14 @@ def _has_stray(sketch: ProbeSketch, multiples: Numbers) -> Numbers:
     return is_small & (strays > 0) & (strays <= _MOST_STRAYS) & ~is_between.any(0)
 
 
+def _bin_starts(greatest: Numbers, is_counts: Numbers) -> Numbers:
+    """One number to a bin, with later bins widened as far as it takes to pass well beyond the greatest."""
+    xp = module_of(greatest)
+    end = xp.where(is_counts, _ROOM[0] * greatest + _ROOM[1], 0)
+    extra_width = xp.maximum(end - BINS, 0)
+    return column(np.arange(BINS + 1), greatest) + xp.floor(extra_width * column(_WIDENING, greatest))
+
+
 def find_lattice(sketch: ProbeSketch, bounds: BySide, one: Numbers) -> Lattice:
     """`one` is the data's own 1, in the units of the sketch."""
     xp = module_of(one)
@@ -158,8 +166,7 @@ def find_lattice(sketch: ProbeSketch, bounds: BySide, one: Numbers) -> Lattice:
     is_atom = is_heaped(sketch) | (sketch.values == bounds[0]) | (sketch.values == bounds[1])
     is_counts = is_lattice & (is_small | has_few_values(sketch, is_atom)) & (greatest - origin <= _MOST_STEPS)
 
-    end = xp.where(is_counts, _ROOM[0] * (greatest - origin) + _ROOM[1], 0)
-    starts = column(np.arange(BINS + 1), one) + xp.floor(xp.maximum(end - BINS, 0) * column(_WIDENING, one))
+    starts = _bin_starts(greatest - origin, is_counts)
     is_counts &= ~_is_smeared(sketch, is_atom, multiples - origin, starts)
     has_stray = is_lattice & _has_stray(sketch, multiples)
     is_counts &= ~has_stray

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Container
 
 import numpy as np
@@ -47,7 +48,7 @@ def samples_last(y: UserInput, axis: SampleAxis, sample_weight: UserInput) -> tu
     return arrays, names_in(y, axis)
 
 
-def chunks_of(array: UserInput, whole: Container[int]) -> tuple[tuple[int, ...], ...]:
+def _chunks_of(array: UserInput, whole: Container[int]) -> tuple[tuple[int, ...], ...]:
     """Blocks of bounded size that span these axes. The array's own are kept if they do."""
     is_spanned = all(count == 1 for axis, count in enumerate(array.numblocks) if axis in whole)
     if is_spanned and np.prod(array.chunksize) * array.dtype.itemsize <= _BLOCK_BYTES:
@@ -56,14 +57,20 @@ def chunks_of(array: UserInput, whole: Container[int]) -> tuple[tuple[int, ...],
     return array.rechunk(wanted, block_size_limit=_BLOCK_BYTES).chunks
 
 
+def slices_of(array: UserInput, whole: Container[int]) -> list[list[slice]]:
+    """For each axis, where the blocks of `blocks_of` lie along it."""
+    edges = [np.cumsum([0, *sizes]).tolist() for sizes in _chunks_of(array, whole)]
+    return [[slice(*ends) for ends in itertools.pairwise(along)] for along in edges]
+
+
 def blocks_of(arrays: list[UserInput], whole: Container[int]) -> list[np.ndarray]:
-    """For each array, a grid of its blocks as `chunks_of` the first has them.
+    """For each array, a grid of its blocks as `_chunks_of` the first has them.
 
     Dask's other way to recut, "p2p", buffers a gigabyte on each worker, and can't spill that to disk.
     """
     import dask
 
-    chunks = chunks_of(arrays[0], whole)
+    chunks = _chunks_of(arrays[0], whole)
     method = dask.config.get("array.rechunk.method", None) or "tasks"
     return [array.rechunk(chunks, method=method).to_delayed() for array in arrays]
 
@@ -81,7 +88,7 @@ def partitions_of(y: UserInput, sample_weight: UserInput) -> list[UserInput]:
         raise TypeError(
             "y is a grouped Dask table. Name its columns, as in mq.grouped(table['price'], table['state'])."
         )
-    keys = list(by) if isinstance(by, list | tuple) else [by]
+    keys = _as_list(by)
     for column in (values, *keys) if sample_weight is None else (values, *keys, sample_weight):
         if not isinstance(column, dd.Series | dd.DataFrame) or column.npartitions != values.npartitions:
             raise TypeError("With Dask, the values, by and sample_weight must all be columns of one Dask table.")
@@ -91,6 +98,10 @@ def partitions_of(y: UserInput, sample_weight: UserInput) -> list[UserInput]:
             _as_tuple, values, sample_weight, *keys, meta=(None, object), enforce_metadata=False
         )
         return together.to_delayed()
+
+
+def _as_list(by: UserInput) -> list[UserInput]:
+    return list(by) if isinstance(by, list | tuple) else [by]
 
 
 def _as_tuple(*columns: UserInput) -> tuple[UserInput, ...]:
@@ -106,7 +117,7 @@ def order_of_categories(y: UserInput, labels: np.ndarray | None) -> list[int] | 
 
     if not isinstance(y, Partitioned) or labels is None:
         return None
-    keys = list(y.by) if isinstance(y.by, list | tuple) else [y.by]
+    keys = _as_list(y.by)
     columns = [column for key in keys for column in ([key] if key.ndim == 1 else [key[name] for name in key.columns])]
     if all(column.dtype != "category" for column in columns):
         return None

@@ -85,16 +85,24 @@ def _unless_ambiguous(key: UserInput, labels: Labels | None) -> UserInput:
     axes = axes_of(labels)
     rest = next((n for n, part in enumerate(parts) if part is ...), len(parts))
     for axis, part in [*zip(axes, parts[:rest], strict=False), *zip(axes[::-1], parts[:rest:-1], strict=False)]:
-        if axis and isinstance(part, slice):  # which holds positions, so only an end that is none can be a label
-            part = [end for end in (part.start, part.stop) if end is not None and end > len(axis.labels)]
-        if axis and np.asarray(part).dtype.kind in "iu":
-            firsts = (label[0] if isinstance(label, tuple) else label for label in axis.labels)
-            integers = {label for label in firsts if type(label) is int or isinstance(label, np.integer)}
-            for n in filter(integers.__contains__, np.ravel(part).tolist()):
-                if n not in range(-len(axis.labels), len(axis.labels)) or not are_equal(axis.labels[n], n):
-                    error = ValueError if abs(n) < len(axis.labels) else IndexError
-                    raise error(f"{n} in brackets is a position, but it labels another series. Use .sel({n}) or .isel.")
+        if axis:
+            _refuse_integer_labels(axis, part)
     return key
+
+
+def _refuse_integer_labels(axis: LabelledAxis, part: UserInput) -> None:
+    """Of one axis's part of an index, if it holds an integer that labels a series at another position."""
+    length = len(axis.labels)
+    if isinstance(part, slice):  # which holds positions, so only an end beyond them can be a label
+        part = [end for end in (part.start, part.stop) if end is not None and end > length]
+    if np.asarray(part).dtype.kind not in "iu":
+        return
+    firsts = (label[0] if isinstance(label, tuple) else label for label in axis.labels)
+    integers = {label for label in firsts if type(label) is int or isinstance(label, np.integer)}
+    for n in filter(integers.__contains__, np.ravel(part).tolist()):
+        if n not in range(-length, length) or not are_equal(axis.labels[n], n):
+            error = ValueError if abs(n) < length else IndexError
+            raise error(f"{n} in brackets is a position, but it labels another series. Use .sel({n}) or .isel.")
 
 
 def by_position(key: UserInput, labels: Labels | None) -> UserInput:
@@ -186,13 +194,22 @@ def _between(axis: LabelledAxis, key: slice) -> np.ndarray:
     """Both ends are included, as in pandas."""
     step = key.step or 1
     lowest, highest = (key.start, key.stop) if step > 0 else (key.stop, key.start)
-    values = np.array(axis.labels) if all(isinstance(label, int | float) for label in axis.labels) else None
-    if values is not None and ((steps := np.diff(values)) > 0).all() | (steps < 0).all():  # the ends need be no labels
-        sign = -1 if len(steps) and steps[0] < 0 else 1
-        is_inside = (lowest is None or sign * values >= sign * lowest) & (
-            highest is None or sign * values <= sign * highest
-        )
-        return np.flatnonzero(np.broadcast_to(is_inside, values.shape))[::step]
+    if sign := _direction(axis.labels):  # the ends then need be no labels
+        values = sign * np.array(axis.labels)
+        is_inside = np.ones(len(values), bool)
+        if lowest is not None:
+            is_inside &= values >= sign * lowest
+        if highest is not None:
+            is_inside &= values <= sign * highest
+        return np.flatnonzero(is_inside)[::step]
     first = 0 if lowest is None else np.min(_find(axis, lowest))
     last = len(axis.labels) - 1 if highest is None else np.max(_find(axis, highest))
     return np.arange(first, last + 1)[::step]
+
+
+def _direction(labels: list[Hashable]) -> int:
+    """1 for numbers that rise, −1 for numbers that fall, and 0 for any other labels."""
+    if not all(isinstance(label, int | float) for label in labels):
+        return 0
+    steps = np.diff(np.array(labels))
+    return 1 if (steps > 0).all() else -1 if (steps < 0).all() else 0

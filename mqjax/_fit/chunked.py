@@ -34,8 +34,7 @@ class ChunkedCube:
     def fit(self, function: Callable[..., Fit], options: Tree, ranks: Tree) -> Fit:
         """`function(samples, *options)` of each block. `ranks` has each option's number of batch axes."""
         last = [len(self.shape)]
-        edges = [itertools.pairwise(np.cumsum([0, *sizes])) for sizes in lazy.chunks_of(self.arrays[0], last)[:-1]]
-        places = [tuple(slice(*ends) for ends in corner) for corner in itertools.product(*edges)]
+        places = list(itertools.product(*lazy.slices_of(self.arrays[0], last)[:-1]))
         blocks = zip(*(grid.ravel() for grid in lazy.blocks_of(self.arrays, last)), strict=True)
         tasks = [
             cluster.task(_fit_block, function, cluster.held(self._share(options, ranks, place)), self.omit, *block)

@@ -14,7 +14,8 @@ from mqjax._solvers.status import Status
 # One unit in the last place of a series' values, as a share of its scale.
 _COARSE = 2e-3  # from here on, rounding shows in the third digit of the spread
 _TOO_COARSE = 2e-2  # and from here on it makes ties that a fit would take for the data's own
-_NOISE = 1e-14
+
+_NOISE = 1e-14  # of the values: some fifty roundings in float64, which arithmetic on a constant may leave
 
 
 def flag_rounded(status: Array, centre: EitherArray, scale: EitherArray, unrounded: np.ndarray | None) -> Array:

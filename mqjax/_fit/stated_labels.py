@@ -16,7 +16,7 @@ _NUMBER = re.compile(r"-?(?:\d*\.?\d+(?:e[-+]?\d+)?|inf)", re.I)
 
 
 def _number_in(label: object) -> float:
-    """NaN if there is none."""
+    """NaN if there is none. "<5" counts as just under 5, so that it sorts before "5-10"."""
     found = _NUMBER.search(str(label))
     if not found:
         return np.nan
@@ -62,6 +62,10 @@ def check_levels(p: UserInput, levels: EitherArray, q: UserInput) -> None:
         check_paired(p, q, "q", "p")
 
 
+def _are_intervals(labels: UserInput) -> bool:
+    return all(hasattr(label, "left") for label in labels)
+
+
 def order_of_buckets(edges: EitherArray, counts: UserInput, tallies: EitherArray) -> np.ndarray:
     """The position of each bucket among the counts. `value_counts` gives them in order of frequency."""
     as_given = np.arange(tallies.shape[-1])
@@ -69,11 +73,9 @@ def order_of_buckets(edges: EitherArray, counts: UserInput, tallies: EitherArray
     if last is None or len(last.labels) != len(as_given) or is_traced(edges):
         return as_given
     labels = list(last.labels)
-    if any(axis and all(hasattr(label, "left") for label in axis.labels) for axis in others) and not hasattr(
-        labels[0], "left"
-    ):
+    if any(axis and _are_intervals(axis.labels) for axis in others) and not _are_intervals(labels[:1]):
         raise ValueError("counts has its buckets down its rows. Pass counts.T.")
-    are_intervals = all(hasattr(label, "left") for label in labels)
+    are_intervals = _are_intervals(labels)
     if are_intervals and edges.ndim == 1:
         return _by_intervals(np.asarray(edges, float), labels)
     if are_intervals or tables.is_categorical(last.labels):

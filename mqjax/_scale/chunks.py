@@ -114,13 +114,17 @@ def _rows_of(part: Tree, chunk: UserInput, expected: int | None, earlier: list[T
 
 def _check_series(part: Tree, chunk: UserInput, total: int | None) -> None:
     """A labelled panel was cut across its series. A function that takes its samples that way would see only parts."""
-    if total is not None and (own := axes_in(chunk)) and (axes := axes_in(getattr(part, "_labels", None))):
-        along = own[_slicing(chunk)[0]]
-        if along and axes[0] and (along.title, list(along.labels)) != (along.title and axes[0].title, axes[0].labels):
-            raise ValueError(
-                "stream cuts a table into columns, and a DataArray along its first dimension other than time, but the "
-                "function's series lie along another axis. Transpose the panel."
-            )
+    if total is None or not (own := axes_in(chunk)) or not (axes := axes_in(getattr(part, "_labels", None))):
+        return
+    cut, first = own[_slicing(chunk)[0]], axes[0]
+    if cut is None or first is None:
+        return
+    has_other_title = bool(cut.title) and cut.title != first.title
+    if has_other_title or list(cut.labels) != first.labels:
+        raise ValueError(
+            "stream cuts a table into columns, and a DataArray along its first dimension other than time, but the "
+            "function's series lie along another axis. Transpose the panel."
+        )
 
 
 def _length(chunk: UserInput) -> int | None:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from mqjax._dask import cluster
-from mqjax._dask.lazy import blocks_of, chunks_of
+from mqjax._dask.lazy import blocks_of, slices_of
 from mqjax._data.arrays import float_dtype
 from mqjax._data.axes import LabelledAxis, axes_of
 from mqjax._distribution.member import Member
@@ -45,9 +45,8 @@ def map_cube(x: UserInput, source: MixtureQuantile, target: MixtureQuantile, key
 
     import dask.array as da
 
-    chunks = chunks_of(x.data, whole=())
     [blocks] = blocks_of([x.data], whole=())
-    edges = [[slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *sizes]).tolist())] for sizes in chunks]
+    edges = slices_of(x.data, whole=())
     dtype = float_dtype(x.data, source.loc, target.loc)
     held: dict[Hashable, UserInput] = {}  # blocks that differ only in time share their members
     mapped = np.empty(blocks.shape, object)

@@ -32,16 +32,19 @@ def map_groups(table: Grouped, source: MixtureQuantile, target: MixtureQuantile,
     places = np.full(len(table.groups), -1)  # of each row, among the parts' values
     for like_sized in group_by_length(sizes[filled]):
         groups = filled[like_sized]
-        # Each group is a column. A short one repeats its last row, since NaN would spoil the fits' gradients.
-        offsets = np.minimum(np.arange(sizes[groups].max())[:, None], sizes[groups] - 1)
-        rows = order[starts[groups] + offsets]
-        places[rows.ravel()] = sum(map(len, parts)) + np.arange(rows.size)
+        rows = _as_columns(order, starts[groups], sizes[groups])
         names = Names(table.names.labels[groups], table.names.titles)
         members = _members(source, names, "source"), _members(target, names, "target")
-        parts.append(
-            _on_host(map_values(table.values[rows], *members, None if shares is None else shares[rows])).ravel()
-        )
+        mapped = map_values(table.values[rows], *members, None if shares is None else shares[rows])
+        places[rows.ravel()] = sum(map(len, parts)) + np.arange(rows.size)
+        parts.append(_on_host(mapped).ravel())
     return to_jax(gather(module_of(*parts).concatenate(parts), places, np.nan))
+
+
+def _as_columns(order: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Each group's rows. A short one repeats its last, since padding with NaN would spoil the fits' gradients."""
+    offsets = np.minimum(np.arange(sizes.max())[:, None], sizes - 1)
+    return order[starts + offsets]
 
 
 def _on_host(array: Array) -> Array:
@@ -79,5 +82,7 @@ def _positions(groups: Names, known: Names, name: str) -> np.ndarray:
 
 def _traced_members(dist: MixtureQuantile, held: Array, wanted: np.ndarray, count: int) -> MixtureQuantile:
     """Which of the names the batch still holds isn't known yet. A group that has no member, or several, gets NaN."""
-    members = dist._labelled(None).isel(jnp.zeros(count, int).at[held].set(jnp.arange(len(held)))[wanted])
-    return members + jnp.where(jnp.bincount(held, length=count)[wanted] == 1, 0, jnp.nan).astype(dist.loc.dtype)
+    member_of_name = jnp.zeros(count, int).at[held].set(jnp.arange(len(held)))
+    members = dist._labelled(None).isel(member_of_name[wanted])
+    has_one = jnp.bincount(held, length=count)[wanted] == 1
+    return members + jnp.where(has_one, 0, jnp.nan).astype(dist.loc.dtype)

@@ -53,6 +53,6 @@ def decode_sketch(node: Node, decoder: Decoder, labels: Labels | None) -> Sketch
     if ((tallies.length < 0) | (tallies.length > size) | (tallies.dropped < 0) | (tallies.dropped > KEY_BITS)).any():
         raise Malformed("a sketch has an impossible number of bins")
     bins = Bins._make(read(name, int(tallies.length.sum())) for name in Bins._fields)
-    if not (np.isfinite(bins.low + 0 * bins.high) & (bins.low <= bins.high) & (bins.count > 0)).all():
+    if not (np.isfinite(bins.low) & np.isfinite(bins.high) & (bins.low <= bins.high) & (bins.count > 0)).all():
         raise Malformed("a sketch has an impossible bin")
     return Sketch._of(Binned(bins, tallies), shape, labels, size, field(node, "single", bool))

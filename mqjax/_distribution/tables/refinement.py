@@ -237,6 +237,25 @@ def _is_idle(nodes: _Nodes, tolerance: Array) -> Array:
     return jnp.pad(is_spare & (is_plain | is_frugal), 1) & _in_use(nodes.size - 1)
 
 
+def _within_room(fit: Array, is_wanted: Array, errors: Array, room: Array) -> tuple[Array, Array, Array]:
+    """Which thirds are added; how many were chosen up to each piece; and whether there is room for that many.
+
+    When room is short, the worst pieces go first. Then they are cut from the lowest up, for as long as it lasts.
+    """
+    has_plenty = _WORST_FIRST * 2 * is_wanted.sum() <= room
+    is_chosen = fit & is_wanted & (has_plenty | (_WORST_FIRST * errors >= errors.max()))
+    chosen = jnp.cumsum(is_chosen.sum(0, dtype=jnp.int32))
+    has_room = chosen <= room
+    return is_chosen & has_room, chosen, has_room
+
+
+def _next_doubts(nodes: _Nodes, thirds: _Thirds, is_added: Array, is_idle: Array, tolerance: Array) -> Array:
+    """Between neighbouring numbers there is nothing to be wrong about. A joined piece may use up the tolerance."""
+    doubts = jnp.where(thirds.fit.any(0), nodes.doubts[:-1], 0)
+    doubts = jnp.where(is_added.any(0), jnp.where(jnp.isinf(doubts), 0, _INHERITED * doubts), doubts)
+    return jnp.where(is_idle[1:], tolerance, doubts)
+
+
 def _rebuilt(nodes: _Nodes, is_whole: Array, tolerance: Array, may_cut: Array) -> tuple[_Nodes, _Queue, Array]:
     """With doubtful pieces cut and idle nodes gone; the new nodes; and whether any piece was left for want of room."""
     thirds = _thirds(nodes, is_whole)
@@ -248,20 +267,12 @@ def _rebuilt(nodes: _Nodes, is_whole: Array, tolerance: Array, may_cut: Array) -
     errors = jnp.where(can_be_cut, _errors(nodes), 0)
     is_wanted = can_be_cut & _needs_cutting(nodes, errors, tolerance)
 
-    # When room is short, the worst pieces go first. Then they are cut from the lowest up, for as long as it lasts.
-    has_plenty = _WORST_FIRST * 2 * is_wanted.sum() <= NODES - size
-    is_added = thirds.fit & is_wanted & (has_plenty | (_WORST_FIRST * errors >= errors.max()))
-    added = jnp.cumsum(is_added.sum(0, dtype=jnp.int32))
-    has_room = added <= NODES - size
-    is_added &= has_room
+    is_added, added, has_room = _within_room(thirds.fit, is_wanted, errors, NODES - size)
     count = jnp.where(has_room, added, 0).max()
     added_before = jnp.pad(jnp.minimum(added, count), (1, 0))
     in_queue = added_before[:-1] + jnp.stack([jnp.zeros_like(added), is_added[0]])
 
-    # Between neighbouring numbers there is nothing to be wrong about. A joined piece may use up the tolerance.
-    doubts = jnp.where(thirds.fit.any(0), nodes.doubts[:-1], 0)
-    doubts = jnp.where(is_added.any(0), jnp.where(jnp.isinf(doubts), 0, _INHERITED * doubts), doubts)
-    doubts = jnp.where(is_idle[1:], tolerance, doubts)
+    doubts = _next_doubts(nodes, thirds, is_added, is_idle, tolerance)
 
     # Each slot reads the old node or the new one that lands on it.
     index = jnp.arange(NODES, dtype=jnp.int32)
